@@ -1,0 +1,65 @@
+"""The working grid of an estimate: the first scan's voxels, in one standard order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .rigid import centred, coverage, is_identity, mapped_grid, resample, voxel_sizes
+from .types import Array, GridScan, Volume
+
+
+class WorkingGrid:
+    """A grid with its axes pointing right, forward and up, and the PE axis last.
+
+    However a scan was saved, it gives the same array here, and so the same field.
+    """
+
+    def __init__(self, first: Volume, pe_directions: Sequence[Array]) -> None:
+        cosines = first.affine[:3, :3] / voxel_sizes(first.affine)
+        nearest = np.abs(cosines).argmax(axis=0)
+        encoded = {int(np.abs(direction @ cosines).argmax()) for direction in pe_directions}
+        # Slabs are cut along the first axis, so it should be one that no scan is encoded along.
+        self.order = sorted(range(3), key=lambda axis: (axis in encoded, -nearest[axis]))
+        self.flips = tuple(axis for axis in range(3) if cosines[nearest[axis], axis] < 0)
+        self.shape = tuple(first.data.shape[axis] for axis in self.order)
+
+        to_first = np.eye(4)
+        for axis in self.flips:
+            to_first[axis, axis], to_first[axis, 3] = -1, first.data.shape[axis] - 1
+        self.first_affine, self.first_shape = first.affine, first.data.shape
+        self.affine = first.affine @ to_first[:, [*self.order, 3]]
+        self.zooms = voxel_sizes(self.affine)
+
+    def arrange(self, data: Array) -> Array:
+        """From the first scan's order to this grid's."""
+        return np.ascontiguousarray(np.flip(data, self.flips).transpose(self.order))
+
+    def restore(self, data: Array) -> Array:
+        """From this grid's order to the first scan's."""
+        return np.flip(data.transpose(np.argsort(self.order)), self.flips)
+
+    def take(self, volume: Volume) -> GridScan:
+        """A volume on this grid. One on another grid is resampled, and its shift rescaled."""
+        to_volume = np.linalg.solve(volume.affine, self.affine)
+        shift = np.linalg.solve(to_volume[:3, :3], volume.encoding.shift)
+        axis = int(np.abs(shift * self.zooms).argmax())
+        from_first = np.linalg.solve(volume.affine, self.first_affine)
+        if volume.data.shape == self.first_shape and is_identity(from_first, self.first_shape):
+            along_axis = np.eye(3)[axis] * np.sign(shift[axis]) * volume.encoding.readout_time
+            return GridScan(self.arrange(volume.data), along_axis, axis)
+        data = np.maximum(resample(volume.data, to_volume, self.shape), 0)
+        covered = coverage(mapped_grid(to_volume, self.shape), volume.data.shape)
+        return GridScan(data, shift, axis, covered)
+
+    def in_world(self, motion: Array) -> Array:
+        """A motion in mm from this grid's centre, as a map between world coordinates."""
+        frame = self.affine @ np.linalg.inv(centred(self.shape, self.zooms))
+        return frame @ motion @ np.linalg.inv(frame)
+
+
+def pe_direction(volume: Volume) -> Array:
+    """The unit vector in the world along which a positive field moves the signal."""
+    direction = volume.affine[:3, :3] @ volume.encoding.shift
+    return direction / np.linalg.norm(direction)

@@ -1,0 +1,49 @@
+"""A 3D array that knows its place in the world."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .rigid import resample, voxel_sizes
+from .separable import linear_matrix, shrink, transform
+from .tissue import object_size, tissue_threshold
+from .types import Array
+
+
+@dataclass(frozen=True)
+class Image:
+    data: Array
+    affine: Array
+
+    @property
+    def zooms(self) -> Array:
+        return voxel_sizes(self.affine)
+
+    def size(self) -> float:
+        """The diameter in mm of the object that it shows."""
+        return object_size(self.data > tissue_threshold(self.data), self.zooms)
+
+    def shrunk(self, voxel: float) -> Image:
+        """With voxels of about ``voxel`` mm over the same field of view, if it has finer ones."""
+        old = np.array(self.data.shape)
+        new = np.clip(np.round(old * self.zooms / voxel), np.minimum(old, 4), old).astype(int)
+        scaling = np.diag([*(old / new), 1.0])
+        scaling[:3, 3] = (old / new - 1) / 2
+        return Image(shrink(self.data, new.tolist()), self.affine @ scaling)
+
+    def grown(self, shape: tuple[int, ...]) -> Array:
+        """The values on a finer grid over the same field of view."""
+        pairs = zip(self.data.shape, shape, strict=True)
+        return transform([linear_matrix(old, new) for old, new in pairs], self.data)
+
+    def on_grid(self, affine: Array, shape: tuple[int, ...], order: int = 1) -> Array:
+        """The values at the voxels of another grid."""
+        return resample(
+            self.data, np.linalg.solve(self.affine, affine), shape, order, tolerance=0.02
+        )
+
+    def moved(self, motion: Array) -> Image:
+        """The same image after a map between world points."""
+        return Image(self.data, motion @ self.affine)

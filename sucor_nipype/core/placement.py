@@ -1,0 +1,56 @@
+"""Carrying a field to another scan, in which the head may lie differently."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .image import Image
+from .registration import RigidRegistration
+from .types import Array, Volume
+from .unwarp import Unwarper
+
+ROUNDS = 3
+# A fit that the headers match this closely changes nothing, so there is nothing to report.
+TIE = 0.002
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the field's head is in a target, as a map between world points.
+
+    ``agreement`` is that of the corrected target with the field's reference, and
+    ``agreement_negated`` what the opposite field would give. ``rejected`` says that the fit was
+    worse than the headers' alignment, which was kept.
+    """
+
+    motion: Array
+    agreement: float
+    agreement_negated: float
+    rejected: bool
+
+
+def place_field(field: Image, reference: Image, target: Volume) -> Placement:
+    """Register the field's undistorted reference to a distorted target.
+
+    The target is corrected with the field where it is thought to be, then aligned, in turns.
+    """
+    registration = RigidRegistration(reference)
+
+    def corrected(motion: Array, sign: float) -> Image:
+        hertz = field.moved(motion).on_grid(target.affine, target.data.shape)
+        return Image(Unwarper(sign * hertz, target.encoding)(target.data), target.affine)
+
+    def fit(sign: float, rounds: int, start: Array | None) -> tuple[Array, float]:
+        motion = np.eye(4) if start is None else start
+        for count in range(rounds):
+            motion = registration.align(corrected(motion, sign), motion, finest_only=count > 0)
+        return motion, registration.agreement(corrected(motion, sign), motion)
+
+    motion, agreement = fit(1, ROUNDS, None)
+    negated = fit(-1, 1, motion)[1]
+    by_headers = registration.agreement(corrected(np.eye(4), 1), np.eye(4))
+    if agreement < by_headers:
+        return Placement(np.eye(4), by_headers, negated, rejected=agreement < by_headers - TIE)
+    return Placement(motion, agreement, negated, rejected=False)

@@ -1,0 +1,5 @@
+"""The ``refined`` method: Gauss-Newton on the forward model, with motion and gain, coarse to fine."""
+
+from .driver import Refinement, refine
+
+__all__ = ["Refinement", "refine"]

@@ -1,0 +1,104 @@
+"""Rigid motions and the resampling of images through affine maps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .parallel import each, slabs
+from .separable import mirror_prefilter, transform
+from .types import Array
+
+
+def rigid_matrix(parameters: Array) -> Array:
+    """The 4x4 motion for a rotation vector in radians followed by a translation."""
+    angle = float(np.linalg.norm(parameters[:3]))
+    skew = np.cross(np.eye(3), parameters[:3])
+    matrix = np.eye(4)
+    matrix[:3, :3] += np.sinc(angle / np.pi) * skew
+    matrix[:3, :3] += np.sinc(angle / (2 * np.pi)) ** 2 / 2 * skew @ skew
+    matrix[:3, 3] = parameters[3:6]
+    return matrix
+
+
+def rigid_parameters(matrix: Array) -> Array:
+    """The inverse of `rigid_matrix`, for turns of less than half a circle."""
+    axial = (matrix[[2, 0, 1], [1, 2, 0]] - matrix[[1, 2, 0], [2, 0, 1]]) / 2
+    angle = np.arctan2(np.linalg.norm(axial), (np.trace(matrix[:3, :3]) - 1) / 2)
+    return np.concatenate([axial / np.sinc(angle / np.pi), matrix[:3, 3]])
+
+
+def voxel_sizes(affine: Array) -> Array:
+    return np.linalg.norm(affine[:3, :3], axis=0)
+
+
+def centred(shape: Sequence[int], zooms: Array) -> Array:
+    """The map from voxel indices to millimetres along the voxel axes, from the grid's centre."""
+    matrix = np.diag([*zooms, 1.0])
+    matrix[:3, 3] = -zooms * (np.array(shape[:3]) - 1) / 2
+    return matrix
+
+
+def mapped_grid(matrix: Array, shape: Sequence[int], slab: slice = slice(None)) -> Array:
+    """The (3, ...) images of a grid's voxels, or of one slab of them, under an affine map."""
+    i, j, k = (np.arange(size, dtype=np.float32) for size in shape)
+    rows = matrix[:3].astype(np.float32)
+    return np.stack([(a * i[slab, None] + b * j + d)[..., None] + c * k for a, b, c, d in rows])
+
+
+def coverage(points: Array, shape: Sequence[int], axes: Sequence[int] = (0, 1, 2)) -> Array:
+    """1 for points between a grid's outer voxel centres, fading to 0 at its edge."""
+    share = np.ones(points.shape[1:], np.float32)
+    for axis in axes:
+        middle = (shape[axis] - 1) / 2
+        share *= np.clip(1 - 2 * (np.abs(points[axis] - middle) - middle), 0, 1)
+    return share
+
+
+class Interpolator:
+    """An image that can be sampled anywhere. It repeats its edges, or wraps along one axis."""
+
+    WRAP_MARGIN = 6
+
+    def __init__(self, data: Array, order: int = 3, periodic_axis: int | None = None) -> None:
+        self.order, self.shape, self.periodic_axis = order, data.shape, periodic_axis
+        if periodic_axis is not None:
+            size = data.shape[periodic_axis]
+            data = data.take(
+                np.arange(-self.WRAP_MARGIN, size + self.WRAP_MARGIN) % size, periodic_axis
+            )
+        if order > 1:
+            data = transform([mirror_prefilter(size, order) for size in data.shape], data)
+        self.coefficients = data
+
+    def __call__(self, points: Array) -> Array:
+        from scipy import ndimage  # late: a third of the start-up time of a run that never needs it
+
+        inside = [
+            p % size + self.WRAP_MARGIN if axis == self.periodic_axis else np.clip(p, 0, size - 1)
+            for axis, (p, size) in enumerate(zip(points, self.shape, strict=True))
+        ]
+        return ndimage.map_coordinates(
+            self.coefficients, inside, np.float32, self.order, "mirror", prefilter=False
+        )
+
+
+def resample(
+    data: Array, matrix: Array, shape: Sequence[int], order: int = 3, tolerance: float = 0.01
+) -> Array:
+    """Sample ``data`` on a grid of ``shape``, whose voxels ``matrix`` takes to those of ``data``.
+
+    Data that would move by less than ``tolerance`` voxels are returned as they are.
+    """
+    if is_identity(matrix, shape, tolerance) and tuple(shape) == data.shape:
+        return data
+    image = Interpolator(data, order)
+    return np.concatenate(each(lambda slab: image(mapped_grid(matrix, shape, slab)), slabs(shape)))
+
+
+def is_identity(matrix: Array, shape: Sequence[int], tolerance: float = 0.01) -> bool:
+    """Whether a map between voxel grids moves no voxel by more than ``tolerance``."""
+    corners = np.indices((2, 2, 2)).reshape(3, -1) * (np.array(shape[:3])[:, None] - 1)
+    moved = matrix[:3, :3] @ corners + matrix[:3, 3:]
+    return bool(np.abs(moved - corners).max() <= tolerance)

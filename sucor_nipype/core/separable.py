@@ -1,0 +1,113 @@
+"""Linear maps that act on one axis at a time, as small matrices: splines, cosines, shrinking."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from .types import Array
+
+
+def along(matrix: Array, data: Array, axis: int) -> Array:
+    """Multiply one axis of a 3D array by a matrix."""
+    if axis == 0:
+        return (matrix @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
+    if axis == 1:
+        return np.matmul(matrix, data)
+    return (data.reshape(-1, data.shape[2]) @ matrix.T).reshape(*data.shape[:2], -1)
+
+
+def transform(matrices: Sequence[Array], data: Array) -> Array:
+    """Multiply each axis by its matrix, in the order that keeps the arrays smallest."""
+    if data.flags.f_contiguous and not data.flags.c_contiguous:
+        return transform(matrices[::-1], data.T).T  # as NIfTI stores it, without a copy
+    for axis in sorted(range(3), key=lambda a: matrices[a].shape[0] / matrices[a].shape[1]):
+        data = along(matrices[axis], data, axis)
+    return data
+
+
+def cubic_bspline(distance: Array) -> Array:
+    """The uniform cubic B-spline, at distances in knot spacings."""
+    outer, inner = (np.maximum(reach - np.abs(distance), 0) for reach in (2, 1))
+    return (outer**3 - 4 * inner**3) / 6
+
+
+def spline_basis(points: Array, knots: Array) -> Array:
+    """The (points, knots) matrix that evaluates a cubic B-spline with evenly spaced knots."""
+    spacing = knots[1] - knots[0] if len(knots) > 1 else 1
+    return cubic_bspline((points[:, None] - knots[None, :]) / spacing).astype(np.float32)
+
+
+def fitting_matrix(basis: Array) -> Array:
+    """The matrix that takes samples to least-squares coefficients of ``basis``.
+
+    A trace of bending energy settles the knots that the samples do not reach.
+    """
+    basis = basis.astype(float)
+    identity = np.eye(basis.shape[1])
+    bend, slope = np.diff(identity, 2, axis=0), np.diff(identity, axis=0)
+    penalty = 1e-5 * bend.T @ bend + 1e-9 * slope.T @ slope
+    return without_dust(np.linalg.solve(basis.T @ basis + penalty, basis.T))
+
+
+def mirror_prefilter(size: int, order: int) -> Array:
+    """Samples to quadratic or cubic B-spline coefficients, mirrored at both ends."""
+    if size == 1:
+        return np.ones((1, 1), np.float32)
+    peak = {2: 6, 3: 4}[order]
+    sampling = peak * np.eye(size) + np.eye(size, k=1) + np.eye(size, k=-1)
+    sampling[0, 1] = sampling[-1, -2] = 2
+    return without_dust(np.linalg.inv(sampling / (peak + 2)))
+
+
+def cosine_matrix(size: int) -> Array:
+    """The orthonormal DCT-II. At these sizes a matrix product beats an FFT."""
+    matrix = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
+    matrix[0] /= np.sqrt(2)
+    return (matrix * np.sqrt(2 / size)).astype(np.float32)
+
+
+@lru_cache(maxsize=64)
+def gaussian_matrix(size: int, new_size: int, sigma: float, periodic: bool = False) -> Array:
+    """Blur by ``sigma`` old voxels and sample ``new_size`` voxels over the same field of view."""
+    centres = (np.arange(new_size) + 0.5) * size / new_size - 0.5
+    distance = centres[:, None] - np.arange(size)
+    if periodic:
+        distance = (distance + size / 2) % size - size / 2
+    weights = np.exp(-0.5 * (distance / max(sigma, 0.1)) ** 2)
+    if new_size < size:
+        # Every old voxel must hand on the same signal, or a ripple is left that mimics a field.
+        for _ in range(30):
+            weights /= weights.sum(axis=1, keepdims=True)
+            weights /= weights.sum(axis=0, keepdims=True)
+    return without_dust(weights / weights.sum(axis=1, keepdims=True))
+
+
+def linear_matrix(size: int, new_size: int) -> Array:
+    """Interpolate linearly to ``new_size`` voxels over the same field of view."""
+    centres = ((np.arange(new_size) + 0.5) * size / new_size - 0.5).clip(0, size - 1)
+    return np.maximum(1 - np.abs(centres[:, None] - np.arange(size)), 0).astype(np.float32)
+
+
+def shrink(data: Array, shape: Sequence[int]) -> Array:
+    """Resample to a coarser grid over the same field of view, without aliasing."""
+    if tuple(shape) == data.shape:
+        return data
+    matrices = [
+        gaussian_matrix(old, new, 0.5 * old / new if new < old else 0)
+        for old, new in zip(data.shape, shape, strict=True)
+    ]
+    return transform(matrices, data)
+
+
+def blur(data: Array, sigmas: Sequence[float] | Array) -> Array:
+    """Gaussian smoothing by ``sigmas`` voxels that keeps a constant up to the edges."""
+    pairs = zip(data.shape, sigmas, strict=True)
+    return transform([gaussian_matrix(size, size, sigma) for size, sigma in pairs], data)
+
+
+def without_dust(matrix: Array) -> Array:
+    """As float32, less the tiny entries whose denormal products would slow BLAS a hundredfold."""
+    return np.where(np.abs(matrix) > 1e-7, matrix, 0).astype(np.float32)

@@ -1,0 +1,92 @@
+"""The paper's regulariser: the filter 1 / (1 + λ|k|⁴), with λ from the discrepancy principle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .separable import blur, cosine_matrix, linear_matrix, shrink, transform
+from .tissue import robust_spread
+from .transport import Transport
+from .types import Array
+
+DISCREPANCY_FACTOR = 1.5
+BISECTIONS = 9
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """A regularised field in Hz, and the λ that made it, in mm⁴."""
+
+    field: Array
+    strength: float
+
+
+def field_noise(raw: Transport, tissue: Array) -> float:
+    """The raw field's noise in Hz, from its finest detail across columns in tissue."""
+    detail, inside = raw.field, tissue
+    axes = [axis for axis in (0, 1) if detail.shape[axis] > 1] or [2]
+    for axis in axes:
+        detail = np.diff(detail, axis=axis) * np.float32(0.5**0.5)
+        inside = np.delete(inside, 0, axis) & np.delete(inside, -1, axis)
+    return robust_spread(detail[inside])
+
+
+def propagated_noise(raw: Transport, tissue: Array, sigma: float, rate_gap: float) -> float:
+    """Carry an intensity noise ``sigma`` through the transport, into Hz RMS over tissue.
+
+    The running sum of a normalised column is a Brownian bridge. Its error, over the local
+    intensity, is the error of a position; the field is a difference of two over ``rate_gap``.
+    """
+    size = raw.signal.shape[-1]
+    below = np.arange(size, dtype=np.float32) + 0.5
+    variance = np.broadcast_to(2 * sigma**2 * below * (1 - below / size), tissue.shape)[tissue]
+    return float(np.sqrt(np.mean(variance / raw.signal[tissue] ** 2))) / rate_gap
+
+
+def fill_air(field: Array, tissue: Array, zooms: Array, size: float) -> Array:
+    """Replace the field in air, where transport matched noise, by that of the nearest tissue."""
+    shape = np.clip(np.round(np.array(field.shape) * zooms * 40 / size), 1, field.shape).astype(int)
+    step = zooms * field.shape / shape
+    weight = tissue.astype(np.float32)
+    total, weight = shrink(field * weight, shape.tolist()), shrink(weight, shape.tolist())
+    fill = np.full_like(total, total.sum() / weight.sum())
+    for reach in (size / 4, size / 12, size / 50):
+        fill = (blur(total, reach / step) + 0.02 * fill) / (blur(weight, reach / step) + 0.02)
+    growth = [linear_matrix(old, new) for old, new in zip(shape, field.shape, strict=True)]
+    return np.where(tissue, field, transform(growth, fill))
+
+
+def smooth_to_discrepancy(field: Array, tissue: Array, zooms: Array, noise: float) -> Smoothed:
+    """Filter until the field has changed by 1.5 times its noise, RMS over tissue."""
+    cosines = [cosine_matrix(size) for size in field.shape]
+    inverses = [matrix.T for matrix in cosines]
+    spectrum = transform(cosines, field)
+    kx, ky, kz = (
+        (np.pi * np.arange(size) / (size * zoom)).astype(np.float32) ** 2
+        for size, zoom in zip(field.shape, zooms, strict=True)
+    )
+    k4 = np.square(kx[:, None, None] + ky[:, None] + kz)
+
+    # The bisection looks at a lattice of about 64 voxels a side, which is plenty for an RMS.
+    lattice = tuple(slice(None, None, max(1, round(size / 64))) for size in field.shape)
+    probes = [matrix[rows] for matrix, rows in zip(inverses, lattice, strict=True)]
+    inside = tissue[lattice] if tissue[lattice].any() else np.ones_like(tissue[lattice])
+    raw = field[lattice][inside]
+    buffer = np.empty_like(spectrum)
+
+    def filtered(strength: float) -> Array:
+        np.multiply(k4, strength, out=buffer)
+        np.add(buffer, 1, out=buffer)
+        return np.divide(spectrum, buffer, out=buffer)
+
+    # Smoothing lengths from a third of a voxel, so that no noise estimate can switch it off.
+    low, high = np.log(zooms.min() / 3), np.log((zooms * field.shape).max() / 8)
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        change = transform(probes, filtered(float(np.exp(4 * middle))))[inside] - raw
+        too_smooth = np.sqrt(np.mean(change**2)) > DISCREPANCY_FACTOR * noise
+        low, high = (low, middle) if too_smooth else (middle, high)
+    strength = float(np.exp(2 * (low + high)))
+    return Smoothed(transform(inverses, filtered(strength)), strength)

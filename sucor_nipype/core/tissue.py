@@ -1,0 +1,69 @@
+"""What an image says about its object: where the tissue is, how large, how bright and how noisy."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .types import Array
+
+MAD_TO_SIGMA = 1.4826
+
+
+def sample(values: Array, count: int = 50_000) -> Array:
+    """About ``count`` of the values, evenly spread: enough for a median, and much quicker."""
+    flat = values.ravel(order="K")
+    return flat[:: (flat.size // count) | 1]
+
+
+def robust_spread(values: Array) -> float:
+    """The standard deviation that the median absolute deviation implies."""
+    if not values.size:
+        return 0.0
+    values = sample(values)
+    return MAD_TO_SIGMA * float(np.median(np.abs(values - np.median(values))))
+
+
+def tissue_level(image: Array) -> float:
+    """The typical intensity of tissue: the median of what is brighter than the image's mean."""
+    values = sample(image)
+    bright = values[values >= values.mean() * (1 - 1e-6)]
+    return float(np.median(bright)) if bright.any() else float(image.max())
+
+
+def tissue_threshold(image: Array) -> float:
+    """An intensity between air and tissue, which a high noise floor raises."""
+    level = tissue_level(image)
+    air = min(float(np.percentile(sample(image), 15)), 0.5 * level)
+    return air + 0.3 * (level - air)
+
+
+def object_size(tissue: Array, zooms: Array) -> float:
+    """The object's diameter in the units of ``zooms``, from its two longest axes.
+
+    The shortest is left out, so that a thin slab of a head counts as a head.
+    """
+    spreads = []
+    for axis, zoom in enumerate(zooms):
+        profile = tissue.sum(axis=tuple({0, 1, 2} - {axis})) + 1e-9
+        positions = np.arange(len(profile))
+        variance = np.average(
+            (positions - np.average(positions, weights=profile)) ** 2, weights=profile
+        )
+        spreads.append(zoom * np.sqrt(20 * (variance + 1 / 12)))  # exact for an ellipsoid
+    return float(np.mean(sorted(spreads)[1:]))
+
+
+def background_noise(image: Array) -> float:
+    """The paper's noise estimate: the spread of the voxels outside the object."""
+    values = sample(image, 200_000)
+    return robust_spread(values[values < tissue_threshold(image)])
+
+
+def noise_floor(image: Array) -> float:
+    """The mean magnitude of pure noise. It is 0 where the scanner has blanked the background."""
+    values = sample(image, 200_000)
+    air = values[values < tissue_threshold(image)]
+    if air.size < 0.05 * values.size:
+        return 0.0
+    # Dim tissue and ghosts fill the upper half; 1.65 takes Rayleigh's lower quartile to its mean.
+    return min(1.65 * float(np.percentile(air, 25)), float(np.median(air)))

@@ -1,0 +1,61 @@
+"""Wasserstein-2 transport between the columns of an opposed pair."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .columns import interp_columns
+from .parallel import each, slabs
+from .types import Array
+
+
+@dataclass(frozen=True)
+class Transport:
+    """The raw field in Hz and the signal that supports it, both at undistorted positions."""
+
+    field: Array
+    signal: Array
+
+
+def cumulative_distribution(columns: Array) -> Array:
+    """Each column's share of its mass below each face. A trace of mass keeps it invertible."""
+    mass = columns + (1e-4 * columns.mean(axis=-1, keepdims=True) + np.float32(1e-9))
+    cdf = np.zeros((*columns.shape[:-1], columns.shape[-1] + 1), np.float32)
+    np.cumsum(mass, axis=-1, out=cdf[..., 1:])
+    cdf /= cdf[..., -1:].copy()
+    return cdf
+
+
+def transport(pos: Array, neg: Array, pos_rate: float, neg_rate: float) -> Transport:
+    """Match the quantiles of each column, and place each match at its barycentre.
+
+    A quantile found at ``p`` in one scan and ``n`` in the other came from the ``x`` where
+    ``p = x + pos_rate f`` and ``n = x + neg_rate f``, so ``f = (p - n) / (pos_rate - neg_rate)``.
+
+    Parameters
+    ----------
+    pos, neg : (A, B, N) arrays
+        Non-negative scans, phase-encoded along the last axis.
+    pos_rate, neg_rate : float
+        Their displacements in voxels per Hz, of opposite signs.
+    """
+    field, signal = np.empty_like(pos), np.empty_like(pos)
+    faces = np.arange(pos.shape[-1] + 1, dtype=np.float32)
+
+    def solve(slab: slice) -> None:
+        pos_cdf, neg_cdf = cumulative_distribution(pos[slab]), cumulative_distribution(neg[slab])
+        grid = np.broadcast_to(faces, pos_cdf.shape)
+        # Quantiles that favour neither scan, and lie about a voxel apart in both.
+        levels = (pos_cdf + neg_cdf) / 2
+        in_pos, in_neg = (interp_columns(levels, cdf, grid) for cdf in (pos_cdf, neg_cdf))
+        hertz = (in_pos - in_neg) / np.float32(pos_rate - neg_rate)
+        barycentre = in_pos - np.float32(pos_rate) * hertz
+        on_faces = interp_columns(grid, barycentre, hertz)
+        field[slab] = (on_faces[..., 1:] + on_faces[..., :-1]) / 2
+        mass = np.sqrt(pos[slab].sum(axis=-1) * neg[slab].sum(axis=-1))[..., None]
+        signal[slab] = np.diff(interp_columns(grid, barycentre, levels), axis=-1) * mass
+
+    each(solve, slabs(pos.shape))
+    return Transport(field, signal)

@@ -1,0 +1,112 @@
+"""Correcting volumes with a known field."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .columns import periodic_prefilter
+from .image import Image
+from .moving import NEGLIGIBLE_VOXELS
+from .parallel import each, slabs
+from .rigid import Interpolator, coverage, is_identity, mapped_grid
+from .separable import along
+from .types import Array, Encoding, Volume
+
+BLOCK_VOXELS = 2**16
+
+
+def jacobian(field: Array, encoding: Encoding) -> Array:
+    """``1 + dd/dx`` along the PE axis, by central differences, as fMRIPrep and sdcflows take it."""
+    return 1 + np.gradient(field, axis=encoding.axis) * np.float32(encoding.voxels_per_hz)
+
+
+class Unwarper:
+    """``corrected(x) = distorted(x + d(x)) (1 + dd/dx)``, for any number of volumes on one grid.
+
+    Indices and weights are computed once. Columns wrap around, as signal does in EPI.
+    """
+
+    def __init__(
+        self, field: Array, encoding: Encoding, cubic: bool = True, modulate: bool = True
+    ) -> None:
+        # The PE axis goes last, and the others keep the order that NIfTI has in memory.
+        self.order = (*(axis for axis in (2, 1, 0) if axis != encoding.axis), encoding.axis)
+        self.cubic = cubic
+        shift = np.ascontiguousarray(field.transpose(self.order), np.float32) * np.float32(
+            encoding.voxels_per_hz
+        )
+        rows = max(1, BLOCK_VOXELS // shift[0].size)
+        self.blocks = [slice(start, start + rows) for start in range(0, len(shift), rows)]
+        self.taps = [self.block_taps(shift[block], modulate) for block in self.blocks]
+
+    def block_taps(self, shift: Array, modulate: bool) -> tuple[Array, list[Array]]:
+        size = shift.shape[-1]
+        position = shift + np.arange(size, dtype=np.float32)
+        cell = np.floor(position)
+        t = position - cell
+        s = 1 - t
+        if self.cubic:
+            t2, s2 = t * t, s * s
+            weights = [s2 * s / 6, t2 * (t / 2 - 1) + 2 / 3, s2 * (s / 2 - 1) + 2 / 3, t2 * t / 6]
+        else:
+            weights = [s, t]
+        if modulate:
+            density = np.maximum(1 + np.gradient(shift, axis=-1), 0)
+            weights = [weight * density for weight in weights]
+        cell -= size * np.floor((cell + 0.5) * np.float32(1 / size))
+        starts = (size + len(weights) - 1) * np.arange(shift[..., 0].size).reshape(
+            *shift.shape[:2], 1
+        )
+        return cell.astype(np.intp) + starts, weights
+
+    def __call__(self, volume: Array) -> Array:
+        columns = volume.transpose(self.order)
+        corrected = np.empty(columns.shape, np.float32)
+        for block, (index, weights) in zip(self.blocks, self.taps, strict=True):
+            part = np.ascontiguousarray(columns[block], np.float32)
+            if self.cubic:
+                padded = along(periodic_prefilter(part.shape[-1]), part, 2).ravel()
+            else:
+                padded = np.concatenate([part, part[..., :1]], axis=-1).ravel()
+            total = np.multiply(padded.take(index, mode="clip"), weights[0], out=corrected[block])
+            for tap, weight in enumerate(weights[1:], 1):
+                values = padded[tap:].take(index, mode="clip")
+                values *= weight
+                total += values
+        if self.cubic and volume.min() >= 0:
+            np.maximum(corrected, 0, out=corrected)  # a magnitude stays one, in spite of ringing
+        return corrected.transpose(np.argsort(self.order))
+
+
+def unwarp_onto(
+    field: Image, volume: Volume, motion: Array, cubic: bool = True
+) -> tuple[Array, Array]:
+    """Correct a volume straight onto the field's grid and head position, interpolating once.
+
+    ``motion`` takes the field's head to the volume's. The second result is 0 where the volume
+    has no data.
+    """
+    shape, encoding = field.data.shape, volume.encoding
+    to_volume = np.linalg.solve(volume.affine, motion @ field.affine)
+    if volume.data.shape == shape and is_identity(to_volume, shape, NEGLIGIBLE_VOXELS):
+        return Unwarper(field.data, encoding, cubic)(volume.data), np.broadcast_to(
+            np.float32(1), shape
+        )
+
+    hertz = np.ascontiguousarray(field.data)
+    shift = np.linalg.solve(to_volume[:3, :3], encoding.shift).astype(np.float32)
+    density = 1 + sum(
+        shift[axis] * np.gradient(hertz, axis=axis) for axis in range(3) if shape[axis] > 1
+    )
+    image = Interpolator(np.ascontiguousarray(volume.data), 2 if cubic else 1, encoding.axis)
+
+    def sample(slab: slice) -> tuple[Array, Array]:
+        points = mapped_grid(to_volume, shape, slab)
+        covered = coverage(points, volume.data.shape)
+        points[encoding.axis] += hertz[slab] * np.float32(encoding.voxels_per_hz)
+        return np.maximum(image(points), 0), covered
+
+    values, covered = (
+        np.concatenate(parts) for parts in zip(*each(sample, slabs(shape)), strict=True)
+    )
+    return values * np.maximum(density, 0), covered

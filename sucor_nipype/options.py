@@ -1,0 +1,68 @@
+"""Every option, declared once. Commands and Nipype interfaces are generated from these."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from math import isfinite
+from typing import Any
+
+from .errors import SucorError
+
+
+def option(default: Any, kind: type, description: str, choices: tuple[str, ...] = ()) -> Any:
+    return field(default=default, metadata={"kind": kind, "help": description, "choices": choices})
+
+
+@dataclass(frozen=True)
+class Options:
+    """How scans are read, how the field is estimated, and how it is applied."""
+
+    method: str = option(
+        "refined", str, "the estimator; 'ot' is the paper's transport alone", ("refined", "ot")
+    )
+    noise: str = option(
+        "field",
+        str,
+        "where transport measures noise; 'background' is the paper's",
+        ("field", "background"),
+    )
+    max_volumes: int = option(8, int, "use at most this many volumes of each scan for the estimate")
+    b0_threshold: float = option(100.0, float, "the highest b-value that counts as b=0")
+    use_estimated_readout_time: bool = option(
+        False, bool, "accept the Estimated... timing keys that dcm2niix writes for Philips"
+    )
+    fallback_total_readout_time: float | None = option(
+        None, float, "the readout time in seconds of scans whose sidecars give none"
+    )
+    interpolation: str = option(
+        "cubic", str, "along the PE axis; 'linear' is the paper's", ("cubic", "linear")
+    )
+    jacobian: bool = option(True, bool, "modulate intensities by the Jacobian")
+    register: bool = option(
+        True, bool, "move the field to the head's position in each corrected scan"
+    )
+
+    def __post_init__(self) -> None:
+        for declared in fields(self):
+            value, choices = getattr(self, declared.name), declared.metadata["choices"]
+            if choices and value not in choices:
+                raise SucorError(
+                    declared.name, f"{value!r} is not known", f"Use {' or '.join(choices)}"
+                )
+            if declared.metadata["kind"] in (int, float) and value is not None:
+                may_be_zero = declared.name == "b0_threshold"
+                if not isfinite(value) or value < 0 or (value == 0 and not may_be_zero):
+                    raise SucorError(
+                        declared.name, f"{value} is out of range", "Give a positive number"
+                    )
+
+
+READING = ("b0_threshold", "use_estimated_readout_time", "fallback_total_readout_time")
+ESTIMATING = ("method", "noise", "max_volumes", "interpolation", *READING)
+APPLYING = ("interpolation", "jacobian", "register", *READING)
+EVERY = (*ESTIMATING, *APPLYING)
+
+
+def options_from(source: object, names: tuple[str, ...]) -> Options:
+    """Options from the attributes of parsed arguments or of an interface's inputs."""
+    return Options(**{name: getattr(source, name) for name in names})
