@@ -1,0 +1,69 @@
+"""Writing files so that they appear whole or not at all."""
+
+from __future__ import annotations
+
+import glob
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+from ..errors import SucorError
+
+PARTIAL = ".sucor-partial"
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a hidden name beside ``path``, which takes its place if the block succeeds."""
+    partial = path.with_name(f".{path.name}.{uuid4().hex[:8]}{PARTIAL}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        # Another job that wrote the same file may have cleared this copy away, just below.
+        try:
+            os.replace(partial, path)
+        except FileNotFoundError:
+            if not path.exists():
+                raise
+        for leftover in path.parent.glob(f".{glob.escape(path.name)}.*{PARTIAL}"):
+            leftover.unlink(missing_ok=True)
+    except OSError as error:
+        cause = f"cannot be written ({error.strerror or error})"
+        raise SucorError(
+            path, cause, "Check the free space and the permissions, then run again"
+        ) from error
+    finally:
+        if os.path.lexists(partial):
+            partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> Path:
+    with atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+    return path
+
+
+def write_json(path: Path, content: Any) -> Path:
+    return write_text(
+        path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+    )
+
+
+def copy_file(source: Path, path: Path) -> Path:
+    with atomic(path) as partial:
+        shutil.copyfile(source, partial)
+    return path
+
+
+def refuse_to_overwrite(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in taken:
+            raise SucorError(
+                path, "is an input, and would be overwritten", "Choose another output name"
+            )

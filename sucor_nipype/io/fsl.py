@@ -1,0 +1,168 @@
+"""topup's files: acqparams, spline coefficients, movement parameters, matrices and warps.
+
+FSL mirrors the first axis of every image whose affine has a positive determinant. Its vectors,
+matrices and coefficients all refer to that mirrored array.
+"""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import nibabel as nb
+import numpy as np
+
+from ..core.image import Image
+from ..core.knots import evaluate_coefficients, fit_coefficients
+from ..core.rigid import centred, rigid_matrix, voxel_sizes
+from ..core.types import Array, Encoding
+from ..errors import SucorError
+from .encoding import checked_readout
+from .nifti import Series, open_series, stem
+from .text import read_table
+
+CUBIC_COEFFICIENTS, TOPUP_FIELD, DISPLACEMENT_FIELD = 2016, 2018, 2006
+COEFFICIENT_INTENTS = (2007, 2008, 2009, 2016, 2017)
+EXTENSIONS = {"NIFTI_GZ": ".nii.gz", "NIFTI": ".nii", "NIFTI2_GZ": ".nii.gz", "NIFTI2": ".nii"}
+
+
+def is_mirrored(affine: Array) -> bool:
+    return bool(np.linalg.det(affine[:3, :3]) > 0)
+
+
+def input_name(name: str) -> Path:
+    """The image that a name stands for, with or without its extension."""
+    found = [Path(name + end) for end in (".nii.gz", ".nii") if os.path.lexists(name + end)]
+    if len(found) > 1:
+        raise SucorError(name, "exists as both .nii and .nii.gz", "Give the extension")
+    return found[0] if found else Path(name)
+
+
+def output_name(name: str | Path, output_type: str, ending: str = "") -> Path:
+    """As in FSL, the output type decides the extension, whatever the name has."""
+    if output_type not in EXTENSIONS:
+        raise SucorError(
+            "FSLOUTPUTTYPE", f"{output_type!r} is not supported", "Set it to NIFTI_GZ or NIFTI"
+        )
+    return Path(name).with_name(stem(Path(name)) + ending + EXTENSIONS[output_type])
+
+
+def read_acqparams(path: Path, series: Series) -> list[Encoding]:
+    """One encoding for each volume of ``series``, in terms of the file's own voxel axes."""
+    table = read_table(path)
+    if table.shape == (4, series.count) and not all_unit_vectors(table):
+        table = table.T
+    if table.shape != (series.count, 4):
+        cause = f"has {table.shape[0]} rows of {table.shape[1]}, and {series.name} has {series.count} volumes"
+        raise SucorError(
+            path, cause, "Give a row of four numbers for each volume, such as 0 1 0 0.05"
+        )
+    encodings = []
+    for number, row in enumerate(table, 1):
+        if not all_unit_vectors(row[None]):
+            cause = f"row {number} does not begin with a unit vector along one axis"
+            raise SucorError(path, cause, "Write it like 0 1 0 0.05 or 0 -1 0 0.05")
+        axis = int(np.abs(row[:3]).argmax())
+        sign = int(np.sign(row[axis])) * (-1 if axis == 0 and is_mirrored(series.affine) else 1)
+        encodings.append(
+            Encoding(axis, sign, checked_readout(float(row[3]), f"{path}, row {number}"))
+        )
+    return encodings
+
+
+def all_unit_vectors(table: Array) -> bool:
+    return table.shape[1] == 4 and np.allclose(np.sort(np.abs(table[:, :3])), [0, 0, 1], atol=0.01)
+
+
+def knot_positions(size: int, spacing: int) -> Array:
+    if spacing == 1:
+        return np.arange(size)
+    return (np.arange(-(-(size + 1) // spacing) + 2) - 1) * spacing
+
+
+def fieldcoef_image(field: Image, size: float) -> nb.Nifti1Image:
+    """Coefficients with knots a whole number of voxels apart: about 3 mm in an adult."""
+    zooms, shape = voxel_sizes(field.affine), field.data.shape
+    spacing = np.maximum(np.floor(size / 60 / zooms), 1).astype(int)
+    data = field.data[::-1] if is_mirrored(field.affine) else field.data
+    knots = [knot_positions(count, step) for count, step in zip(shape, spacing, strict=True)]
+    image = nb.Nifti1Image(fit_coefficients(data, knots), None)
+    image.set_sform(nb.affines.from_matvec(np.eye(3), shape), 1)
+    image.header.set_qform(nb.affines.from_matvec(np.diag(spacing), shape), 1)
+    header = image.header
+    header["intent_code"] = CUBIC_COEFFICIENTS
+    header["intent_p1"], header["intent_p2"], header["intent_p3"] = zooms
+    header.set_xyzt_units("mm", "sec")
+    return image
+
+
+def read_fieldcoef(path: Path, scan: Series) -> Image:
+    """The field in Hz that topup's coefficients describe, on the grid of ``scan``."""
+    coefficients = open_series(path)
+    header = coefficients.image.header
+    if header["intent_code"] != CUBIC_COEFFICIENTS:
+        raise SucorError(
+            path, "does not hold cubic topup coefficients", "Give topup's --fout image instead"
+        )
+    shape = tuple(round(float(header[f"qoffset_{axis}"])) for axis in "xyz")
+    zooms = [float(header[f"intent_p{axis}"]) for axis in "123"]
+    if shape != scan.shape or not np.allclose(zooms, voxel_sizes(scan.affine), rtol=1e-3):
+        cause = f"is for a grid of {shape} voxels of {np.round(zooms, 3)} mm, which {scan.name} does not have"
+        raise SucorError(path, cause, "Give topup's --fout image instead, which knows its place")
+    knots = [
+        knot_positions(n, max(1, round(float(k))))
+        for n, k in zip(shape, header["pixdim"][1:4], strict=True)
+    ]
+    if tuple(map(len, knots)) != coefficients.shape:
+        raise SucorError(path, "has a shape that does not fit its knot spacing", "Run topup again")
+    field = evaluate_coefficients(coefficients.single().data, knots, shape)
+    return Image(field[::-1] if is_mirrored(scan.affine) else field, scan.affine)
+
+
+class FslSpace:
+    """FSL's coordinates for a grid: millimetres along the mirrored array's axes, from its corner."""
+
+    def __init__(self, affine: Array, shape: tuple[int, ...]) -> None:
+        self.affine, self.shape = affine, shape
+        zooms = voxel_sizes(affine)
+        self.from_voxels = np.diag([*zooms, 1.0])
+        self.to_centre = centred(shape, zooms) @ np.linalg.inv(self.from_voxels)
+        if is_mirrored(affine):
+            self.from_voxels[0] = -zooms[0], 0, 0, zooms[0] * (shape[0] - 1)
+        self.from_world = self.from_voxels @ np.linalg.inv(affine)
+
+    def matrix(self, motion: Array) -> Array:
+        """The FLIRT matrix that takes a volume whose head moved by ``motion`` to the first one."""
+        return self.from_world @ np.linalg.inv(self.from_world @ motion)
+
+    def movpar(self, motion: Array) -> Array:
+        """Three translations in mm, then three rotations in radians about the grid's centre."""
+        matrix = self.to_centre @ self.matrix(motion) @ np.linalg.inv(self.to_centre)
+        angles = (
+            np.arctan2(matrix[1, 2], matrix[2, 2]),
+            -np.arcsin(np.clip(matrix[0, 2], -1, 1)),
+            np.arctan2(matrix[0, 1], matrix[0, 0]),
+        )
+        return np.round(np.r_[matrix[:3, 3], angles], 9)
+
+    def motion(self, movpar: Array) -> Array:
+        """The inverse of `movpar`."""
+        x, y, z = (rigid_matrix(-np.eye(6)[axis] * movpar[3 + axis]) for axis in range(3))
+        matrix = x @ y @ z
+        matrix[:3, 3] = movpar[:3]
+        frame = self.to_centre @ self.from_world
+        return np.linalg.inv(matrix @ frame) @ frame
+
+    def displacements(self, field: Array, shift: Array) -> Array:
+        """A relative warp in mm, for ``shift`` voxels per Hz. It holds no motion."""
+        return field[..., None] * (self.from_voxels[:3, :3] @ shift).astype(np.float32)
+
+
+def read_movpar(path: Path, row: int) -> Array:
+    table = read_table(path)
+    if table.shape[1] != 6 or not 1 <= row <= len(table):
+        cause = f"has {len(table)} rows of {table.shape[1]} numbers, and row {row} of six is needed"
+        raise SucorError(
+            path, cause, "Give --inindex as the scan's row in acqparams, counted from 1"
+        )
+    return table[row - 1]

@@ -1,0 +1,194 @@
+"""Reading NIfTI images a volume at a time, and writing float images in their likeness."""
+
+from __future__ import annotations
+
+import gzip
+import logging
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import IO, Any
+
+import nibabel as nb
+import numpy as np
+from isal import igzip, isal_zlib
+
+from ..core.image import Image
+from ..core.types import Array
+from ..errors import SucorError
+from .atomic import atomic
+from .text import require_file
+
+MOST_VOXELS = 2**28
+MOST_VOXELS_A_SIDE = 2048
+MOST_VOLUMES = 100_000
+# No gzip stream expands more than this, so a smaller file cannot hold what its header claims.
+GZIP_RATIO = 1040
+
+UNREADABLE = (OSError, EOFError, ValueError, zlib.error, isal_zlib.error)
+
+
+@dataclass(frozen=True)
+class Series:
+    """A checked 3D or 4D image. It is read from ``path`` if there is one, else from memory."""
+
+    image: nb.Nifti1Image
+    name: str
+    path: Path | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.image.shape, 1)[:3]
+
+    @property
+    def count(self) -> int:
+        return prod(self.image.shape[3:])
+
+    @property
+    def affine(self) -> Array:
+        return np.asarray(self.image.affine)
+
+    def volumes(self, indices: Sequence[int] | None = None) -> Iterator[Array]:
+        """Scaled float32 volumes, at rising ``indices``. Only one is in memory at a time."""
+        indices = range(self.count) if indices is None else indices
+        if self.path is None:
+            with unreadable_as_error(self.name):
+                data = np.asanyarray(self.image.dataobj).reshape(*self.shape, -1)
+            yield from (np.array(data[..., index], np.float32, order="F") for index in indices)
+            return
+        proxy: Any = self.image.dataobj
+        size = prod(self.shape) * proxy.dtype.itemsize
+        opener: Any = igzip.open if self.path.suffix == ".gz" else open
+        with unreadable_as_error(self.name), opener(self.path, "rb") as stream:
+            for index in indices:
+                stream.seek(proxy.offset + index * size)
+                if len(raw := stream.read(size)) < size:
+                    raise EOFError(f"it ends inside volume {index + 1}")
+                if index == self.count - 1:
+                    stream.read(1)  # reaching the end makes gzip test its checksum
+                volume = np.frombuffer(raw, proxy.dtype).astype(np.float32)
+                if (proxy.slope, proxy.inter) != (1, 0):
+                    volume = volume * np.float32(proxy.slope) + np.float32(proxy.inter)
+                yield volume.reshape(self.shape, order="F")
+
+    def single(self) -> Image:
+        """The one volume of a 3D image."""
+        if self.count > 1:
+            raise SucorError(
+                self.name, f"has {self.count} volumes, and one is needed", "Give a 3D image"
+            )
+        return Image(*self.volumes(), self.affine)
+
+
+@contextmanager
+def unreadable_as_error(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (
+        *UNREADABLE,
+        nb.filebasedimages.ImageFileError,
+        nb.spatialimages.HeaderDataError,
+    ) as error:
+        cause = f"is truncated, damaged or not NIfTI ({str(error).splitlines()[0].rstrip('.')})"
+        raise SucorError(name, cause, "Copy or convert it again") from error
+
+
+def open_series(path: Path) -> Series:
+    """Read and check a file's header, and nothing more."""
+    stored = require_file(path)
+    if not path.name.endswith((".nii", ".nii.gz")):
+        raise SucorError(path, "is not named .nii or .nii.gz", "Convert it to NIfTI")
+    with unreadable_as_error(str(path)), nb.imageglobals.ErrorLevel(logging.ERROR):
+        series = checked_series(nb.load(path), str(path), path)
+    needed = prod(series.image.shape) * series.image.get_data_dtype().itemsize
+    if needed > stored * (GZIP_RATIO if path.suffix == ".gz" else 1):
+        raise SucorError(
+            path, "is truncated: it is too small for its header", "Copy or convert it again"
+        )
+    return series
+
+
+def checked_series(image: Any, name: str, path: Path | None = None) -> Series:
+    if not isinstance(image, nb.Nifti1Pair):
+        raise SucorError(name, "is not a NIfTI image", "Convert it to NIfTI")
+    shape = image.shape
+    series = Series(image, name, path)  # type: ignore[arg-type]
+    if len(shape) < 2 or min(shape) < 1 or prod(shape[4:]) > 1:
+        raise SucorError(name, f"has the shape {shape}", "Give a 3D or 4D image")
+    if (
+        prod(series.shape) > MOST_VOXELS
+        or max(series.shape) > MOST_VOXELS_A_SIDE
+        or series.count > MOST_VOLUMES
+    ):
+        limits = f"{MOST_VOXELS:,} voxels a volume, {MOST_VOXELS_A_SIDE:,} a side and {MOST_VOLUMES:,} volumes"
+        raise SucorError(
+            name,
+            f"its shape {shape} is past the limit of {limits}",
+            "Check the header, or split it",
+        )
+    if image.get_data_dtype().kind not in "iuf":
+        raise SucorError(name, f"holds {image.get_data_dtype()} values", "Give the magnitude image")
+    if (
+        image.affine is None
+        or not np.isfinite(series.affine).all()
+        or np.linalg.matrix_rank(series.affine[:3, :3]) < 3
+    ):
+        raise SucorError(name, "has no usable voxel-to-world transform", "Mend its qform or sform")
+    return series
+
+
+def header_like(
+    like: nb.Nifti1Image, shape: Sequence[int], dtype: type = np.float32
+) -> nb.Nifti1Header:
+    """A header for new values on the grid of ``like``, with its TR, units and both transforms."""
+    header = like.header.copy()
+    if header.endianness != nb.volumeutils.native_code:
+        header = header.as_byteswapped()
+    spacing = header["pixdim"].copy()
+    header.extensions.clear()
+    header.set_data_shape(shape)
+    header["pixdim"] = spacing
+    header.set_data_dtype(dtype)
+    header.set_slope_inter(1, 0)
+    header.set_intent("none")
+    header["cal_min"] = header["cal_max"] = 0
+    header["magic"] = header.single_magic
+    header.set_data_offset(header.single_vox_offset)
+    return header
+
+
+def image_like(like: nb.Nifti1Image, data: Array) -> nb.Nifti1Image:
+    kind = nb.Nifti2Image if isinstance(like, nb.Nifti2Pair) else nb.Nifti1Image
+    return kind(data, like.affine, header_like(like, data.shape, data.dtype.type))
+
+
+def write_volumes(path: Path, header: nb.Nifti1Header, volumes: Iterable[Array]) -> Path:
+    """Write volumes as they come, so that a long series is never in memory."""
+    header = header.copy()
+    header.set_slope_inter(1, 0)
+    header.set_data_offset(header.single_vox_offset)
+    with atomic(path) as partial, partial.open("wb") as file, compressed(file, path) as stream:
+        stream.write(header.binaryblock + bytes(4))
+        for volume in volumes:
+            stream.write(np.asarray(volume, header.get_data_dtype()).tobytes(order="F"))
+    return path
+
+
+def compressed(file: IO[bytes], path: Path) -> gzip.GzipFile | nullcontext[IO[bytes]]:
+    """No name and no time in the stream, so that equal images are equal files."""
+    return (
+        igzip.IGzipFile("", "wb", 1, file, mtime=0) if path.suffix == ".gz" else nullcontext(file)
+    )
+
+
+def write_image(path: Path, image: nb.Nifti1Image) -> Path:
+    image.update_header()
+    return write_volumes(path, image.header, [np.asanyarray(image.dataobj)])
+
+
+def stem(path: Path) -> str:
+    """A file's name without ``.nii`` or ``.nii.gz``."""
+    return path.name.removesuffix(".gz").removesuffix(".nii")

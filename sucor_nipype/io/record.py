@@ -1,0 +1,168 @@
+"""The sidecar of an estimate: what went in, what was measured, and the verdict.
+
+Keys are the field names in CamelCase. A later format may add keys, but never renames one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cache
+from pathlib import Path
+from types import UnionType
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+
+from .._version import __version__
+from ..errors import SucorError
+from .text import read_json
+
+FORMAT_VERSION = 1
+
+Kind = TypeVar("Kind")
+
+
+def measure(description: str, units: str = "") -> Any:
+    return field(default=None, metadata={"description": description, "units": units})
+
+
+@dataclass(frozen=True)
+class Measures:
+    """All are taken in the brain mask. Those that need a T1w are None without one."""
+
+    pair_ncc_before: float | None = measure("Correlation of the two polarities before correction")
+    pair_ncc_after: float | None = measure("Correlation of the two polarities after correction")
+    pair_rmse_before: float | None = measure(
+        "RMS difference of the two polarities before correction", "arbitrary"
+    )
+    pair_rmse_after: float | None = measure(
+        "RMS difference of the two polarities after correction", "arbitrary"
+    )
+    t1w_mi_before: float | None = measure(
+        "Mutual information of the mean scan and the T1w before correction", "nats"
+    )
+    t1w_mi_after: float | None = measure(
+        "Mutual information of the mean scan and the T1w after correction", "nats"
+    )
+    rotation_degrees: float | None = measure(
+        "Largest turn of the head between the scans", "degrees"
+    )
+    motion_mm: float | None = measure(
+        "Largest movement of the brain's surface between the scans", "mm"
+    )
+    largest_shift_mm: float | None = measure(
+        "Largest displacement that the field causes in any of the scans", "mm"
+    )
+    field_spread_hz: float | None = measure("Standard deviation of the field", "Hz")
+    folded_percent: float | None = measure(
+        "Voxels where the field had to be flattened to keep it from folding", "%"
+    )
+    poor_support_percent: float | None = measure(
+        "Voxels where support for the field is under 50", "%"
+    )
+    object_size_mm: float | None = measure(
+        "Diameter of the object, which sets every length in the estimator", "mm"
+    )
+
+
+@dataclass(frozen=True)
+class ScanRecord:
+    """Motion is from the first scan, about and along its voxel axes, through its grid's centre."""
+
+    name: str
+    phase_encoding_direction: str
+    total_readout_time: float
+    readout_time_source: str
+    volumes: list[int]
+    volumes_left_out: list[int]
+    rotation_degrees: list[float]
+    translation_mm: list[float]
+    shim_setting: list[float] | None = None
+
+
+@dataclass(frozen=True)
+class TargetRecord:
+    """``alignment`` is ``registered``, ``estimated``, ``headers`` or ``rejected``."""
+
+    name: str
+    phase_encoding_direction: str
+    total_readout_time: float
+    alignment: str
+    motion_mm: float
+    shim_setting: list[float] | None = None
+    agreement: float | None = None
+    agreement_negated: float | None = None
+    folded_percent: float | None = None
+    t1w_mi_before: float | None = None
+    t1w_mi_after: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Flag:
+    code: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Record:
+    method: str
+    noise: str
+    smoothing: float
+    converged: bool
+    nominal_scale: bool
+    scans: list[ScanRecord]
+    measures: Measures
+    t1w_registered: bool | None = None
+    targets: list[TargetRecord] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    flags: list[Flag] = field(default_factory=list)
+    status: str = "pass"
+    units: str = "Hz"
+    sucor_version: str = __version__
+    sucor_format_version: int = FORMAT_VERSION
+
+
+def key_for(name: str) -> str:
+    return "".join(word.capitalize() for word in name.split("_"))
+
+
+def to_json(value: Any) -> Any:
+    if is_dataclass(value):
+        return {key_for(item.name): to_json(getattr(value, item.name)) for item in fields(value)}
+    if isinstance(value, list):
+        return [to_json(item) for item in value]
+    return float(f"{value:.7g}") + 0.0 if isinstance(value, float) else value
+
+
+@cache
+def declared_types(kind: Any) -> dict[str, tuple[str, Any]]:
+    return {key_for(name): (name, hint) for name, hint in get_type_hints(kind).items()}
+
+
+def from_json(kind: Any, value: Any) -> Any:
+    """Build a value of a declared type. Unknown keys are passed over; wrong types raise."""
+    if isinstance(kind, UnionType):
+        return None if value is None else from_json(get_args(kind)[0], value)
+    expected = (
+        dict if is_dataclass(kind) else int | float if kind is float else get_origin(kind) or kind
+    )
+    if not isinstance(value, expected):
+        raise TypeError(f"{str(value)[:40]!r} has the wrong type")
+    if expected is dict:
+        known = declared_types(kind).items()
+        return kind(
+            **{name: from_json(hint, value[key]) for key, (name, hint) in known if key in value}
+        )
+    return [from_json(get_args(kind)[0], item) for item in value] if expected is list else value
+
+
+def read_record(path: Path, kind: type[Kind]) -> Kind:
+    content = read_json(path)
+    try:
+        if content.get("SucorFormatVersion", FORMAT_VERSION) > FORMAT_VERSION:
+            raise SucorError(path, "was written by a newer SuCor", "Upgrade sucor-nipype")
+        record: Kind = from_json(kind, content)
+    except TypeError as error:
+        raise SucorError(
+            path, f"is not a sidecar of SuCor's ({error})", "Run that subject again"
+        ) from error
+    return record

@@ -1,0 +1,150 @@
+"""An EPI scan with all that is known of it, and the volumes of it that an estimate may use."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.estimation import OPPOSED_COSINE, opposed_pairs
+from ..core.grid import pe_direction
+from ..core.types import Array, Encoding, Volume
+from ..errors import SucorError
+from ..options import Options
+from .encoding import DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding
+from .gradients import read_bvals
+from .nifti import Series, open_series, stem
+from .sidecars import companions, read_metadata
+
+
+@dataclass(frozen=True)
+class Scan:
+    """``selection`` names the volumes to use, for a file that holds more than one encoding."""
+
+    series: Series
+    encoding: Encoding
+    readout_source: str = "TotalReadoutTime"
+    bvals: Array | None = None
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    selection: tuple[int, ...] | None = None
+
+    @property
+    def name(self) -> str:
+        return Path(self.series.name).name
+
+    @property
+    def direction(self) -> Array:
+        """The PE direction in the world, which is comparable between scans however they are stored."""
+        return pe_direction(Volume(np.empty(0), self.series.affine, self.encoding))
+
+    @property
+    def nominal(self) -> bool:
+        """Whether the readout time is a guess, which makes the scale in Hz one too."""
+        return self.readout_source == "fallback" or self.readout_source.startswith("Estimated")
+
+    def unweighted(self, options: Options) -> list[int]:
+        """The indices of the first volumes without diffusion weighting."""
+        indices = list(self.selection or range(self.series.count))
+        if self.bvals is not None:
+            indices = [index for index in indices if self.bvals[index] <= options.b0_threshold]
+        return indices[: options.max_volumes]
+
+    def magnitudes(self, indices: Sequence[int]) -> tuple[list[Volume], int]:
+        """Volumes fit for estimation, and the count of values in them that had to be zeroed."""
+        volumes, spoiled = [], 0
+        for data in self.series.volumes(indices):
+            bad = ~((data >= 0) & (data < np.inf))
+            spoiled += int(np.count_nonzero(bad))
+            data[bad] = 0
+            volumes.append(Volume(data, self.series.affine, self.encoding))
+        return volumes, spoiled
+
+    def warnings(self) -> list[str]:
+        seconds, notes = self.encoding.readout_time, []
+        if self.nominal:
+            source = "the fallback" if self.readout_source == "fallback" else self.readout_source
+            notes.append(
+                f"{self.name}: the readout time is {source}, so the scale in Hz is nominal."
+            )
+        if not USUAL_READOUT[0] <= seconds <= USUAL_READOUT[1]:
+            notes.append(
+                f"{self.name}: a readout time of {seconds:g} s is unusual; eddy accepts only 0.01 to 0.2 s."
+            )
+        return notes
+
+
+def open_scan(
+    path: Path,
+    options: Options,
+    metadata: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    remedies: Remedies = Remedies(),  # noqa: B008
+) -> Scan:
+    """Open a scan by its header, its b-values and its sidecars, or ``metadata`` in their place."""
+    series = open_series(path)
+    metadata = {**(read_metadata(path) if metadata is None else metadata), **(overrides or {})}
+    encoding, source = read_encoding(metadata, series.shape, str(path), options, remedies)
+    bval_files = companions(path, ".bval")
+    if not bval_files and stem(path).endswith("_dwi") and series.count > 1:
+        raise SucorError(
+            path, "has no bval file to tell its b=0 volumes", f"Put {stem(path)}.bval beside it"
+        )
+    bvals = read_bvals(bval_files[-1], series.count) if bval_files else None
+    return Scan(series, encoding, source, bvals, metadata)
+
+
+def describe_grid(scan: Scan) -> str:
+    affine, shape = scan.series.affine, scan.series.shape
+    centre = affine[:3, :3] @ (np.array(shape) - 1) / 2 + affine[:3, 3]
+    return (
+        f"{scan.name} ({'x'.join(map(str, shape))} voxels about {np.round(centre).tolist()} mm, "
+        f"{scan.encoding.code} along {(np.round(scan.direction, 2) + 0).tolist()})"
+    )
+
+
+def require_opposed(scans: Sequence[Scan]) -> None:
+    first, directions = scans[0], [scan.direction for scan in scans]
+    tilted = [
+        scans[b] for a, b in combinations(range(len(scans)), 2)
+        if 0.45 < abs(directions[a] @ directions[b]) < -OPPOSED_COSINE
+    ]  # fmt: skip
+    if tilted:
+        cause = f"the PE axes of {describe_grid(first)} and {describe_grid(tilted[0])} are far from parallel"
+        raise SucorError(tilted[0].series.name, cause, "Use scans with the same slice orientation")
+    if not opposed_pairs(directions):
+        listing = ", ".join(f"{scan.name} is {scan.encoding.code}" for scan in scans)
+        remedy = "An opposed pair is needed, such as j with j-: add the reverse scan, or correct PhaseEncodingDirection"
+        raise SucorError(first.series.name, f"has no scan of opposite polarity ({listing})", remedy)
+
+
+def open_scans(
+    paths: Sequence[Path],
+    options: Options,
+    remedies: Remedies,
+    pe_dirs: Sequence[str] | None = None,
+    readout_times: Sequence[float] | None = None,
+    metadata: Sequence[Mapping[str, Any]] | None = None,
+) -> list[Scan]:
+    """Open several scans. Each list has an item for each, but one readout time may serve all."""
+    if readout_times and len(readout_times) == 1:
+        readout_times = list(readout_times) * len(paths)
+    for what, values in (
+        ("directions", pe_dirs),
+        ("readout times", readout_times),
+        ("sidecars", metadata),
+    ):
+        if values and len(values) != len(paths):
+            cause = f"{len(values)} {what} are given for {len(paths)} scans"
+            raise SucorError(paths[0], cause, "Give one for each scan, in the same order")
+    lists: dict[str, Sequence[Any] | None] = {DIRECTION: pe_dirs, READOUT: readout_times}
+    scans = []
+    for index, path in enumerate(paths):
+        overrides = {key: values[index] for key, values in lists.items() if values}
+        scans.append(
+            open_scan(path, options, metadata[index] if metadata else None, overrides, remedies)
+        )
+    return scans
