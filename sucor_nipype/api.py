@@ -1,0 +1,204 @@
+"""The Python functions: nibabel images in and out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import nibabel as nb
+import numpy as np
+
+from .core.parallel import threads
+from .core.types import Array
+from .errors import SucorError
+from .io.encoding import DIRECTION, READOUT, Remedies, read_encoding
+from .io.nifti import checked_series, image_like
+from .io.record import to_json
+from .io.scans import Scan
+from .options import Options
+from .tasks.assessment import assess
+from .tasks.correction import Correction, plan_correction, read_field
+from .tasks.estimation import solve
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The result of `estimate`. Images are on the grid, and in the head position, of the first scan.
+
+    Attributes
+    ----------
+    fieldmap
+        The field in Hz.
+    corrected
+        The mean of the corrected scans, which is also the ``reference`` that `apply` takes.
+    mask, support
+        A brain mask, and how well the data support the field, from 0 to 100.
+    rotations, translations : (scans, 3) arrays
+        Each scan's motion, in degrees about and mm along the first scan's voxel axes.
+    smoothing
+        What the data chose: λ in mm⁴ for ``ot``; for ``refined``, the relative mismatch of the
+        corrected scans, whose square weighs the prior.
+    converged
+        Whether the field had stopped changing.
+    sidecar
+        All of ``sucor.json``, with the measures, warnings and flags.
+    """
+
+    fieldmap: nb.Nifti1Image
+    corrected: nb.Nifti1Image
+    mask: nb.Nifti1Image
+    support: nb.Nifti1Image
+    rotations: Array
+    translations: Array
+    smoothing: float
+    converged: bool
+    sidecar: dict[str, Any]
+
+
+def estimate(
+    images: Sequence[nb.Nifti1Image],
+    pe_dirs: Sequence[str],
+    readout_times: float | Sequence[float],
+    *,
+    method: str = Options.method,
+    noise: str = Options.noise,
+    nthreads: int = 1,
+) -> Estimate:
+    """Estimate the off-resonance field from scans of opposite phase-encoding polarity.
+
+    Parameters
+    ----------
+    images
+        Two or more 3D or 4D magnitude images without diffusion weighting. Of a series, the first
+        eight volumes are used.
+    pe_dirs
+        Each image's BIDS ``PhaseEncodingDirection``, such as ``["j", "j-"]``.
+    readout_times
+        Each image's ``TotalReadoutTime`` in seconds, or one for all.
+    method, noise
+        ``"refined"`` or ``"ot"``; ``"field"`` or ``"background"``.
+
+    Raises
+    ------
+    SucorError
+        For input that cannot be used, with the cause and the remedy.
+    """
+    options = Options(method=method, noise=noise)
+    scans = as_scans(images, pe_dirs, readout_times)
+    with threads(nthreads):
+        solution = solve(scans, options)
+        result = assess(solution, options)
+    arrays = solution.fit.field, result.corrected, result.mask.astype(np.uint8), result.support
+    fieldmap, corrected, mask, support = (image_like(images[0], data) for data in arrays)
+    record = result.record
+    return Estimate(
+        fieldmap,
+        corrected,
+        mask,
+        support,
+        rotations=np.array([scan.rotation_degrees for scan in record.scans]),
+        translations=np.array([scan.translation_mm for scan in record.scans]),
+        smoothing=record.smoothing,
+        converged=record.converged,
+        sidecar=to_json(record),
+    )
+
+
+def apply(
+    image: nb.Nifti1Image,
+    fieldmap: nb.Nifti1Image,
+    pe_dir: str,
+    readout_time: float,
+    *,
+    reference: nb.Nifti1Image | None = None,
+    interpolation: str = Options.interpolation,
+    jacobian: bool = Options.jacobian,
+    nthreads: int = 1,
+) -> nb.Nifti1Image:
+    """Correct a 3D or 4D scan in its own grid, with its own direction and readout time.
+
+    Parameters
+    ----------
+    fieldmap
+        The field in Hz, on any grid.
+    reference
+        An undistorted image of the field's head, such as `Estimate.corrected`. With it the field
+        is moved to where the head is in ``image``; without it the headers are trusted.
+    interpolation
+        ``"cubic"`` or ``"linear"``.
+    jacobian
+        Whether to modulate intensities, so that signal is conserved.
+    """
+    options = Options(interpolation=interpolation, jacobian=jacobian)
+    with threads(nthreads):
+        (correction,) = placed(
+            as_scans([image], [pe_dir], readout_time), fieldmap, reference, options
+        )
+        return stacked(image, correction.volumes())
+
+
+def restore(
+    images: Sequence[nb.Nifti1Image],
+    fieldmap: nb.Nifti1Image,
+    pe_dirs: Sequence[str],
+    readout_times: float | Sequence[float],
+    *,
+    reference: nb.Nifti1Image | None = None,
+    nthreads: int = 1,
+) -> nb.Nifti1Image:
+    """Combine an opposed pair into one image by least squares, volume by volume.
+
+    This recovers signal that piled up in one polarity. The two images must share a grid, and
+    their volumes a contrast. The other parameters are those of `estimate` and `apply`.
+    """
+    from .tasks.restoration import restored_volumes
+
+    if len(images) != 2:
+        raise SucorError("images", f"there are {len(images)}", "Give one opposed pair")
+    with threads(nthreads):
+        pair = placed(as_scans(images, pe_dirs, readout_times), fieldmap, reference, Options())
+        return stacked(images[0], restored_volumes(*pair))
+
+
+def as_scans(
+    images: Sequence[Any], pe_dirs: Sequence[str], readout_times: float | Sequence[float]
+) -> list[Scan]:
+    times = np.ravel(readout_times).tolist()
+    times *= len(images) if len(times) == 1 else 1
+    if not 0 < len(images) == len(pe_dirs) == len(times):
+        cause = f"there are {len(images)}, with {len(pe_dirs)} directions and {len(times)} readout times"
+        raise SucorError("images", cause, "Give one of each for every image")
+    scans = []
+    for number, (image, direction, seconds) in enumerate(
+        zip(images, pe_dirs, times, strict=True), 1
+    ):
+        series = checked_series(image, name_of(image, f"image {number}"))
+        metadata = {DIRECTION: direction, READOUT: seconds}
+        scans.append(
+            Scan(series, *read_encoding(metadata, series.shape, series.name, Options(), Remedies()))
+        )
+    return scans
+
+
+def name_of(image: Any, default: str) -> str:
+    return str(getattr(image, "get_filename", lambda: None)() or default)
+
+
+def placed(
+    scans: Sequence[Scan], fieldmap: Any, reference: Any, options: Options
+) -> list[Correction]:
+    field = read_field(checked_series(fieldmap, name_of(fieldmap, "fieldmap")))
+    head = (
+        None
+        if reference is None
+        else checked_series(reference, name_of(reference, "reference")).single()
+    )
+    return [plan_correction(scan, field, options, head) for scan in scans]
+
+
+def stacked(like: nb.Nifti1Image, volumes: Any) -> nb.Nifti1Image:
+    data = np.empty(like.shape, np.float32, order="F")
+    for index, volume in enumerate(volumes):
+        data.reshape(*volume.shape, -1, order="F")[..., index] = volume
+    return image_like(like, data)

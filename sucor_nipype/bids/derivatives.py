@@ -1,0 +1,153 @@
+"""The output folder: the names of its files, and the sidecars that say where they came from."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .._version import __version__
+from ..errors import SucorError
+from ..io.atomic import write_json, write_text
+from ..io.nifti import stem
+from ..io.sidecars import companions
+from ..io.text import read_json
+from .index import LINK_KEYS, BidsFile
+from .plan import EstimatePlan
+
+GENERATOR = "SuCor"
+FIELD_SIDECAR = "_desc-preproc_fieldmap.json"
+# fMRIPrep needs fmapid and transforms, and BIDS does not define them yet.
+IGNORED = ("*_fmapid-*", "*_xfm.txt", "*.html", "figures", "group_sucor.*")
+
+
+def check_destination(bids_dir: Path, folder: Path) -> None:
+    """Refuse a folder in which outputs would mix with raw data or with another tool's."""
+    root, target = bids_dir.resolve(), folder.resolve()
+    remedy = f"Choose a folder of its own, such as {bids_dir / 'derivatives' / 'sucor'}"
+    if target == root or (
+        target.is_relative_to(root) and target.relative_to(root).parts[0].startswith("sub-")
+    ):
+        raise SucorError(folder, "is part of the raw dataset", remedy)
+    if (description := folder / "dataset_description.json").exists():
+        generators = read_json(description).get("GeneratedBy")
+        if not (
+            isinstance(generators, list)
+            and any(isinstance(g, dict) and g.get("Name") == GENERATOR for g in generators)
+        ):
+            raise SucorError(folder, "holds a dataset that SuCor did not write", remedy)
+
+
+def describe_dataset(bids_dir: Path, output_dir: Path) -> None:
+    description = {
+        "Name": "Susceptibility distortion correction by SuCor",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": GENERATOR, "Version": __version__}],
+        "DatasetLinks": {"raw": bids_dir.as_uri()},
+        "SourceDatasets": [{"URL": bids_dir.as_uri()}],
+        "HowToAcknowledge": "Use the methods text at the end of each subject's page.",
+    }
+    write_json(output_dir / "dataset_description.json", description)
+    ignore = output_dir / ".bidsignore"
+    present = ignore.read_text(encoding="utf-8").splitlines() if ignore.exists() else []
+    write_text(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*present, *IGNORED])))
+
+
+def field_sidecars(output_dir: Path, subjects: Iterable[str]) -> list[Path]:
+    patterns = [f"{session}fmap/sub-*_fmapid-*{FIELD_SIDECAR}" for session in ("", "ses-*/")]
+    return [
+        path
+        for label in subjects
+        for pattern in patterns
+        for path in sorted((output_dir / f"sub-{label}").glob(pattern))
+    ]
+
+
+def figure_path(sidecar: Path, kind: str) -> Path:
+    """Where the estimate that has this sidecar keeps one of its figures."""
+    subject = next(folder for folder in sidecar.parents if folder.name.startswith("sub-"))
+    return subject / "figures" / sidecar.name.replace(FIELD_SIDECAR, f"_desc-{kind}_fieldmap.svg")
+
+
+@dataclass(frozen=True)
+class TargetOutputs:
+    image: Path
+    sidecar: Path
+    metadata: dict[str, Any]
+    gradients: dict[str, Path]
+    transform: Path | None
+
+
+@dataclass(frozen=True)
+class EstimateOutputs:
+    """Where one estimate's files go, and the provenance in its sidecar."""
+
+    images: dict[str, Path]
+    sidecar: Path
+    metadata: dict[str, Any]
+    targets: list[TargetOutputs]
+
+    def paths(self) -> list[Path]:
+        paths = [*self.images.values(), self.sidecar]
+        for target in self.targets:
+            paths += [
+                target.image,
+                target.sidecar,
+                *([target.transform] if target.transform else []),
+            ]
+            paths += [target.sidecar.with_suffix(extension) for extension in target.gradients]
+        return paths
+
+
+def estimate_outputs(estimate: EstimatePlan, output_dir: Path) -> EstimateOutputs:
+    first = estimate.sources[0]
+    folders = Path(first.relative).parts[:-2]
+    base = output_dir.joinpath(*folders, "fmap", "_".join([*folders, f"fmapid-{estimate.label}"]))
+    endings = {
+        "fieldmap": "preproc_fieldmap",
+        "coefficients": "coeff_fieldmap",
+        "corrected": "epi_fieldmap" if first.suffix == "epi" else "magnitude_fieldmap",
+        "mask": "brain_mask",
+        "support": "support_fieldmap",
+    }
+    images = {kind: Path(f"{base}_desc-{ending}.nii.gz") for kind, ending in endings.items()}
+    identifier = estimate.identifier or estimate.label.replace("auto", "auto_")
+    metadata = {
+        "B0FieldIdentifier": identifier,
+        "Sources": [f"bids:raw:{source.relative}" for source in estimate.sources],
+        "AnatomicalReference": images["corrected"].name,
+        "AssociatedCoefficients": [images["coefficients"].name],
+        "IntendedFor": sorted(f"bids:raw:{target.relative}" for target in estimate.targets),
+        "SkullStripped": False,
+    }
+    field_uri = f"bids::{images['fieldmap'].relative_to(output_dir).as_posix()}"
+    targets = [
+        target_outputs(target, estimate, field_uri, output_dir) for target in estimate.targets
+    ]
+    return EstimateOutputs(images, Path(f"{base}{FIELD_SIDECAR}"), metadata, targets)
+
+
+def target_outputs(
+    target: BidsFile, estimate: EstimatePlan, field_uri: str, output_dir: Path
+) -> TargetOutputs:
+    folder = output_dir / os.path.dirname(target.relative)
+    name = stem(target.path).rpartition("_")[0]
+    sidecar = folder / f"{name}_desc-preproc_{target.suffix}.json"
+    # The links are dropped, so that no later tool corrects the scan a second time.
+    metadata = {key: value for key, value in target.metadata.items() if key not in LINK_KEYS}
+    metadata |= {"SkullStripped": False, "Sources": [f"bids:raw:{target.relative}", field_uri]}
+    found = {extension: companions(target.path, extension) for extension in (".bval", ".bvec")}
+    run = "_".join(
+        f"{key}-{value}" for key, value in target.entities.items() if key not in ("echo", "part")
+    )
+    transform = folder / f"{run}_from-boldref_to-{estimate.label}_mode-image_xfm.txt"
+    return TargetOutputs(
+        image=sidecar.with_suffix(".nii.gz"),
+        sidecar=sidecar,
+        metadata=metadata,
+        gradients={extension: paths[-1] for extension, paths in found.items() if paths},
+        transform=transform if target.suffix == "bold" else None,
+    )

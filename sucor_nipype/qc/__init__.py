@@ -1,0 +1,1 @@
+"""Judging a correction: measures, flags, figures and pages."""

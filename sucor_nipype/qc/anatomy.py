@@ -1,0 +1,112 @@
+"""Rigid registration of a T1w to an EPI volume, and their mutual information."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.image import Image
+from ..core.rigid import coverage, mapped_grid, rigid_matrix
+from ..core.separable import blur
+from ..core.similarity import mutual_information
+from ..core.tissue import tissue_level, tissue_threshold
+from ..core.types import Array
+from .measures import centre_of
+
+SAMPLES = 20_000
+# A true fit is a peak: a tenth of the head away, the information is far lower.
+LEAST_PEAK = 1.3
+
+
+@dataclass(frozen=True)
+class AnatomyFit:
+    """``motion`` takes world points of the T1w to those of the EPI volume."""
+
+    motion: Array
+    information: float
+
+
+class Anatomy:
+    """A T1w image, to be aligned to EPI volumes of an object ``size`` mm across."""
+
+    def __init__(self, t1w: Image, size: float) -> None:
+        self.size = size
+        self.t1w = Image(np.nan_to_num(t1w.data, posinf=0, neginf=0), t1w.affine).shrunk(size / 160)
+
+    def search(self, epi: Image, mask: Array) -> AnatomyFit | None:
+        """Align from the headers and from the centres of mass; None if neither finds a peak."""
+        head = self.t1w.data > tissue_threshold(self.t1w.data)
+        centres = np.r_[0, 0, 0, centre_of(mask, epi.affine) - centre_of(head, self.t1w.affine)]
+        for start in (np.eye(4), rigid_matrix(centres)):
+            for voxels_across in (16, 32):
+                start = self.optimise(epi, mask, start, voxels_across)
+            fit = self.refit(epi, mask, start)
+            aside = [rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3)]
+            nearby = np.mean([self.information(epi, mask, shift @ fit.motion) for shift in aside])
+            if fit.information > LEAST_PEAK * nearby > 0:
+                return fit
+        return None
+
+    def refit(self, epi: Image, mask: Array, start: Array) -> AnatomyFit:
+        """Polish an alignment, so that each volume is measured at its own best."""
+        motions = start, self.optimise(epi, mask, start, 72)
+        fits = [AnatomyFit(motion, self.information(epi, mask, motion)) for motion in motions]
+        return max(fits, key=lambda fit: fit.information)
+
+    def information(self, epi: Image, mask: Array, motion: Array) -> float:
+        t1w = self.t1w.moved(motion).shrunk(float(epi.zooms.min()) / 1.5)
+        points = mapped_grid(np.linalg.solve(t1w.affine, epi.affine), mask.shape)
+        inside = mask & (coverage(points, t1w.data.shape) > 0)
+        if inside.sum() < 0.3 * mask.sum():
+            return 0.0
+        return mutual_information(epi.data[inside], t1w.on_grid(epi.affine, mask.shape)[inside])
+
+    def optimise(self, epi: Image, mask: Array, start: Array, voxels_across: int) -> Array:
+        import SimpleITK
+
+        sitk: Any = SimpleITK
+        voxel = self.size / voxels_across
+        fixed, moving = epi.shrunk(voxel), self.t1w.moved(start).shrunk(voxel)
+        share = Image(mask.astype(np.float32), epi.affine).shrunk(voxel).data
+        region = blur(share, [1, 1, 1]) > 0.2
+
+        sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)  # sums in one order: one result
+        sitk.ProcessObject.SetGlobalWarningDisplay(False)
+        transform = sitk.Euler3DTransform(centre_of(mask, epi.affine).tolist())
+        method = sitk.ImageRegistrationMethod()
+        method.SetMetricAsMattesMutualInformation(24 if voxels_across < 40 else 40)
+        method.SetMetricFixedMask(as_itk(sitk, region.astype(np.uint8), fixed.affine))
+        method.SetMetricSamplingStrategy(method.REGULAR)
+        method.SetMetricSamplingPercentage(min(1, SAMPLES / max(region.sum(), 1)), 1)
+        method.SetMetricUseFixedImageGradientFilter(False)
+        method.SetMetricUseMovingImageGradientFilter(False)
+        method.SetInterpolator(sitk.sitkLinear)
+        # Rotations are scaled by the head's radius, so that a step is in mm whatever its kind.
+        method.SetOptimizerScales([(self.size / 3) ** 2] * 3 + [1] * 3)
+        method.SetOptimizerAsRegularStepGradientDescent(voxel / 3, voxel / 60, 60, 0.6, 1e-12)
+        method.SetInitialTransform(transform)
+        try:
+            method.Execute(*(as_itk(sitk, levelled(i.data), i.affine) for i in (fixed, moving)))
+        except RuntimeError:  # ITK raises when the images do not overlap, or one is constant
+            return start
+        to_t1w = np.eye(4)
+        to_t1w[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
+        to_t1w[:3, 3] = transform.TransformPoint((0, 0, 0))
+        return np.linalg.solve(to_t1w, start)
+
+
+def levelled(data: Array) -> Array:
+    """With bright fat and pile-up clipped, so that tissue gets the histogram's bins."""
+    return np.clip(data, 0, 3 * tissue_level(data)).astype(np.float32)
+
+
+def as_itk(sitk: Any, data: Array, affine: Array) -> Any:
+    """An ITK image in RAS. Both images are, so the transform between them is too."""
+    image = sitk.GetImageFromArray(np.ascontiguousarray(data.T))
+    zooms = np.linalg.norm(affine[:3, :3], axis=0)
+    image.SetSpacing(zooms.tolist())
+    image.SetDirection((affine[:3, :3] / zooms).ravel().tolist())
+    image.SetOrigin(affine[:3, 3].tolist())
+    return image

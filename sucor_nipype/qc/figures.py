@@ -1,0 +1,141 @@
+"""The figures of a report, as SVG. Those with two frames flicker between them."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+from io import BytesIO
+
+import contourpy
+import numpy as np
+import PIL.Image
+from scipy import ndimage
+
+from ..core.image import Image
+from ..core.types import Array
+from .mosaic import Mosaic
+from .templating import render
+
+DIVERGING = ((20, 70, 170), (110, 175, 240), (245, 245, 245), (250, 150, 90), (180, 15, 35))
+WARNING = ((215, 25, 60), (255, 140, 30), (255, 225, 110))
+HEAT = ((0, 0, 0), (90, 20, 110), (220, 80, 60), (250, 200, 50), (255, 255, 220))
+
+
+@dataclass(frozen=True)
+class ColourBar:
+    colours: Sequence[tuple[int, int, int]]
+    low: float
+    high: float
+    unit: str
+
+    def paint(self, values: Array) -> Array:
+        stops = np.linspace(self.low, self.high, len(self.colours))
+        return np.stack(
+            [np.interp(values, stops, channel) for channel in np.transpose(self.colours)], -1
+        )
+
+
+class Figures:
+    """Draws images of one head in the same slices."""
+
+    def __init__(self, mask: Image, pe_axis: int, size: float) -> None:
+        self.mosaic = Mosaic(mask, pe_axis, size)
+        self.brain = self.mosaic.sample(mask, order=1) > 0.5
+
+    def relative(self, image: Image) -> Array:
+        """The slices, in units of the mean inside the brain."""
+        picture = self.mosaic.sample(image)
+        return picture / max(float(picture[self.brain].mean()), 1e-20)
+
+    def greys(self, *images: Image) -> list[Array]:
+        pictures = [self.relative(image) for image in images]
+        white = max(np.percentile(pictures[-1][self.brain], 99), 1e-6)
+        return [
+            255 * np.clip(picture / white, 0, 1)[..., None].repeat(3, -1) ** 0.85
+            for picture in pictures
+        ]
+
+    def flicker(self, images: Sequence[Image], titles: Sequence[str], outline: str = "") -> str:
+        return self.svg(self.greys(*images), titles, outline=outline)
+
+    def difference(self, before: Sequence[Image], after: Sequence[Image]) -> str:
+        bar = ColourBar(HEAT, 0, 100, "% of mean")
+        pictures = [100 * np.abs(self.relative(a) - self.relative(b)) for a, b in (before, after)]
+        return self.svg([bar.paint(picture) for picture in pictures], ["Before", "After"], bar)
+
+    def field(self, field: Image, background: Image) -> str:
+        hertz = self.mosaic.sample(field, order=1)
+        limit = max(10, 10 * np.ceil(np.percentile(np.abs(hertz[self.brain]), 99) / 10))
+        bar = ColourBar(DIVERGING, -limit, limit, "Hz")
+        opacity = np.clip(0.25 + np.abs(hertz) / limit, 0, 0.85) * np.where(self.brain, 1, 0.15)
+        return self.overlay(background, bar.paint(hertz), opacity, "Field", bar)
+
+    def support(self, support: Image, background: Image) -> str:
+        values, bar = self.mosaic.sample(support, order=1), ColourBar(WARNING, 0, 50, "support")
+        opacity = 0.75 * np.clip((55 - values) / 10, 0, 1) * self.brain
+        return self.overlay(
+            background, bar.paint(values), opacity, "Poor support", bar, self.path(self.brain, 0.5)
+        )
+
+    def overlay(
+        self,
+        background: Image,
+        colours: Array,
+        opacity: Array,
+        title: str,
+        bar: ColourBar,
+        outline: str = "",
+    ) -> str:
+        opacity = opacity[..., None]
+        return self.svg(
+            [self.greys(background)[0] * (1 - opacity) + colours * opacity], [title], bar, outline
+        )
+
+    def edges(self, t1w: Image) -> str:
+        """The border of the T1w's white matter, which in a brain mask is its brightest 40 %."""
+        picture, inside = self.mosaic.sample(t1w, order=1), self.brain.astype(np.float32)
+        shading = ndimage.gaussian_filter(picture * inside, 22) / (
+            ndimage.gaussian_filter(inside, 22) + 1e-6
+        )
+        flat = ndimage.gaussian_filter(
+            picture / (shading + 1e-6) * ndimage.binary_erosion(self.brain), 1
+        )
+        return self.path(flat, float(np.percentile(flat[self.brain], 60)))
+
+    @staticmethod
+    def path(picture: Array, level: float) -> str:
+        lines = contourpy.contour_generator(z=picture.astype(float), line_type="Separate").lines(
+            level
+        )
+        outlines = (np.asarray(line) + 0.5 for line in lines if len(line) > 24)
+        return "".join(
+            "M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in line[::2]) for line in outlines
+        )
+
+    def svg(
+        self,
+        pictures: Sequence[Array],
+        titles: Sequence[str],
+        bar: ColourBar | None = None,
+        outline: str = "",
+    ) -> str:
+        height, width = self.brain.shape
+        frames = [
+            (title, as_jpeg(picture)) for title, picture in zip(titles, pictures, strict=True)
+        ]
+        return render(
+            "figure.svg",
+            width=width,
+            height=height,
+            frames=frames,
+            bar=bar,
+            outline=outline,
+            labels=self.mosaic.labels,
+        )
+
+
+def as_jpeg(picture: Array) -> str:
+    buffer = BytesIO()
+    PIL.Image.fromarray(picture.astype(np.uint8)).save(buffer, "JPEG", quality=92, subsampling=0)
+    return base64.b64encode(buffer.getvalue()).decode()

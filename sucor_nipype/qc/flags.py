@@ -1,0 +1,102 @@
+"""The verdict on an estimate: pass, or check, with reasons in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ..io.record import Flag, Record, TargetRecord
+
+LEAST_PAIR_NCC = 0.85
+MOST_MOTION_PER_SIZE = 0.03
+MOST_FOLDED_PERCENT = 0.5
+LEAST_FIELD_SPREAD_HZ = 3.0
+LEAST_TARGET_AGREEMENT = 0.4
+SWAP_MARGIN = 0.01
+MOST_T1W_LOSS = 0.03
+
+
+def judged(record: Record) -> Record:
+    """The record with its flags and status brought up to date."""
+    flags = list(pair_flags(record))
+    for target in record.targets:
+        flags += target_flags(record, target)
+    return replace(record, flags=flags, status="check" if flags else "pass")
+
+
+def pair_flags(record: Record) -> Iterator[Flag]:
+    measures = record.measures
+    if (ncc := measures.pair_ncc_after or 0) < LEAST_PAIR_NCC:
+        yield Flag(
+            "pair_disagrees",
+            f"The two polarities still disagree after correction (correlation {ncc:.2f}). "
+            "Look for dropout, motion within a scan, or scans of different contrast.",
+        )
+    if (travel := measures.motion_mm or 0) > MOST_MOTION_PER_SIZE * (measures.object_size_mm or 0):
+        yield Flag(
+            "large_motion",
+            f"The head moved {travel:.1f} mm between the scans. That was allowed for, but so "
+            "large a movement also changes the field itself.",
+        )
+    if (folded := measures.folded_percent or 0) > MOST_FOLDED_PERCENT:
+        yield Flag(
+            "folds",
+            f"In {folded:.1f} % of the brain the distortion is so steep that signal folds over, "
+            "and cannot be put back.",
+        )
+    if (spread := measures.field_spread_hz or 0) < LEAST_FIELD_SPREAD_HZ:
+        yield Flag(
+            "same_polarity",
+            f"The scans are distorted alike (the field varies by only {spread:.1f} Hz). They "
+            "probably have one polarity, although they are labelled as opposite.",
+        )
+    if record.t1w_registered is False:
+        yield Flag(
+            "registration_failed", "The T1w could not be aligned, so its measures are left out."
+        )
+
+
+def placement_flags(target: TargetRecord) -> Iterator[Flag]:
+    name = target.name
+    swapped = (target.agreement_negated or 0) > (target.agreement or 0) + SWAP_MARGIN
+    if swapped:
+        yield Flag(
+            "labels_swapped",
+            f"{name} fits better with the opposite field. The PhaseEncodingDirection of both "
+            "scans of the pair, or of this scan, is probably reversed, which doubles its distortion.",
+        )
+    if target.alignment == "rejected":
+        yield Flag(
+            "registration_failed",
+            f"Registering the field to {name} was worse than the headers' alignment, which was kept.",
+        )
+    elif target.agreement is not None and target.agreement < LEAST_TARGET_AGREEMENT and not swapped:
+        yield Flag(
+            "registration_failed",
+            f"{name} hardly resembles the field's reference after registration "
+            f"(correlation {target.agreement:.2f}), so the field may be misplaced.",
+        )
+
+
+def target_flags(record: Record, target: TargetRecord) -> Iterator[Flag]:
+    yield from placement_flags(target)
+    name = target.name
+    before, after = target.t1w_mi_before, target.t1w_mi_after
+    if before and after and after < before * (1 - MOST_T1W_LOSS):
+        yield Flag(
+            "t1w_worse",
+            f"{name} agrees less with the T1w after correction (mutual information {after:.3f}, "
+            f"from {before:.3f}). Check the directions and the readout times.",
+        )
+    if (folded := target.folded_percent or 0) > MOST_FOLDED_PERCENT:
+        yield Flag(
+            "folds",
+            f"With the readout time of {name}, signal folds over in {folded:.1f} % of the brain.",
+        )
+    shims = [scan.shim_setting for scan in record.scans if scan.shim_setting]
+    if shims and target.shim_setting and target.shim_setting not in shims:
+        yield Flag(
+            "shim_differs",
+            f"{name} was acquired with other shim settings than the pair, so its field differs "
+            "from the estimate by a smooth term.",
+        )

@@ -1,0 +1,121 @@
+"""The group level: one table and one page for a study, from the sidecars alone."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import SucorError
+from ..io.atomic import write_json, write_text
+from ..io.record import Measures, Record, read_record
+from ..io.sidecars import name_parts
+from .templating import render
+
+BINS = 24
+COLUMNS: dict[str, dict[str, Any]] = {
+    "participant_id": {"Description": "The subject"},
+    "session_id": {"Description": "The session of the estimate's first scan"},
+    "fmapid": {"Description": "The label of the estimate in its files' names"},
+    "status": {
+        "Description": "The verdict",
+        "Levels": {"pass": "No flag was raised", "check": "Look at its page"},
+    },
+    "flags": {"Description": "The codes of the flags raised, parted by commas"},
+    "reasons": {"Description": "The flags in plain words"},
+    "method": {"Description": "The estimator"},
+    "targets": {"Description": "How many scans the field corrected"},
+    **{
+        item.name: {"Description": item.metadata["description"]}
+        | ({"Units": item.metadata["units"]} if item.metadata["units"] else {})
+        for item in fields(Measures)
+    },
+}
+SHOWN = {
+    "pair_ncc_before": "NCC before",
+    "pair_ncc_after": "NCC after",
+    "t1w_mi_before": "T1w MI before",
+    "t1w_mi_after": "T1w MI after",
+    "motion_mm": "Motion (mm)",
+    "largest_shift_mm": "Shift (mm)",
+    "poor_support_percent": "Poor support (%)",
+}
+CHARTED = (
+    "pair_ncc_after",
+    "pair_ncc_before",
+    "t1w_mi_after",
+    "motion_mm",
+    "largest_shift_mm",
+    "poor_support_percent",
+)
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    low: float
+    high: float
+    counts: list[int]
+    flagged: list[int]
+
+
+@dataclass(frozen=True)
+class Group:
+    rows: list[dict[str, Any]]
+    problems: list[str]
+
+
+def write_group(sidecars: Sequence[Path], folder: Path) -> Group:
+    """Write ``group_sucor.tsv``, ``.json`` and ``.html``. An unreadable sidecar is reported in them."""
+    rows, problems = [], []
+    for sidecar in sidecars:
+        try:
+            rows.append(row_for(sidecar))
+        except SucorError as error:
+            problems.append(str(error))
+    lines = [list(COLUMNS), *([cell(row[name]) for name in COLUMNS] for row in rows)]
+    write_text(folder / "group_sucor.tsv", "".join("\t".join(line) + "\n" for line in lines))
+    write_json(folder / "group_sucor.json", COLUMNS)
+    ranked = sorted(rows, key=lambda row: (row["status"] == "pass", row["pair_ncc_after"] or 0))
+    charts = [chart(name, rows) for name in CHARTED if any(row[name] is not None for row in rows)]
+    page = render("group.html", rows=ranked, charts=charts, shown=SHOWN, problems=problems)
+    write_text(folder / "group_sucor.html", page)
+    return Group(rows, problems)
+
+
+def row_for(sidecar: Path) -> dict[str, Any]:
+    record, entities = read_record(sidecar, Record), name_parts(sidecar.stem)[0]
+    return {
+        "participant_id": f"sub-{entities['sub']}",
+        "session_id": f"ses-{entities['ses']}" if "ses" in entities else None,
+        "fmapid": entities["fmapid"],
+        "status": record.status,
+        "flags": ",".join(dict.fromkeys(flag.code for flag in record.flags)) or None,
+        "reasons": " ".join(flag.reason for flag in record.flags) or None,
+        "method": record.method,
+        "targets": len(record.targets),
+        **asdict(record.measures),
+    }
+
+
+def cell(value: object) -> str:
+    """One TSV cell. Text cannot break the row, or start a formula in a spreadsheet."""
+    if not isinstance(value, str):
+        return "n/a" if value is None else f"{value:.6g}"
+    text = re.sub(r"[\s\x00-\x1f]+", " ", value).strip().replace('"', "'")
+    return re.sub(r"(^|[,;] ?)(?=[=+\-@])", r"\1'", text)
+
+
+def chart(name: str, rows: Sequence[dict[str, Any]]) -> Chart:
+    values = [row[name] for row in rows if row[name] is not None]
+    flagged = [row[name] for row in rows if row[name] is not None and row["status"] != "pass"]
+    low, high = min(values), max(max(values), min(values) + 0.01)
+    counts = [np.histogram(part, BINS, (low, high))[0].tolist() for part in (values, flagged)]
+    units = COLUMNS[name].get("Units")
+    return Chart(
+        COLUMNS[name]["Description"] + (f" ({units})" if units else ""), low, high, *counts
+    )

@@ -1,0 +1,46 @@
+"""Numbers that say how a correction went."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.rigid import centred, rigid_parameters, voxel_sizes
+from ..core.similarity import correlation
+from ..core.types import Array
+
+FLATTENED_JACOBIAN = 0.05
+
+
+def pair_agreement(pair: Sequence[Array]) -> tuple[float, float]:
+    """NCC and RMSE of two polarities' values. The RMSE is in the first one's units."""
+    first, second = pair
+    gain = first.mean() / second.mean() if second.any() else 1
+    return correlation(first, second), float(
+        np.sqrt(np.mean(np.square(first - gain * second, dtype=float)))
+    )
+
+
+def motion_parameters(motion: Array, affine: Array, shape: Sequence[int]) -> tuple[Array, Array]:
+    """A world motion as degrees about, and mm along, a grid's voxel axes through its centre."""
+    frame = affine @ np.linalg.inv(centred(shape, voxel_sizes(affine)))
+    parameters = rigid_parameters(np.linalg.solve(frame, motion @ frame))
+    return np.round(np.degrees(parameters[:3]), 4), np.round(parameters[3:], 4)
+
+
+def surface_travel(motion: Array, centre: Array, size: float) -> float:
+    """How far, in mm, a motion takes the worst of the six poles of a sphere of diameter ``size``."""
+    poles = centre + size / 2 * np.vstack([np.eye(3), -np.eye(3)])
+    return float(np.linalg.norm(poles @ motion[:3, :3].T + motion[:3, 3] - poles, axis=1).max())
+
+
+def centre_of(mask: Array, affine: Array) -> Array:
+    """The world position of a mask's centre of mass."""
+    profiles = (mask.sum(axis=tuple({0, 1, 2} - {axis})) + 1e-9 for axis in range(3))
+    voxel = [np.average(np.arange(len(profile)), weights=profile) for profile in profiles]
+    return np.asarray(affine[:3, :3] @ voxel + affine[:3, 3])
+
+
+def percent(condition: Array) -> float:
+    return 100 * float(np.mean(condition)) if condition.size else 0.0

@@ -1,0 +1,43 @@
+"""Methods text for papers."""
+
+from __future__ import annotations
+
+from .._version import __version__
+
+REFERENCES = (
+    "Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in "
+    "spin-echo echo-planar images: application to diffusion tensor imaging. NeuroImage 20, 870-888.",
+    "Chigurupati S, Garyfallidis E (2026). SuCor: Susceptibility Distortion Correction via "
+    "Parameter-Free and Self-Regularized Optimal Transport. arXiv:2603.16758.",
+    "Morozov VA (1966). On the solution of functional equations by the method of regularization. "
+    "Soviet Mathematics Doklady 7, 414-417.",
+)
+
+SECOND_STEP = {
+    "ot": "The field was smoothed under a bending-energy penalty whose strength followed from the "
+    "discrepancy principle (Morozov, 1966).",
+    "refined": "The field was smoothed according to the discrepancy principle (Morozov, 1966), and "
+    "then refined together with rigid head motion by Gauss-Newton minimisation of the difference "
+    "between the corrected images, with a strength of regularisation set by their residual.",
+}
+
+
+def estimation_text(method: str, version: str = __version__) -> str:
+    return (
+        "The B0 off-resonance field was estimated from echo-planar images of opposite "
+        f"phase-encoding polarity (Andersson et al., 2003) with sucor-nipype {version}, an "
+        "independent implementation of SuCor (Chigurupati and Garyfallidis, 2026), which matches "
+        f"the images column by column through optimal transport. {SECOND_STEP[method]}"
+    )
+
+
+def correction_text(interpolation: str, jacobian: bool, register: bool) -> str:
+    placed = (
+        "moved rigidly to the head's position in each scan, which was then"
+        if register
+        else "applied to each scan, which was"
+    )
+    return (
+        f"The field was {placed} resampled along its phase-encoding axis with {interpolation} "
+        f"interpolation, {'with' if jacobian else 'without'} Jacobian modulation of intensities."
+    )

@@ -1,0 +1,73 @@
+"""Slices through the head, laid side by side: two rows of planes that hold the PE axis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.image import Image
+from ..core.rigid import Interpolator, coverage
+from ..core.types import Array
+
+CUTS = 5
+PIXELS_ACROSS_OBJECT = 180
+SIDES = ("LR", "PA", "IS")
+
+
+@dataclass(frozen=True)
+class Label:
+    text: str
+    x: float
+    y: float
+
+
+class Mosaic:
+    """The world point behind each pixel. Right, front and top are to the right or up."""
+
+    def __init__(self, mask: Image, pe_axis: int, size: float) -> None:
+        cosines = mask.affine[:3, :3] / mask.zooms
+        nearest = np.abs(cosines).argmax(axis=0)
+        signs = np.sign(cosines[nearest, range(3)])
+        voxels = np.argwhere(mask.data)
+        margin = 0.09 * size / mask.zooms
+        low = np.maximum(voxels.min(axis=0) - margin, -0.5)
+        high = np.minimum(voxels.max(axis=0) + margin, np.array(mask.data.shape) - 0.5)
+        steps = size / PIXELS_ACROSS_OBJECT / mask.zooms
+        lines = [np.arange(low[a], high[a], steps[a])[:: int(signs[a])] for a in range(3)]
+
+        normals = sorted({0, 1, 2} - {pe_axis}, key=lambda axis: -nearest[axis])
+        planes = [
+            sorted({0, 1, 2} - {normal}, key=lambda axis: nearest[axis]) for normal in normals
+        ]
+        cell = max(len(lines[across]) for across, _ in planes)
+        rows, self.labels, top = [], [], 0
+        for normal, (across, up) in zip(normals, planes, strict=True):
+            # Low cuts come first, because the field is strongest at the base of the brain.
+            shares = (7, 20, 36, 58, 82) if nearest[normal] == 2 else (12, 30, 48, 66, 86)
+            cuts = signs[normal] * np.percentile(
+                signs[normal] * voxels[:, normal], shares, method="nearest"
+            )
+            row = np.full((3, len(lines[up]), CUTS, cell), np.nan)
+            start = (cell - len(lines[across])) // 2
+            panel = row[..., start : start + len(lines[across])]
+            panel[across], panel[up], panel[normal] = (
+                lines[across],
+                lines[up][::-1, None, None],
+                cuts[:, None],
+            )
+            rows.append(row.reshape(3, len(lines[up]), -1))
+            left, right = SIDES[nearest[across]]
+            self.labels += [Label(left, 8, top + 14), Label(right, cell - 10, top + 14)]
+            top += len(lines[up])
+        points = np.concatenate(rows, axis=1)
+        self.inside = np.isfinite(points[0])
+        self.world = mask.affine[:3, :3] @ points[:, self.inside] + mask.affine[:3, 3:]
+
+    def sample(self, image: Image, order: int = 2) -> Array:
+        to_voxels = np.linalg.inv(image.affine)
+        points = to_voxels[:3, :3] @ self.world + to_voxels[:3, 3:]
+        values = Interpolator(image.data.astype(np.float32), order)(points)
+        picture = np.zeros(self.inside.shape, np.float32)
+        picture[self.inside] = values * (coverage(points, image.data.shape) > 0)
+        return picture

@@ -1,0 +1,149 @@
+"""From scans to a field: b=0 volumes chosen, checked, averaged by encoding, and fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.averaging import average
+from ..core.estimation import FieldFit, fit_field
+from ..core.image import Image
+from ..core.parallel import each
+from ..core.rigid import coverage, is_identity, mapped_grid
+from ..core.tissue import tissue_threshold
+from ..core.types import Array, Volume
+from ..errors import SucorError
+from ..io.scans import Scan, describe_grid, require_opposed
+from ..options import Options
+
+LEAST_OVERLAP = 0.3
+
+
+@dataclass(frozen=True)
+class Member:
+    """One input volume: its scan's number, its index there, and its motion in the world."""
+
+    scan: int
+    index: int
+    motion: Array
+    used: bool
+
+
+@dataclass(frozen=True)
+class Solution:
+    """``averages`` has one volume for each encoding, in step with ``fit.motions``."""
+
+    scans: Sequence[Scan]
+    averages: list[Volume]
+    members: list[Member]
+    fit: FieldFit
+    warnings: list[str]
+
+    @property
+    def field(self) -> Image:
+        return Image(self.fit.field, self.averages[0].affine)
+
+    def motion_of(self, scan: int) -> Array:
+        """The motion of a scan's first unweighted volume."""
+        return next(member.motion for member in self.members if member.scan == scan)
+
+
+def solve(scans: Sequence[Scan], options: Options) -> Solution:
+    """Estimate the field on the grid, and in the head position, of the first scan."""
+    require_opposed(scans)
+    warnings = [warning for scan in scans for warning in scan.warnings()]
+    if len({scan.readout_source == "fallback" for scan in scans}) > 1:
+        warnings.append(
+            "A fallback readout time is mixed with real ones, so the shifts may be split wrongly."
+        )
+    groups: list[list[tuple[int, int, Volume]]] = []
+    for number, (volumes, notes) in enumerate(
+        each(lambda scan: usable_volumes(scan, options), scans)
+    ):
+        warnings += notes
+        for index, volume in volumes.items():
+            group = next((group for group in groups if alike(group[0][2], volume)), None)
+            if group is None:
+                groups.append(group := [])
+            group.append((number, index, volume))
+
+    averages = [average([volume for _, _, volume in group]) for group in groups]
+    for group, mean in zip(groups[1:], averages[1:], strict=True):
+        require_overlap(scans[0], averages[0].volume, scans[group[0][0]])
+    fit = fit_field([mean.volume for mean in averages], options.method, options.noise)
+    if not fit.converged:
+        warnings.append("The refinement was still changing the field when it stopped.")
+
+    members = []
+    for group, mean, motion in zip(groups, averages, fit.motions, strict=True):
+        for (number, index, _), within, used, foreign in zip(
+            group, mean.motions, mean.used, mean.foreign, strict=True
+        ):
+            members.append(Member(number, index, within @ motion, used))
+            if not used:
+                warnings.append(left_out(scans[number], index, foreign))
+    members.sort(key=lambda member: (member.scan, member.index))
+    return Solution(
+        scans, [mean.volume for mean in averages], members, fit, list(dict.fromkeys(warnings))
+    )
+
+
+def left_out(scan: Scan, index: int, foreign: bool) -> str:
+    if not foreign:
+        return f"{scan.name}: volume {index} differs from the others of its polarity, and was left out."
+    return (
+        f"{scan.name}: volume {index} disagrees strongly with the others of its polarity, and was left "
+        "out. If the file holds both polarities, give each volume's in an acqparams file."
+    )
+
+
+def usable_volumes(scan: Scan, options: Options) -> tuple[dict[int, Volume], list[str]]:
+    indices = scan.unweighted(options)
+    if not indices and scan.bvals is not None:
+        cause = f"has no b-value up to {options.b0_threshold:g}; its lowest is {scan.bvals.min():g}"
+        raise SucorError(
+            scan.series.name, cause, "Raise --b0-threshold if that volume counts as b=0"
+        )
+    volumes, spoiled = scan.magnitudes(indices)
+    usable = {
+        index: v for index, v in zip(indices, volumes, strict=True) if v.data.max() > v.data.min()
+    }
+    if not usable:
+        raise SucorError(
+            scan.series.name, "is blank", "Check the conversion, and give the magnitude image"
+        )
+    notes = [
+        f"{scan.name}: volume {index} is blank, and was left out."
+        for index in indices
+        if index not in usable
+    ]
+    if spoiled:
+        notes.append(f"{scan.name}: {spoiled:,} negative or non-finite values were taken as 0.")
+    return usable, notes
+
+
+def alike(first: Volume, second: Volume) -> bool:
+    """Whether two volumes are distorted alike, on one grid, so that they can be averaged."""
+    return (
+        first.data.shape == second.data.shape
+        and np.allclose(first.encoding.shift, second.encoding.shift, rtol=1e-3)
+        and is_identity(np.linalg.solve(first.affine, second.affine), first.data.shape)
+    )
+
+
+def require_overlap(first: Scan, volume: Volume, other: Scan) -> None:
+    if other.series.shape == first.series.shape and np.allclose(
+        other.series.affine, first.series.affine, atol=1e-3
+    ):
+        return
+    image = Image(volume.data, volume.affine)
+    small = image.shrunk(image.size() / 24)
+    points = mapped_grid(np.linalg.solve(other.series.affine, small.affine), small.data.shape)
+    covered = coverage(points, other.series.shape)[small.data >= tissue_threshold(small.data)] > 0
+    if covered.mean() < LEAST_OVERLAP:
+        cause = f"{describe_grid(other)} barely overlaps {describe_grid(first)}"
+        raise SucorError(
+            other.series.name, cause, "Check that both are of one session, and their affines"
+        )

@@ -1,0 +1,74 @@
+"""Opening a field that a user names: SuCor's, topup's, or any map with known units."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..core.image import Image
+from ..core.types import Array
+from ..errors import SucorError
+from ..io import fsl
+from ..io.nifti import Series, open_series, stem
+from ..io.sidecars import read_metadata
+from .correction import read_field
+from .storage import EstimateFolder
+
+PROTON_HZ_PER_TESLA = 42.577478e6
+HZ_PER_UNIT = {"hz": 1, "rad/s": 1 / (2 * np.pi), "t": PROTON_HZ_PER_TESLA}
+
+
+@dataclass(frozen=True)
+class FoundField:
+    """A field in Hz, with the reference that SuCor wrote for it or the movements that topup did."""
+
+    path: Path
+    field: Image
+    reference: Path | None = None
+    movpar: Path | None = None
+
+    def motion(self, row: int) -> Array:
+        if self.movpar is None:
+            raise SucorError(
+                self.path,
+                "has no _movpar.txt for --inindex",
+                "Give the name that topup got as --out",
+            )
+        return fsl.FslSpace(self.field.affine, self.field.data.shape).motion(
+            fsl.read_movpar(self.movpar, row)
+        )
+
+
+def find_field(name: str, scan: Series) -> FoundField:
+    """topup's coefficients do not know their place, so they take the grid of ``scan``."""
+    candidates = fsl.input_name(f"{name}_fieldcoef"), fsl.input_name(name)
+    path = next((path for path in candidates if os.path.lexists(path)), Path(name))
+    series = open_series(path)
+    if (
+        stem(path).endswith("_fieldcoef")
+        or series.image.header["intent_code"] in fsl.COEFFICIENT_INTENTS
+    ):
+        movpar = path.with_name(stem(path).removesuffix("_fieldcoef") + "_movpar.txt")
+        return FoundField(path, fsl.read_fieldcoef(path, scan), movpar=movpar)
+    if any(f"_desc-{kind}" in path.name for kind in ("coeff", "support", "epi_", "magnitude_")):
+        raise SucorError(
+            path,
+            "is not the field itself",
+            "Give the file that ends in desc-preproc_fieldmap.nii.gz",
+        )
+
+    metadata, field = read_metadata(path), read_field(series)
+    units = str(metadata.get("Units", "Hz"))
+    if units.strip().lower() not in HZ_PER_UNIT:
+        raise SucorError(path, f"its Units are {units!r}", "Give a field in Hz, rad/s or T")
+    field = Image(field.data * np.float32(HZ_PER_UNIT[units.strip().lower()]), field.affine)
+
+    folder, reference = EstimateFolder(path.parent), None
+    if path == folder.image("fieldmap") and folder.sidecar.exists():
+        reference = folder.image("corrected")
+    elif isinstance(named := metadata.get("AnatomicalReference"), str) and named:
+        reference = path.parent / Path(named).name
+    return FoundField(path, field, reference if reference and reference.is_file() else None)

@@ -1,0 +1,64 @@
+"""Putting an estimate's results in the output folder, each file whole and the sidecar last."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..bids.derivatives import EstimateOutputs, TargetOutputs, figure_path
+from ..io import itk
+from ..io.atomic import copy_file, write_json
+from ..io.gradients import read_bvals, read_bvecs, write_table
+from ..io.nifti import open_series
+from ..io.record import Record, to_json
+from ..io.sdcflows import never_parallel
+from ..options import Options
+from .storage import EstimateFolder
+
+
+@dataclass(frozen=True)
+class CorrectedFiles:
+    image: Path
+    transform: Path
+
+
+def publish(
+    outputs: EstimateOutputs,
+    estimate: EstimateFolder,
+    corrected: Sequence[CorrectedFiles],
+    figures: Mapping[str, Path],
+    record: Record,
+    options: Options,
+) -> None:
+    outputs.sidecar.unlink(missing_ok=True)
+    for kind, path in outputs.images.items():
+        copy_file(estimate.image(kind), path)
+    for stale in figure_path(outputs.sidecar, "").parent.glob(
+        figure_path(outputs.sidecar, "*").name
+    ):
+        stale.unlink()
+    for kind, figure in figures.items():
+        copy_file(figure, figure_path(outputs.sidecar, kind))
+    applied = {"Interpolation": options.interpolation, "JacobianModulation": options.jacobian}
+    for target, files in zip(outputs.targets, corrected, strict=True):
+        publish_target(replace(target, metadata=target.metadata | applied), files, estimate)
+    write_json(outputs.sidecar, outputs.metadata | to_json(record))
+
+
+def publish_target(target: TargetOutputs, files: CorrectedFiles, estimate: EstimateFolder) -> None:
+    series = open_series(files.image)
+    readers = {".bval": read_bvals, ".bvec": read_bvecs}
+    for extension, source in target.gradients.items():
+        write_table(target.sidecar.with_suffix(extension), readers[extension](source, series.count))
+    copy_file(files.image, target.image)
+    if target.transform:
+        knots = open_series(estimate.image("coefficients"))
+        centre = knots.affine[:3, :3] @ (np.array(knots.shape) - 1) / 2 + knots.affine[:3, 3]
+        motion = never_parallel(
+            itk.read_affine(files.transform), knots.affine, series.affine, centre
+        )
+        itk.write_affine(target.transform, motion)
+    write_json(target.sidecar, target.metadata)

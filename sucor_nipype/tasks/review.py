@@ -1,0 +1,122 @@
+"""Comparing an estimate and its targets with the T1w, and drawing the figures of its page."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..core.image import Image
+from ..core.rigid import coverage, mapped_grid
+from ..core.types import Array
+from ..io.atomic import write_text
+from ..io.encoding import parse_direction
+from ..io.record import Record, TargetRecord
+from ..qc.anatomy import Anatomy, AnatomyFit
+from ..qc.figures import Figures
+from ..qc.flags import judged
+from ..qc.report import Section, write_report
+from .assessment import Assessment
+
+BEFORE_AND_AFTER = ("Before", "After")
+
+
+@dataclass(frozen=True)
+class Target:
+    """A typical volume of a corrected scan, before and after, and the field's motion to it."""
+
+    before: Image
+    after: Image
+    motion: Array
+    record: TargetRecord
+
+
+@dataclass(frozen=True)
+class Review:
+    record: Record
+    figures: dict[str, str]
+
+
+def review(
+    field: Image, estimate: Assessment, targets: Sequence[Target], t1w: Image | None
+) -> Review:
+    record, affine = estimate.record, field.affine
+    size, mask = record.measures.object_size_mm or 1.0, Image(estimate.mask, affine)
+    before, after = (
+        [Image(data, affine) for data in pair] for pair in (estimate.before, estimate.after)
+    )
+    corrected = Image(estimate.corrected, affine)
+
+    anatomy = Anatomy(t1w, size) if t1w else None
+    fit = anatomy.search(corrected, estimate.mask) if anatomy else None
+    aligned = anatomy.t1w.moved(fit.motion) if anatomy and fit else None
+    draw = Figures(mask, axis_of(record.scans[0].phase_encoding_direction), size)
+    polarities = "First polarity", "Opposite polarity"
+    figures = {
+        "before": draw.flicker(before, polarities),
+        "after": draw.flicker(after, polarities),
+        "difference": draw.difference(before, after),
+        "field": draw.field(field, aligned or corrected),
+        "support": draw.support(Image(estimate.support, affine), corrected),
+    }
+    measures = record.measures
+    if anatomy and fit and aligned:
+        first, second = (
+            image.data / max(image.data[estimate.mask].mean(), 1e-30) for image in before
+        )
+        uncorrected = anatomy.refit(Image(first + second, affine), estimate.mask, fit.motion)
+        measures = replace(
+            measures, t1w_mi_before=uncorrected.information, t1w_mi_after=fit.information
+        )
+        figures["anatomy"] = draw.flicker(
+            [before[0], after[0]], BEFORE_AND_AFTER, draw.edges(aligned)
+        )
+
+    reviewed = []
+    for number, target in enumerate(targets, 1):
+        target_record, figures[f"target{number}"] = review_target(target, mask, size, anatomy, fit)
+        reviewed.append(target_record)
+    registered = None if t1w is None else fit is not None
+    return Review(
+        judged(replace(record, measures=measures, targets=reviewed, t1w_registered=registered)),
+        figures,
+    )
+
+
+def review_target(
+    target: Target, mask: Image, size: float, anatomy: Anatomy | None, fit: AnatomyFit | None
+) -> tuple[TargetRecord, str]:
+    affine, shape = target.after.affine, target.after.data.shape
+    moved = Image(mask.data.astype(np.float32), mask.affine).moved(target.motion)
+    covered = (
+        coverage(mapped_grid(np.linalg.solve(moved.affine, affine), shape), mask.data.shape) > 0
+    )
+    brain = (moved.on_grid(affine, shape) > 0.5) & covered
+    brain = brain if brain.any() else np.ones(shape, bool)
+    draw = Figures(Image(brain, affine), axis_of(target.record.phase_encoding_direction), size)
+    record, edges = target.record, ""
+    if anatomy and fit:
+        before, after = (
+            anatomy.refit(image, brain, target.motion @ fit.motion)
+            for image in (target.before, target.after)
+        )
+        record = replace(record, t1w_mi_before=before.information, t1w_mi_after=after.information)
+        edges = draw.edges(anatomy.t1w.moved(after.motion))
+    return record, draw.flicker([target.before, target.after], BEFORE_AND_AFTER, edges)
+
+
+def axis_of(code: str) -> int:
+    return parse_direction(code, "sidecar")[0]
+
+
+def write_single_report(reviewed: Review, folder: Path) -> Path:
+    """The page of one estimate that is not part of a dataset."""
+    figures = {
+        kind: write_text(folder / "figures" / f"{kind}.svg", svg)
+        for kind, svg in reviewed.figures.items()
+    }
+    return write_report(
+        folder / "report.html", "SuCor", [Section("estimate", reviewed.record, figures)]
+    )
