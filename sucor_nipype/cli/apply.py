@@ -1,0 +1,116 @@
+"""Correct a 3D or 4D scan with a field, in the scan's own grid."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import SucorError
+from ..options import APPLYING, options_from
+from .common import add_options, add_threads, execute, new_parser, say, spellings
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = new_parser("sucor-apply", __doc__)
+    add = parser.add_argument
+    add("scan", type=Path, metavar="SCAN", help="the scan to correct")
+    add(
+        "--fieldmap",
+        "--topup",
+        required=True,
+        metavar="FIELD",
+        help="a field in Hz, or topup's --out name or coefficients",
+    )
+    add("-o", "--output", type=Path, required=True, metavar="OUT.nii.gz", help="the corrected scan")
+    add(
+        "--reference",
+        type=Path,
+        metavar="FILE",
+        help="an undistorted image of the field's head, to register to the scan (default: the one that SuCor wrote beside the field)",
+    )
+    add(
+        "--opposite",
+        type=Path,
+        metavar="SCAN",
+        help="restore SCAN and this one into one image, by least squares",
+    )
+    add(
+        *spellings("pe-dir"),
+        nargs="+",
+        action="extend",
+        metavar="DIR",
+        help="the scan's direction, then the opposite one's",
+    )
+    add(
+        *spellings("readout-time"),
+        nargs="+",
+        action="extend",
+        type=float,
+        metavar="S",
+        help="the readout time in seconds",
+    )
+    add(
+        "--inindex",
+        nargs="+",
+        type=int,
+        metavar="ROW",
+        help="each scan's row in topup's _movpar.txt, counted from 1",
+    )
+    add_options(parser, APPLYING)
+    add_threads(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..core.parallel import threads
+    from ..io.atomic import refuse_to_overwrite
+    from ..io.encoding import Remedies
+    from ..io.nifti import header_like, open_series, write_volumes
+    from ..io.scans import open_scans
+    from ..qc.flags import placement_flags
+    from ..tasks.correction import plan_correction
+    from ..tasks.fields import find_field
+
+    options = options_from(args, APPLYING)
+    if not args.output.name.endswith((".nii", ".nii.gz")):
+        raise SucorError(args.output, "is not named .nii or .nii.gz", "Add the extension")
+    paths = [args.scan] + [args.opposite] * bool(args.opposite)
+    scans = open_scans(paths, options, Remedies(), args.pe_dir, args.readout_time)
+    if args.inindex and len(args.inindex) != len(scans):
+        raise SucorError(
+            "--inindex", f"has {len(args.inindex)} rows for {len(scans)} scans", "Give one for each"
+        )
+    found = find_field(args.fieldmap, scans[0].series)
+    reference_file = args.reference or found.reference
+    refuse_to_overwrite(
+        [*paths, found.path] + [reference_file] * bool(reference_file), [args.output]
+    )
+    reference = (
+        open_series(reference_file).single() if reference_file and options.register else None
+    )
+    motions = [found.motion(row) for row in args.inindex] if args.inindex else [None] * len(scans)
+
+    with threads(args.nthreads):
+        corrections = [
+            plan_correction(scan, found.field, options, reference, motion)
+            for scan, motion in zip(scans, motions, strict=True)
+        ]
+        if args.opposite:
+            from ..tasks.restoration import restored_volumes
+
+            like = scans[0].series.image
+            write_volumes(
+                args.output, header_like(like, like.shape), restored_volumes(*corrections)
+            )
+        else:
+            corrections[0].write(args.output)
+    for record in (correction.record for correction in corrections):
+        for warning in record.warnings + [flag.reason for flag in placement_flags(record)]:
+            say(f"warning: {warning}", error=True)
+    say(f"wrote {args.output}")
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return execute(build_parser(), run, argv)

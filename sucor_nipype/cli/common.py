@@ -1,0 +1,128 @@
+"""What the commands share: flags made from the options, threads, and errors without tracebacks."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from typing import Any
+
+from .._version import __version__
+from ..errors import explain
+from ..options import Options
+
+BLAS_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+# More threads than this gain little on one estimate.
+MOST_DEFAULT_THREADS = 8
+
+
+def new_parser(name: str, description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog=name, description=description, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"sucor-nipype {__version__}")
+    return parser
+
+
+def spellings(*names: str) -> list[str]:
+    """Each flag with hyphens, as NiPreps writes it, and with underscores, as BIDS-Apps do."""
+    return list(
+        dict.fromkeys(
+            f"--{variant}" for name in names for variant in (name, name.replace("-", "_"))
+        )
+    )
+
+
+def add_options(parser: Any, names: Sequence[str]) -> None:
+    for option in fields(Options):
+        if option.name not in names:
+            continue
+        flag, about = option.name.replace("_", "-"), option.metadata
+        if about["kind"] is bool and option.default:
+            parser.add_argument(
+                *spellings(f"no-{flag}"),
+                dest=option.name,
+                action="store_false",
+                help=f"do not {about['help']}",
+            )
+        elif about["kind"] is bool:
+            parser.add_argument(*spellings(flag), action="store_true", help=about["help"])
+        else:
+            default = "" if option.default is None else " (default: %(default)s)"
+            parser.add_argument(
+                *spellings(flag),
+                type=about["kind"],
+                choices=about["choices"] or None,
+                metavar=None if about["choices"] else "N",
+                default=option.default,
+                help=about["help"] + default,
+            )
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def available_cpus() -> int:
+    """The CPUs that this job may use, which on a cluster are fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def add_threads(parser: argparse.ArgumentParser, *aliases: str) -> None:
+    default = min(available_cpus(), MOST_DEFAULT_THREADS)
+    parser.add_argument(
+        "--nthreads",
+        *aliases,
+        type=positive,
+        default=default,
+        metavar="N",
+        help="threads to use (default: the job's CPUs, up to 8)",
+    )
+
+
+def say(text: object, error: bool = False) -> None:
+    """Print a message. Control characters from users' files cannot reach the terminal."""
+    stream = sys.stderr if error else sys.stdout
+    shown = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", str(text))
+    encoding = stream.encoding or "utf-8"
+    print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def tell_verdict(record: Any) -> None:
+    for warning in record.warnings:
+        say(f"warning: {warning}", error=True)
+    measures = record.measures
+    say(
+        f"{record.status}: pair correlation {measures.pair_ncc_before:.3f} before, {measures.pair_ncc_after:.3f} after"
+    )
+    for flag in record.flags:
+        say(f"  {flag.reason}")
+
+
+def execute(
+    parser: argparse.ArgumentParser,
+    run: Callable[[argparse.Namespace], int],
+    argv: Sequence[str] | None,
+) -> int:
+    args = parser.parse_args(argv)
+    if "numpy" not in sys.modules:
+        # SuCor makes its own threads. Set before NumPy loads, this keeps BLAS from starting any.
+        os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
+    try:
+        return run(args)
+    except KeyboardInterrupt:
+        say(f"{parser.prog}: interrupted", error=True)
+        return 130
+    except Exception as error:
+        if (problem := explain(error)) is None:
+            raise
+        say(f"{parser.prog}: error: {problem}", error=True)
+        return 1

@@ -1,0 +1,176 @@
+"""Running subjects' workflows on Nipype, and finding out what came of them."""
+
+from __future__ import annotations
+
+import json
+import logging
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..bids.plan import SubjectPlan
+from ..errors import SucorError, explain
+from ..interfaces.base import PROBLEM_FILE
+from ..interfaces.derivatives import PUBLISHED_FILE
+from ..io.text import read_text
+from ..workflows.subject import apply_node_name, planned_wf, subject_wf_name
+from .common import say
+from .job import Job, Outcome
+
+STEPS = {"sucor": "estimating the field", "review": "checking the result", "publish": "writing"}
+
+
+def read_plugin(job: Job) -> tuple[str, dict[str, Any]]:
+    from nipype.pipeline import plugins
+
+    name, extra = "MultiProc", {}
+    if job.plugin_file:
+        remedy = "Write YAML with `plugin: SLURM`, or another of Nipype's, and `plugin_args: {...}`"
+        try:
+            settings = yaml.safe_load(read_text(job.plugin_file))
+            name, extra = settings["plugin"], dict(settings.get("plugin_args") or {})
+        except (yaml.YAMLError, TypeError, KeyError, ValueError) as error:
+            raise explain(error) or SucorError(
+                job.plugin_file, "is not a plugin file", remedy
+            ) from error
+        if not hasattr(plugins, f"{name}Plugin"):
+            raise SucorError(job.plugin_file, f"Nipype has no plugin {name!r}", remedy)
+        if issubclass(getattr(plugins, f"{name}Plugin"), plugins.base.GraphPluginBase):
+            cause = f"{name} returns before its jobs have run, so there would be nothing to report"
+            raise SucorError(
+                job.plugin_file, cause, "Use a plugin that waits, such as SLURM, or a job array"
+            )
+    arguments = {
+        "n_procs": job.nprocs,
+        "raise_insufficient": False,
+        "status_callback": show_progress,
+    }
+    return name, arguments | ({"memory_gb": job.memory_gb} if job.memory_gb else {}) | extra
+
+
+def show_progress(node: Any, status: str) -> None:
+    *_, subject, label, step = node.fullname.split(".")
+    doing = (
+        f"correcting {Path(node.inputs.in_file).name}"
+        if step.startswith("apply_")
+        else STEPS.get(step)
+    )
+    if status == "start" and doing:
+        say(f"sub-{subject[4:-3]} {label}: {doing}")
+
+
+def work_folder(job: Job, subject: str) -> Path:
+    return job.work / job.workflow_name / subject_wf_name(subject)
+
+
+def run_plans(job: Job, outcomes: Sequence[Outcome]) -> None:
+    """Run some subjects together. A target that fails is dropped, and its estimate finished without."""
+    todo = [(outcome, outcome.plan) for outcome in outcomes if outcome.plan.estimates]
+    while todo:
+        crash = run_workflow(job, [plan for _, plan in todo])
+        again = []
+        for outcome, plan in todo:
+            failures = collect(job, outcome, plan, crash)
+            pruned = plan.without(
+                {failure.file for failure in failures} | failed_targets(job, plan)
+            )
+            changed = [
+                new for old, new in zip(plan.estimates, pruned.estimates, strict=True)
+                if new != old and new.label not in outcome.published
+            ]  # fmt: skip
+            if changed and not job.stop_on_first_crash:
+                again.append((outcome, SubjectPlan(plan.subject, changed, [], {}, [], [])))
+        todo = again
+    for outcome in outcomes:
+        if job.work_dir is None and not outcome.failures:
+            shutil.rmtree(work_folder(job, outcome.plan.subject), ignore_errors=True)
+
+
+def run_workflow(job: Job, plans: Sequence[SubjectPlan]) -> Exception | None:
+    from nipype.pipeline.engine import Workflow
+
+    level = [logging.CRITICAL, logging.INFO, logging.DEBUG][min(job.verbosity, 2)]
+    for name in ("workflow", "interface", "utils"):
+        logging.getLogger(f"nipype.{name}").setLevel(level)
+    workflow = Workflow(job.workflow_name, base_dir=str(job.work))
+    workflow.config["execution"] |= {
+        "crashdump_dir": str(job.work / "crashes"),
+        "crashfile_format": "txt",
+        "create_report": False,  # its files are shared by all jobs, and are not written atomically
+        "poll_sleep_duration": 2 if job.plugin_file else 0.1,
+        "stop_on_first_crash": job.stop_on_first_crash,
+        "write_provenance": False,
+    }
+    for plan in plans:
+        for name in (PROBLEM_FILE, PUBLISHED_FILE):
+            for old in work_folder(job, plan.subject).glob(f"*/*/{name}"):
+                old.unlink()
+        clear_unfinished_nodes(work_folder(job, plan.subject))
+        workflow.add_nodes([planned_wf(plan, job.output_dir, job.options, job.threads)])
+    plugin, arguments = read_plugin(job)
+    try:
+        workflow.run(plugin, arguments)
+    except Exception as error:
+        return error
+    return None
+
+
+def clear_unfinished_nodes(folder: Path) -> None:
+    """A node that was killed or failed starts afresh: Nipype trips over what it left."""
+    for node in folder.glob("*/*/"):
+        if (
+            any(node.glob("_0x*_unfinished.json"))
+            or not any(node.glob("_0x*.json"))
+            or not any(node.glob("result_*.pklz"))
+        ):
+            shutil.rmtree(node, ignore_errors=True)
+
+
+def failed_targets(job: Job, plan: SubjectPlan) -> set[str]:
+    folder = work_folder(job, plan.subject)
+    return {
+        str(target.path)
+        for estimate in plan.estimates
+        for target in estimate.targets
+        if (folder / estimate.label / apply_node_name(target) / PROBLEM_FILE).exists()
+    }
+
+
+def collect(
+    job: Job, outcome: Outcome, plan: SubjectPlan, crash: Exception | None
+) -> list[SucorError]:
+    """Add what the nodes left in their folders to a subject's outcome, and return its failures."""
+    failures = []
+    for estimate in plan.estimates:
+        folder = work_folder(job, plan.subject) / estimate.label
+        noted = [
+            SucorError(*json.loads(path.read_bytes()))
+            for path in sorted(folder.glob(f"*/{PROBLEM_FILE}"))
+        ]
+        failures += noted
+        if (folder / "publish" / PUBLISHED_FILE).exists():
+            outcome.published.add(estimate.label)
+        elif not noted:
+            failures.append(unexplained(job, estimate.sources[0].path, crash))
+    outcome.failures += failures
+    return failures
+
+
+def unexplained(job: Job, source: Path, crash: Exception | None) -> SucorError:
+    if crash and (problem := explain(crash)):
+        return problem
+    if "No space left on device" in str(crash):
+        return SucorError(job.work, "no space left on device", "Free some, then run again")
+    if job.stop_on_first_crash:
+        return SucorError(
+            source, "its estimate was stopped by --stop-on-first-crash", "Run again to resume"
+        )
+    last_line = (str(crash).strip().splitlines() or [repr(crash)])[-1].strip().rstrip(".")
+    return SucorError(
+        source,
+        f"its estimate did not finish ({last_line})",
+        f"See {job.work / 'crashes'}, or run again with -v",
+    )

@@ -1,0 +1,117 @@
+"""Estimate the off-resonance field from scans of opposite phase-encoding polarity."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ..errors import SucorError
+from ..options import ESTIMATING, options_from
+from .common import add_options, add_threads, execute, new_parser, say, spellings, tell_verdict
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = new_parser("sucor-estimate", __doc__)
+    add = parser.add_argument
+    add(
+        "scans",
+        nargs="+",
+        type=Path,
+        metavar="SCAN",
+        help="3D or 4D scans; the field takes the first one's grid",
+    )
+    add(
+        "-o",
+        *spellings("output-dir"),
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="the folder for the results",
+    )
+    add(
+        *spellings("pe-dir"),
+        nargs="+",
+        action="extend",
+        metavar="DIR",
+        help="each scan's direction, such as j j-",
+    )
+    add(
+        *spellings("readout-time"),
+        nargs="+",
+        action="extend",
+        type=float,
+        metavar="S",
+        help="in seconds: one, or one a scan",
+    )
+    add(
+        "--acqparams",
+        type=Path,
+        metavar="FILE",
+        help="FSL's table, a row a volume, for one file with both polarities",
+    )
+    add("--report", action="store_true", help="also write DIR/report.html")
+    add("--t1w", type=Path, metavar="FILE", help="a T1w image for the report")
+    add(
+        *spellings("itk-warps"),
+        action="store_true",
+        help="also write each scan's ITK warp and scaling image",
+    )
+    add_options(parser, ESTIMATING)
+    add_threads(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..core.parallel import threads
+    from ..io.atomic import refuse_to_overwrite
+    from ..io.encoding import Remedies
+    from ..io.nifti import open_series
+    from ..io.scans import open_scans
+    from ..tasks.assessment import assess
+    from ..tasks.estimation import solve
+    from ..tasks.exports import scans_by_acqparams, write_itk_warps
+    from ..tasks.storage import IMAGES, EstimateFolder
+
+    options, folder = options_from(args, ESTIMATING), EstimateFolder(args.output_dir)
+    inputs = [
+        *args.scans,
+        *(scan.with_name(scan.name.partition(".nii")[0] + ".json") for scan in args.scans),
+    ]
+    refuse_to_overwrite(
+        inputs + [args.t1w] * bool(args.t1w), [*map(folder.image, IMAGES), folder.sidecar]
+    )
+    if args.acqparams and (args.scans[1:] or args.pe_dir or args.readout_time):
+        raise SucorError(
+            args.acqparams,
+            "describes the volumes of one file",
+            "Give one scan, and no --pe-dir or --readout-time",
+        )
+    if args.acqparams:
+        scans = scans_by_acqparams(open_series(args.scans[0]), args.acqparams)
+    else:
+        scans = open_scans(args.scans, options, Remedies(), args.pe_dir, args.readout_time)
+    t1w = open_series(args.t1w).single() if args.t1w else None
+    args.output_dir.mkdir(parents=True, exist_ok=True)
+
+    with threads(args.nthreads):
+        solution = solve(scans, options)
+        result = assess(solution, options)
+        if args.report or t1w:
+            from ..tasks.review import review, write_single_report
+
+            reviewed = review(solution.field, result, [], t1w)
+            result = replace(result, record=reviewed.record)
+            if args.report:
+                write_single_report(reviewed, args.output_dir)
+        if args.itk_warps:
+            write_itk_warps(solution, args.output_dir)
+        folder.save(solution, result)
+    tell_verdict(result.record)
+    say(f"wrote {folder.image('fieldmap')}")
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return execute(build_parser(), run, argv)

@@ -1,0 +1,86 @@
+"""The BIDS-App's participant level: a few subjects at a time, so that memory stays flat."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+
+from ..bids.derivatives import check_destination, describe_dataset
+from ..errors import SucorError
+from .common import say
+from .job import Job, Outcome
+from .resuming import clear_partial_files, is_finished, mark_finished, subject_lock
+from .summary import plan_lines, summary_lines, write_page
+
+
+def dry_run(job: Job, subjects: Sequence[str]) -> int:
+    failed = False
+    for subject in subjects:
+        plan = job.plan(subject)
+        say("\n".join(plan_lines(plan)))
+        for problem in plan.problems:
+            say(f"error: {problem}", error=True)
+        failed |= bool(plan.problems)
+    return int(failed)
+
+
+def run_participants(job: Job, subjects: Sequence[str]) -> int:
+    check_destination(job.bids_dir, job.output_dir)
+    if job.work_dir:
+        check_destination(job.bids_dir, job.work_dir)
+    describe_dataset(job.bids_dir, job.output_dir)
+    # niworkflows loads Matplotlib, which would otherwise write under HOME.
+    (job.work / "matplotlib").mkdir(parents=True, exist_ok=True)
+    os.environ["MPLCONFIGDIR"] = str(job.work / "matplotlib")
+
+    lines: list[str] = []
+    problems: list[SucorError] = []
+    for outcome in run_batches(job, subjects):
+        lines += summary_lines(job, outcome)
+        problems += outcome.problems
+    say("\n".join(["", "Summary", *lines]))
+    for message in dict.fromkeys(map(str, problems)):
+        say(f"error: {message}", error=True)
+    return int(bool(problems))
+
+
+def run_batches(job: Job, subjects: Sequence[str]) -> Iterator[Outcome]:
+    from .engine import read_plugin, run_plans
+
+    read_plugin(job)
+    size = 2 * job.nprocs // job.threads
+    for start in range(0, len(subjects), size):
+        outcomes = [Outcome(job.plan(subject)) for subject in subjects[start : start + size]]
+        if job.stop_on_first_crash and (
+            bad := [outcome for outcome in outcomes if outcome.problems]
+        ):
+            yield bad[0]
+            return
+        with ExitStack() as locks:
+            todo = []
+            for outcome in outcomes:
+                plan = outcome.plan
+                if not plan.exists:
+                    continue
+                for folder in dict.fromkeys(
+                    [(job.output_dir / ".work").resolve(), job.work.resolve()]
+                ):
+                    locks.enter_context(subject_lock(folder / "locks", plan.subject))
+                clear_partial_files(job, plan.subject)
+                if is_finished(job, plan):
+                    say(f"sub-{plan.subject}: up to date")
+                    outcome.published = {estimate.label for estimate in plan.estimates}
+                else:
+                    todo.append(outcome)
+            run_plans(job, todo)
+            for outcome in todo:
+                try:
+                    write_page(job, outcome)
+                except SucorError as error:
+                    outcome.failures.append(error)
+                if not outcome.failures:
+                    mark_finished(job, outcome.plan)
+        yield from outcomes
+        if job.stop_on_first_crash and any(outcome.problems for outcome in outcomes):
+            return

@@ -1,0 +1,102 @@
+"""Telling the user about a subject: the plan, the closing summary and the page."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..bids.derivatives import field_sidecars, figure_path
+from ..bids.index import BidsFile
+from ..bids.plan import SubjectPlan
+from ..errors import SucorError
+from ..io.record import Record, read_record
+from ..io.sidecars import name_parts
+from ..qc.methods import correction_text
+from ..qc.report import FIGURES, Section, write_report
+from .job import Job, Outcome
+
+
+def described(file: BidsFile) -> str:
+    return (
+        f"{file.relative} ({file.scan.encoding.code}, {file.scan.encoding.readout_time:.4g} s)"
+        if file.scan
+        else file.relative
+    )
+
+
+def plan_lines(plan: SubjectPlan) -> Iterator[str]:
+    yield f"sub-{plan.subject}"
+    for estimate in plan.estimates:
+        yield f"  field {estimate.label}"
+        yield from (f"    from      {described(source)}" for source in estimate.sources)
+        yield from (f"    corrects  {described(target)}" for target in estimate.targets)
+        if estimate.t1w:
+            yield f"    checks by {estimate.t1w.relative}"
+        yield from (f"    warning: {warning}" for warning in estimate.warnings)
+    yield from (f"  not corrected: {name}: {reason}" for name, reason in plan.uncorrected.items())
+    yield from (f"  warning: {note}" for note in plan.notes)
+
+
+def sections(job: Job, subject: str) -> list[Section]:
+    """Every estimate of a subject in the output folder, also from jobs on its other sessions."""
+    found = []
+    for sidecar in field_sidecars(job.output_dir, [subject]):
+        try:
+            record = read_record(sidecar, Record)
+        except SucorError:
+            continue  # the group level reports it
+        kinds = [*FIGURES, *(f"target{number + 1}" for number in range(len(record.targets)))]
+        figures = {kind: path for kind in kinds if (path := figure_path(sidecar, kind)).exists()}
+        found.append(Section(name_parts(sidecar.stem)[0]["fmapid"], record, figures))
+    return found
+
+
+def remarks(outcome: Outcome, estimates: list[Section]) -> Iterator[str]:
+    plan = outcome.plan
+    fresh = [estimate for estimate in estimates if estimate.label in outcome.published]
+    corrected = {target.name for estimate in fresh for target in estimate.record.targets}
+    failed = {
+        t.name: "see the errors"
+        for e in plan.estimates
+        for t in e.targets
+        if t.name not in corrected
+    }
+    yield from (
+        f"not corrected: {name}: {reason}" for name, reason in (plan.uncorrected | failed).items()
+    )
+    yield from (f"warning: {note}" for note in plan.notes)
+    planned = {estimate.label for estimate in plan.estimates}
+    for label in (estimate.label for estimate in estimates):
+        if label not in outcome.published and (label in planned or label not in plan.labels):
+            yield f"warning: the files of {label} are from an earlier run, and fMRIPrep may still use them. Remove them."
+
+
+def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
+    plan = outcome.plan
+    estimates = sections(job, plan.subject) if plan.exists else []
+    yield f"sub-{plan.subject}" + ("" if outcome.published else ": no field")
+    for estimate in estimates:
+        if estimate.label not in outcome.published:
+            continue
+        record, measures = estimate.record, estimate.record.measures
+        yield f"  {estimate.label}: {record.status} (pair correlation {measures.pair_ncc_before:.3f} to {measures.pair_ncc_after:.3f})"
+        yield from (f"    corrected: {target.name}" for target in record.targets)
+        yield from (f"    check: {flag.reason}" for flag in record.flags)
+        warnings = record.warnings + [
+            warning for target in record.targets for warning in target.warnings
+        ]
+        yield from (f"    warning: {warning}" for warning in dict.fromkeys(warnings))
+    yield from (f"  {remark}" for remark in remarks(outcome, estimates))
+
+
+def write_page(job: Job, outcome: Outcome) -> None:
+    subject, options = outcome.plan.subject, job.options
+    estimates = sections(job, subject)
+    applied = correction_text(options.interpolation, options.jacobian, options.register)
+    write_report(
+        job.output_dir / f"sub-{subject}.html",
+        f"sub-{subject}",
+        estimates,
+        problems=[str(problem) for problem in outcome.problems],
+        notes=[remark[0].upper() + remark[1:] for remark in remarks(outcome, estimates)],
+        more_methods=[applied] * any(estimate.record.targets for estimate in estimates),
+    )

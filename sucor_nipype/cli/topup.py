@@ -1,0 +1,101 @@
+"""Take topup's command line and write topup's files, with SuCor's field in them."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..options import options_from
+from .common import add_options, add_threads, execute, new_parser, say, tell_verdict
+
+OPTIONS = ("method", "noise")
+TUNING = (
+    *("config", "warpres", "subsamp", "fwhm", "miter", "lambda", "ssqlambda", "estmov", "minmet"),
+    *("regmod", "splineorder", "numprec", "interp", "scale", "regrid"),
+)
+OUTPUTS = {
+    "out": "base name of _fieldcoef and _movpar.txt (default: that of --imain)",
+    "fout": "the field in Hz",
+    "iout": "the corrected volumes",
+    "dfout": "base name of each volume's warp",
+    "jacout": "base name of each volume's Jacobian",
+    "rbmout": "base name of each volume's rigid-body matrix",
+    "logout": "SuCor's record of the estimate, as JSON",
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = new_parser("sucor-topup", __doc__)
+    parser.add_argument(
+        "--imain", required=True, metavar="FILE", help="4D image with all the volumes"
+    )
+    parser.add_argument(
+        "--datain",
+        "--acqp",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="acqparams, a row a volume",
+    )
+    for name, description in OUTPUTS.items():
+        parser.add_argument(f"--{name}", metavar="NAME", help=description)
+    for name in TUNING:
+        parser.add_argument(f"--{name}", help=argparse.SUPPRESS)
+    parser.add_argument("-v", "--verbose", action="store_true", help="accepted, and without effect")
+    add_options(parser, OPTIONS)
+    add_threads(parser, "--nthr")
+    parser.epilog = f"Accepted, and without effect: {', '.join(f'--{name}' for name in TUNING)}."
+    return parser
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..core.parallel import threads
+    from ..io import fsl
+    from ..io.atomic import refuse_to_overwrite, write_json
+    from ..io.nifti import open_series, stem
+    from ..io.record import to_json
+    from ..tasks.assessment import assess
+    from ..tasks.exports import TopupFiles, solve_like_topup
+
+    if ignored := [f"--{name}" for name in TUNING if getattr(args, name) is not None]:
+        say(f"{', '.join(ignored)}: no effect, as SuCor has nothing to tune.", error=True)
+    image, output_type = fsl.input_name(args.imain), os.environ.get("FSLOUTPUTTYPE") or "NIFTI_GZ"
+    base = Path(args.out or image)
+    movpar = base.with_name(f"{stem(base)}_movpar.txt")
+    outputs = [fsl.output_name(name, output_type) for name in (args.fout, args.iout) if name]
+    outputs += [fsl.output_name(base, output_type, "_fieldcoef"), movpar] + [
+        Path(args.logout or movpar)
+    ]
+    refuse_to_overwrite([image, args.datain], outputs)
+
+    with threads(args.nthreads):
+        solution = solve_like_topup(open_series(image), args.datain, args.method, args.noise)
+        if any(scan.encoding.axis == 2 for scan in solution.scans):
+            say(
+                "warning: FSL does not accept phase encoding along the third axis, and may refuse these files.",
+                error=True,
+            )
+        files = TopupFiles(solution, output_type)
+        writers = {
+            "fout": files.field,
+            "iout": files.corrected,
+            "dfout": files.warps,
+            "jacout": files.jacobians,
+            "rbmout": files.matrices,
+        }
+        for flag, write in writers.items():
+            if name := getattr(args, flag):
+                write(name)
+        files.movpar(movpar)
+        files.coefficients(base)
+        record = assess(solution, options_from(args, OPTIONS)).record
+    if args.logout:
+        write_json(Path(args.logout), to_json(record))
+    tell_verdict(record)
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return execute(build_parser(), run, argv)

@@ -1,0 +1,91 @@
+"""The interface that applies a field."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+
+from ..io import itk
+from ..io.atomic import write_json
+from ..io.encoding import DIRECTION, READOUT, Remedies
+from ..io.gradients import read_bvecs
+from ..io.nifti import image_like, open_series, stem, write_image
+from ..io.record import to_json
+from ..io.scans import open_scan
+from ..io.sidecars import companions
+from ..options import APPLYING, options_from
+from ..tasks.correction import plan_correction, read_field
+from .base import DIRECTIONS, SucorInterface, given, spec_with
+
+REMEDIES = Remedies("set the input pe_dir", "set the input readout_time")
+
+
+class ApplySuCorInputSpec(spec_with(APPLYING)):  # type: ignore[misc]
+    in_file = File(exists=True, mandatory=True, desc="the 3D or 4D scan to correct")
+    fieldmap = File(exists=True, mandatory=True, desc="the field in Hz, on any grid")
+    reference = File(
+        exists=True, desc="an undistorted image of the field's head, to register to the scan"
+    )
+    transform = File(
+        exists=True,
+        desc="an ITK affine from the field's head to the scan's, in place of registration",
+    )
+    metadata = traits.Dict(desc="the scan's sidecar; by default it is read from beside the scan")
+    pe_dir = traits.Enum(*DIRECTIONS, desc="the scan's direction, overriding its sidecar")
+    readout_time = traits.Float(desc="the scan's readout time in seconds, overriding its sidecar")
+    watch_files = InputMultiObject(
+        File(exists=True), desc="files, such as bvals, whose change must make a node run again"
+    )
+
+
+class ApplySuCorOutputSpec(TraitedSpec):  # type: ignore[misc]
+    out_file = File(desc="the corrected scan, in its own grid")
+    out_fieldmap = File(desc="the field in Hz on that grid")
+    out_transform = File(desc="the ITK affine from the field's head to the scan's")
+    out_preview = File(desc="two volumes: a typical one before correction, and after")
+    out_sidecar = File(desc="JSON that says how the field was placed")
+
+
+class ApplySuCor(SucorInterface):
+    """Correct a scan with a field, using the scan's own direction and readout time."""
+
+    input_spec = ApplySuCorInputSpec
+    output_spec = ApplySuCorOutputSpec
+
+    def work(self, folder: Path) -> dict[str, Any]:
+        inputs, options = self.inputs, options_from(self.inputs, APPLYING)
+        path, stated = (
+            Path(inputs.in_file),
+            {DIRECTION: given(inputs.pe_dir), READOUT: given(inputs.readout_time)},
+        )
+        overrides = {key: value for key, value in stated.items() if value is not None}
+        scan = open_scan(path, options, given(inputs.metadata), overrides, REMEDIES)
+        for bvecs in companions(path, ".bvec")[-1:]:
+            read_bvecs(bvecs, scan.series.count)  # a bad one should stop the node before the work
+        correction = plan_correction(
+            scan,
+            read_field(open_series(Path(inputs.fieldmap))),
+            options,
+            reference=open_series(Path(inputs.reference)).single()
+            if given(inputs.reference)
+            else None,
+            motion=itk.read_affine(Path(inputs.transform)) if given(inputs.transform) else None,
+        )
+        like, preview = (
+            scan.series.image,
+            [correction.typical, correction.unwarper()(correction.typical)],
+        )
+        return {
+            "out_file": correction.write(folder / f"{stem(path)}_sucor.nii.gz"),
+            "out_fieldmap": write_image(
+                folder / "placed_fieldmap.nii.gz", image_like(like, correction.field)
+            ),
+            "out_transform": itk.write_affine(folder / "placement.txt", correction.motion),
+            "out_preview": write_image(
+                folder / "preview.nii.gz", image_like(like, np.stack(preview, axis=-1))
+            ),
+            "out_sidecar": write_json(folder / "placement.json", to_json(correction.record)),
+        }

@@ -1,0 +1,69 @@
+"""What the interfaces share: inputs made from the options, threads, and a note of any failure."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
+
+from ..core.parallel import threads
+from ..errors import SucorError, explain
+from ..io.atomic import write_json
+from ..options import Options
+
+PROBLEM_FILE = "sucor_problem.json"
+DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
+
+
+def spec_with(names: tuple[str, ...]) -> Any:
+    """A base for input specs that has ``num_threads`` and the named options."""
+    kinds = {bool: traits.Bool, int: traits.Int, float: traits.Float}
+    inputs = {"num_threads": traits.Int(1, usedefault=True, nohash=True, desc="threads to use")}
+    for option in fields(Options):
+        about = {"usedefault": True, "desc": option.metadata["help"]}
+        if option.name not in names:
+            continue
+        if choices := option.metadata["choices"]:
+            inputs[option.name] = traits.Enum(option.default, choices, **about)
+        elif option.default is None:
+            inputs[option.name] = traits.Either(None, kinds[option.metadata["kind"]], **about)
+        else:
+            inputs[option.name] = kinds[option.metadata["kind"]](option.default, **about)
+    return type("OptionsInputSpec", (BaseInterfaceInputSpec,), inputs)
+
+
+def given(value: Any) -> Any:
+    """An input's value, or None if it was not set."""
+    return value if isdefined(value) else None
+
+
+def as_text(value: Any) -> Any:
+    return [as_text(item) for item in value] if isinstance(value, list) else str(value)
+
+
+class SucorInterface(SimpleInterface):  # type: ignore[misc]
+    """Runs `work` in the node's folder."""
+
+    # The BIDS-App sets this, to find the reason for a failure whichever plugin ran the node.
+    notes_problems = False
+
+    def work(self, folder: Path) -> dict[str, Any]:
+        """Do the job, and return the output paths."""
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        folder = Path(runtime.cwd)
+        try:
+            with threads(given(getattr(self.inputs, "nthreads", None)) or self.inputs.num_threads):
+                self._results.update(
+                    {name: as_text(paths) for name, paths in self.work(folder).items()}
+                )
+        except Exception as error:
+            if (problem := explain(error)) and self.notes_problems:
+                with suppress(SucorError):
+                    write_json(folder / PROBLEM_FILE, problem.args)
+            raise
+        return runtime

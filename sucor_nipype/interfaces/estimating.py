@@ -1,0 +1,115 @@
+"""The interface that estimates a field."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+
+from ..errors import SucorError
+from ..io import itk
+from ..io.encoding import Remedies
+from ..io.nifti import write_image
+from ..io.scans import open_scans
+from ..io.sdcflows import coefficient_image
+from ..options import ESTIMATING, options_from
+from ..tasks.assessment import assess
+from ..tasks.estimation import solve
+from ..tasks.exports import TopupFiles, write_itk_warps
+from ..tasks.storage import EstimateFolder
+from .base import DIRECTIONS, SucorInterface, given, spec_with
+
+REMEDIES = Remedies("set the input pe_dirs", "set the input readout_times")
+
+
+class SuCorInputSpec(spec_with(ESTIMATING)):  # type: ignore[misc]
+    in_files = InputMultiObject(
+        File(exists=True), mandatory=True, desc="3D or 4D EPI scans, among them an opposed pair"
+    )
+    metadata = InputMultiObject(
+        traits.Dict, desc="each scan's sidecar; by default it is read from beside the scan"
+    )
+    pe_dirs = InputMultiObject(
+        traits.Enum(*DIRECTIONS), desc="each scan's direction, overriding its sidecar"
+    )
+    readout_times = InputMultiObject(
+        traits.Float, desc="readout times in seconds, overriding the sidecars: one, or one a scan"
+    )
+    grid_reference = traits.Int(
+        0, usedefault=True, desc="the scan whose grid and head position the outputs take"
+    )
+    save_warps = traits.Bool(False, usedefault=True, desc="also write the itk_* and fsl_* outputs")
+    watch_files = InputMultiObject(
+        File(exists=True), desc="files, such as bvals, whose change must make a node run again"
+    )
+
+
+class SuCorOutputSpec(TraitedSpec):  # type: ignore[misc]
+    out_fieldmap = File(desc="the field in Hz")
+    out_corrected = File(desc="the mean of the corrected scans")
+    out_mask = File(desc="a brain mask")
+    out_support = File(desc="how well the data support the field, from 0 to 100")
+    out_coeff = File(desc="the field as B-spline coefficients for sdcflows and fMRIPrep")
+    out_pair = File(desc="four volumes: the opposed pair before correction, then after")
+    out_sidecar = File(desc="JSON with the motion, measures, warnings and flags")
+    out_transforms = traits.List(
+        File, desc="for each scan, an ITK affine from the field's head to its own"
+    )
+    itk_warps = traits.List(File, desc="for each scan, the ITK displacement field that corrects it")
+    itk_scalings = traits.List(
+        File, desc="for each scan, the Jacobian to multiply by after the warp"
+    )
+    fsl_warps = traits.List(File, desc="for each volume, topup's --dfout")
+    fsl_jacobians = traits.List(File, desc="for each volume, topup's --jacout")
+    fsl_matrices = traits.List(File, desc="for each volume, topup's --rbmout")
+
+
+class SuCor(SucorInterface):
+    """Estimate the off-resonance field from scans of opposite polarity, and correct them.
+
+    Only volumes with b=0 are used, where a bval file lies beside a scan. Lists among the outputs
+    begin with the ``grid_reference``, and are otherwise in the order of ``in_files``.
+    """
+
+    input_spec = SuCorInputSpec
+    output_spec = SuCorOutputSpec
+
+    def work(self, folder: Path) -> dict[str, Any]:
+        inputs, options = self.inputs, options_from(self.inputs, ESTIMATING)
+        overrides = given(inputs.pe_dirs), given(inputs.readout_times), given(inputs.metadata)
+        scans = open_scans([Path(name) for name in inputs.in_files], options, REMEDIES, *overrides)
+        if not 0 <= inputs.grid_reference < len(scans):
+            raise SucorError(
+                "grid_reference", f"there is no scan {inputs.grid_reference}", "Count from 0"
+            )
+        scans.insert(0, scans.pop(inputs.grid_reference))
+
+        solution = solve(scans, options)
+        result, saved = assess(solution, options), EstimateFolder(folder)
+        saved.save(solution, result)
+        outputs: dict[str, Any] = {
+            **{
+                f"out_{name}": saved.image(name)
+                for name in ("fieldmap", "corrected", "mask", "support")
+            },
+            "out_coeff": write_image(
+                saved.image("coefficients"), coefficient_image(solution.field, solution.fit.size)
+            ),
+            "out_pair": saved.save_pair(solution, result),
+            "out_sidecar": saved.sidecar,
+            "out_transforms": [
+                itk.write_affine(folder / f"motion_{number + 1:02}.txt", solution.motion_of(number))
+                for number in range(len(scans))
+            ],
+        }
+        if inputs.save_warps:
+            warps, topup = write_itk_warps(solution, folder), TopupFiles(solution)
+            outputs |= {
+                "itk_warps": warps.warps,
+                "itk_scalings": warps.scalings,
+                "fsl_warps": topup.warps(folder / "warpfield"),
+                "fsl_jacobians": topup.jacobians(folder / "jac"),
+                "fsl_matrices": topup.matrices(folder / "xfm"),
+            }
+        return outputs

@@ -1,0 +1,205 @@
+"""One subject of a BIDS dataset: discovery, b=0 selection, SuCor, correction and quality control."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from nipype import logging
+from nipype.interfaces.utility import Merge, Select
+from nipype.pipeline.engine import Node, Workflow
+from niworkflows.engine.workflows import LiterateWorkflow
+
+from ..bids.derivatives import check_destination, describe_dataset, estimate_outputs
+from ..bids.index import BidsFile
+from ..bids.pairing import echo_order, scans_of
+from ..bids.plan import EstimatePlan, SubjectPlan, plan_subject
+from ..bids.selection import Selection
+from ..interfaces import ApplySuCor, SuCor
+from ..interfaces.base import SucorInterface
+from ..interfaces.derivatives import Publish, Review
+from ..io.nifti import stem
+from ..io.sidecars import companions
+from ..options import APPLYING, ESTIMATING, Options
+from ..qc.methods import correction_text, estimation_text
+
+BASE_GB = 0.3
+BYTES_PER_VOXEL = 150
+
+
+def init_subject_wf(
+    bids_dir: str | os.PathLike[str],
+    output_dir: str | os.PathLike[str],
+    subject: str,
+    *,
+    sessions: Sequence[str] = (),
+    bids_filters: Mapping[str, Mapping[str, Any]] | None = None,
+    pe_dirs: Mapping[str, str] | None = None,
+    omp_nthreads: int = 1,
+    name: str | None = None,
+    **options: Any,
+) -> LiterateWorkflow:
+    """Estimate every field of a subject, correct its scans, and write BIDS derivatives.
+
+    The scans are found, and the output folder described, when the workflow is built. Scans that
+    cannot be used are logged; if no estimate is left, the first reason is raised.
+
+    Parameters
+    ----------
+    sessions, bids_filters, pe_dirs
+        As ``--session-label``, the content of ``--bids-filter-file``, and ``--pe-dir``.
+    **options
+        The BIDS-App's options by their Python names, such as ``method`` or ``b0_threshold``.
+    """
+    root, destination, chosen = (
+        Path(os.path.abspath(bids_dir)),
+        Path(os.path.abspath(output_dir)),
+        Options(**options),
+    )
+    check_destination(root, destination)
+    selection = Selection(sessions, bids_filters or {}, pe_dirs or {})
+    plan = plan_subject(root, subject.removeprefix("sub-"), chosen, selection)
+    if not plan.estimates:
+        raise plan.problems[0]
+    for message in (*plan.problems, *plan.notes):
+        logging.getLogger("nipype.workflow").warning("%s", message)
+    describe_dataset(root, destination)
+    return planned_wf(plan, destination, chosen, omp_nthreads, name)
+
+
+def subject_wf_name(subject: str) -> str:
+    return f"sub_{subject.replace('+', '_')}_wf"
+
+
+def planned_wf(
+    plan: SubjectPlan, output_dir: Path, options: Options, threads: int, name: str | None = None
+) -> LiterateWorkflow:
+    workflow = LiterateWorkflow(name=name or subject_wf_name(plan.subject))
+    applied = correction_text(options.interpolation, options.jacobian, options.register)
+    workflow.__desc__ = f"{estimation_text(options.method)} {applied}\n"
+    workflow.add_nodes(
+        [estimate_wf(estimate, output_dir, options, threads) for estimate in plan.estimates]
+    )
+    return workflow
+
+
+def estimate_wf(
+    estimate: EstimatePlan, output_dir: Path, options: Options, threads: int
+) -> Workflow:
+    sources, targets = estimate.sources, estimate.targets
+    sucor = node_for(
+        SuCor(
+            in_files=[str(source.path) for source in sources],
+            metadata=[dict(source.metadata) for source in sources],
+            **{key: getattr(options, key) for key in ESTIMATING},
+        ),
+        "sucor", threads, sources,
+    )  # fmt: skip
+    review = node_for(Review(warnings=estimate.warnings), "review", 1, sources[:1], watch=False)
+    if estimate.t1w:
+        review.inputs.t1w = str(estimate.t1w.path)
+    publish = node_for(
+        Publish(outputs=estimate_outputs(estimate, output_dir), options=options), "publish", 1, []
+    )
+
+    workflow = Workflow(name=estimate.label)
+    workflow.connect([
+        (sucor, review, [("out_sidecar", "sidecar")]),
+        (sucor, publish, [("out_fieldmap", "fieldmap")]),
+        (review, publish, [("sidecar", "sidecar"), ("figures", "figures")]),
+    ])  # fmt: skip
+
+    appliers = {target: apply_node(target, options, threads) for target in targets}
+    for target, applier in appliers.items():
+        workflow.connect(
+            [(sucor, applier, [("out_fieldmap", "fieldmap"), ("out_corrected", "reference")])]
+        )
+        leader = leader_of(target, estimate)
+        if leader in sources:
+            pick = Node(
+                Select(index=sources.index(leader)),
+                name=f"motion_{applier.name}",
+                run_without_submitting=True,
+            )
+            workflow.connect(
+                [
+                    (sucor, pick, [("out_transforms", "inlist")]),
+                    (pick, applier, [("out", "transform")]),
+                ]
+            )
+        elif leader is not target:
+            workflow.connect(appliers[leader], "out_transform", applier, "transform")
+
+    gathered = (
+        ("out_sidecar", review, "placements"),
+        ("out_file", publish, "corrected"),
+        ("out_transform", publish, "transforms"),
+    )
+    for output, consumer, into in gathered if targets else ():
+        merge = Node(Merge(len(targets)), name=f"merge_{into}", run_without_submitting=True)
+        for number, applier in enumerate(appliers.values(), 1):
+            workflow.connect(applier, output, merge, f"in{number}")
+        workflow.connect(merge, "out", consumer, into)
+    return workflow
+
+
+def leader_of(target: BidsFile, estimate: EstimatePlan) -> BidsFile:
+    """The file whose head position a target takes, so that all echoes of a run get one field.
+
+    A BOLD run follows its sbref, which is also the reference that fMRIPrep uses.
+    """
+    run = target.key_without("echo", "part")
+    suffixes = (target.suffix, "sbref") if target.suffix == "bold" else (target.suffix,)
+    kin = [
+        file
+        for file in estimate.targets
+        if file.key_without("echo", "part") == run and file.suffix in suffixes
+    ]
+    return min(
+        kin,
+        key=lambda file: (file not in estimate.sources, file.suffix != "sbref", echo_order(file)),
+    )
+
+
+def apply_node(target: BidsFile, options: Options, threads: int) -> Node:
+    interface = ApplySuCor(
+        in_file=str(target.path),
+        metadata=dict(target.metadata),
+        **{key: getattr(options, key) for key in APPLYING},
+    )
+    return node_for(interface, apply_node_name(target), threads, [target])
+
+
+def apply_node_name(target: BidsFile) -> str:
+    return "apply_" + re.sub(r"[^A-Za-z0-9-]", "_", stem(target.path))
+
+
+def node_for(
+    interface: SucorInterface,
+    name: str,
+    threads: int,
+    files: Sequence[BidsFile],
+    watch: bool = True,
+) -> Node:
+    """A node that declares its memory, and runs again if a file's b-values or b-vectors change."""
+    interface.inputs.num_threads = threads
+    interface.notes_problems = True
+    tables = [
+        str(path)
+        for file in files
+        for end in (".bval", ".bvec")
+        for path in companions(file.path, end)[-1:]
+    ]
+    if watch and (present := [path for path in tables if os.path.exists(path)]):
+        interface.inputs.watch_files = present
+    voxels = sum(prod(scan.series.shape) for scan in scans_of(files))
+    node = Node(
+        interface, name=name, n_procs=threads, mem_gb=BASE_GB + voxels * BYTES_PER_VOXEL / 2**30
+    )
+    # Later nodes read a node's folder as a whole.
+    node.config = {"execution": {"remove_unnecessary_outputs": False}}
+    return node
