@@ -19,8 +19,8 @@ from .plan import EstimatePlan
 
 GENERATOR = "SuCor"
 FIELD_SIDECAR = "_desc-preproc_fieldmap.json"
-# fMRIPrep needs fmapid and transforms, and BIDS does not define them yet.
-IGNORED = ("*_fmapid-*", "*_xfm.txt", "*.html", "figures", "group_sucor.*")
+# BIDS does not yet define fmapid, transforms, or gradient tables with a desc.
+IGNORED = ("*_fmapid-*", "*_xfm.txt", "*.bval", "*.bvec", "*.html", "figures", "group_sucor.*")
 
 
 def check_destination(bids_dir: Path, folder: Path) -> None:

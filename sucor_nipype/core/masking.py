@@ -6,7 +6,7 @@ import numpy as np
 
 from .image import Image
 from .separable import blur
-from .tissue import tissue_threshold
+from .tissue import tissue_level, tissue_threshold
 from .types import Array
 
 
@@ -15,15 +15,22 @@ def brain_mask(image: Image, size: float) -> Array:
 
     The morphology is Gaussian, so it scales with the object and suits any voxel size.
     """
-    small = image.shrunk(size / 56)
+    small = image.shrunk(size / 64)
 
-    def share(mask: Array, fraction_of_size: float) -> Array:
-        return blur(mask.astype(np.float32), size * fraction_of_size / small.zooms)
+    def local_mean(values: Array, fraction_of_size: float) -> Array:
+        return blur(values.astype(np.float32), size * fraction_of_size / small.zooms)
 
+    def thickest(share: Array, least: float) -> Array:
+        return share >= least * share.max()
+
+    # Against the tissue nearby, the skull is dark even where the coil makes the scalp bright.
     tissue = small.data >= tissue_threshold(small.data)
-    thickness = share(tissue, 1 / 26)
-    core = thickness >= 0.8 * thickness.max()
-    core |= share(core, 1 / 12) > 0.55  # fills the dark nuclei of T2-weighted scans
-    near_core = share(core, 1 / 30) > 0.04
-    edge = share((tissue & near_core) | core, 1 / 90)
-    return Image(edge, small.affine).grown(image.data.shape) >= 0.5 * edge.max()
+    clipped = np.minimum(small.data, 2 * tissue_level(small.data))
+    nearby = local_mean(clipped * tissue, 1 / 12) / (local_mean(tissue, 1 / 12) + 1e-6)
+    tissue &= small.data >= 0.5 * nearby
+
+    core = thickest(local_mean(tissue, 1 / 48), 0.88)
+    bulk = local_mean(core, 1 / 12)
+    core = (core & thickest(bulk, 0.3)) | thickest(bulk, 0.6)  # less the eyes, plus the dark nuclei
+    edge = local_mean((tissue & (local_mean(core, 1 / 48) > 0.07)) | core, 1 / 70)
+    return thickest(Image(edge, small.affine).grown(image.data.shape), 0.5)

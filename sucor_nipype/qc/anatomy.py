@@ -44,19 +44,27 @@ class Anatomy:
                 start = self.optimise(epi, mask, start, voxels_across)
             fit = self.refit(epi, mask, start)
             aside = [rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3)]
-            nearby = np.mean([self.information(epi, mask, shift @ fit.motion) for shift in aside])
-            if fit.information > LEAST_PEAK * nearby > 0:
+            peak, *nearby = (self.outline_information(epi, mask, shift @ fit.motion) for shift in [np.eye(4), *aside])
+            if peak > LEAST_PEAK * np.mean(nearby) > 0:
                 return fit
         return None
 
     def refit(self, epi: Image, mask: Array, start: Array) -> AnatomyFit:
         """Polish an alignment, so that each volume is measured at its own best."""
-        motions = start, self.optimise(epi, mask, start, 72)
-        fits = [AnatomyFit(motion, self.information(epi, mask, motion)) for motion in motions]
-        return max(fits, key=lambda fit: fit.information)
+        motion = self.optimise(epi, mask, start, 72)
+        return AnatomyFit(motion, self.information(epi, mask, motion))
 
-    def information(self, epi: Image, mask: Array, motion: Array) -> float:
+    def outline_information(self, epi: Image, mask: Array, motion: Array) -> float:
+        """With the shading removed and the brain's edge included.
+
+        A BOLD scan may have almost no contrast inside the brain, so only its outline can tell.
+        """
+        around = blur(mask.astype(np.float32), self.size / 55 / epi.zooms) > 0.15
+        return self.information(flattened(epi, self.size), around, motion, flatten=True)
+
+    def information(self, epi: Image, mask: Array, motion: Array, flatten: bool = False) -> float:
         t1w = self.t1w.moved(motion).shrunk(float(epi.zooms.min()) / 1.5)
+        t1w = flattened(t1w, self.size) if flatten else t1w
         points = mapped_grid(np.linalg.solve(t1w.affine, epi.affine), mask.shape)
         inside = mask & (coverage(points, t1w.data.shape) > 0)
         if inside.sum() < 0.3 * mask.sum():
@@ -68,7 +76,7 @@ class Anatomy:
 
         sitk: Any = SimpleITK
         voxel = self.size / voxels_across
-        fixed, moving = epi.shrunk(voxel), self.t1w.moved(start).shrunk(voxel)
+        fixed, moving = flattened(epi.shrunk(voxel), self.size), flattened(self.t1w.moved(start).shrunk(voxel), self.size)
         share = Image(mask.astype(np.float32), epi.affine).shrunk(voxel).data
         region = blur(share, [1, 1, 1]) > 0.2
 
@@ -88,7 +96,7 @@ class Anatomy:
         method.SetOptimizerAsRegularStepGradientDescent(voxel / 3, voxel / 60, 60, 0.6, 1e-12)
         method.SetInitialTransform(transform)
         try:
-            method.Execute(*(as_itk(sitk, levelled(i.data), i.affine) for i in (fixed, moving)))
+            method.Execute(*(as_itk(sitk, i.data, i.affine) for i in (fixed, moving)))
         except RuntimeError:  # ITK raises when the images do not overlap, or one is constant
             return start
         to_t1w = np.eye(4)
@@ -97,9 +105,15 @@ class Anatomy:
         return np.linalg.solve(to_t1w, start)
 
 
-def levelled(data: Array) -> Array:
-    """With bright fat and pile-up clipped, so that tissue gets the histogram's bins."""
-    return np.clip(data, 0, 3 * tissue_level(data)).astype(np.float32)
+def flattened(image: Image, size: float) -> Image:
+    """Less the coil's shading, which would otherwise align itself instead of the anatomy.
+
+    Bright fat and pile-up are clipped, so that tissue gets the histogram's bins.
+    """
+    data = np.clip(image.data / np.float32(tissue_level(image.data) or 1), 0, 3)
+    tissue, reach = (data >= tissue_threshold(data)).astype(np.float32), size / 14 / image.zooms
+    shading = (blur(data * tissue, reach) + 0.01) / (blur(tissue, reach) + 0.01)
+    return Image(np.clip(data / shading, 0, 2.5).astype(np.float32), image.affine)
 
 
 def as_itk(sitk: Any, data: Array, affine: Array) -> Any:

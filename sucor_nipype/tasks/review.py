@@ -98,12 +98,10 @@ def review_target(
     draw = Figures(Image(brain, affine), axis_of(target.record.phase_encoding_direction), size)
     record, edges = target.record, ""
     if anatomy and fit:
-        before, after = (
-            anatomy.refit(image, brain, target.motion @ fit.motion)
-            for image in (target.before, target.after)
-        )
-        record = replace(record, t1w_mi_before=before.information, t1w_mi_after=after.information)
-        edges = draw.edges(anatomy.t1w.moved(after.motion))
+        motion = target.motion @ fit.motion
+        before, after = (anatomy.outline_information(image, brain, motion) for image in (target.before, target.after))
+        record = replace(record, t1w_mi_before=before, t1w_mi_after=after)
+        edges = draw.edges(anatomy.t1w.moved(motion))
     return record, draw.flicker([target.before, target.after], BEFORE_AND_AFTER, edges)
 
 
