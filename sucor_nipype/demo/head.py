@@ -18,10 +18,10 @@ VOXEL_MM = 2.0
 AIR_HZ = 9.4 * 127.7  # air against tissue, in ppm, times the frequency at 3 T in MHz
 # Centres and radii in MNI millimetres: the sphenoid and ethmoid sinuses, the frontal, the ears.
 CAVITIES = (
-    ((0, 28, -46), (11, 22, 11)),
+    ((0, 28, -50), (11, 22, 11)),
     ((0, 74, -26), (14, 5, 8)),
-    ((56, -24, -46), (11, 10, 8)),
-    ((-56, -24, -46), (12, 9, 8)),
+    ((60, -24, -48), (11, 10, 8)),
+    ((-60, -24, -48), (12, 9, 8)),
 )
 
 
@@ -68,7 +68,7 @@ def simulated_head() -> Head:
     brain = ndimage.binary_fill_holes(t1w > 0.15)
     outside = ndimage.distance_transform_edt(~brain) * VOXEL_MM
     scalp = ndimage.gaussian_filter(
-        ((outside > 7) & (outside < 12) & (world[2] > -30)).astype(np.float32), 0.6
+        ((outside > 6) & (outside < 11) & (world[2] > -30)).astype(np.float32), 0.6
     )
     fluid = np.clip(ndimage.gaussian_filter(brain.astype(np.float32), 0.5) - grey - white, 0, 1)
 
@@ -78,7 +78,7 @@ def simulated_head() -> Head:
         | ellipsoid((0, -30, -110), (62, 68, 110))
     )
     for cavity in CAVITIES:
-        body &= ~(ellipsoid(*cavity) & (outside > 4))
+        body &= ~(ellipsoid(*cavity) & (outside > 7))
     field = shimmed(dipole_field(ndimage.gaussian_filter(body.astype(np.float32), 1)), brain, world)
     return Head(
         0.75 * grey + 0.5 * white + 1.7 * fluid + 0.15 * scalp,
