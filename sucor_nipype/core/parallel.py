@@ -3,44 +3,81 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from math import prod
+from dataclasses import dataclass
+from itertools import pairwise
+from math import ceil, prod
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
-SLAB_VOXELS = 2**17
+SLAB_VOXELS = 2**18
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Worker threads start with an empty context, so a nested `each` runs in line and cannot deadlock.
-_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+
+@dataclass(frozen=True)
+class Helpers:
+    """The threads that work beside the calling one."""
+
+    pool: ThreadPoolExecutor
+    count: int
+
+
+_helpers: ContextVar[Helpers | None] = ContextVar("helpers", default=None)
+
+
+@contextmanager
+def _using(helpers: Helpers | None) -> Iterator[None]:
+    token = _helpers.set(helpers)
+    try:
+        yield
+    finally:
+        _helpers.reset(token)
 
 
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     """Let `each` use ``count`` threads, and hold BLAS to one so that no more are busy."""
-    with threadpool_limits(1), ThreadPoolExecutor(max(count, 1)) as pool:
-        token = _pool.set(pool if count > 1 else None)
-        try:
-            yield
-        finally:
-            _pool.reset(token)
+    with threadpool_limits(1), ThreadPoolExecutor(max(count - 1, 1)) as pool, _using(Helpers(pool, count - 1) if count > 1 else None):
+        yield
+
+
+@contextmanager
+def serial_if(small: bool) -> Iterator[None]:
+    """Keep to one thread for work so small that waking another costs more than it saves."""
+    with _using(None if small else _helpers.get()):
+        yield
 
 
 def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """``[work(item) for item in items]``, on the threads in force."""
-    pool, todo = _pool.get(), list(items)
-    if pool is None or len(todo) < 2:
+    """``[work(item) for item in items]``, on the threads in force. A nested call runs in line."""
+    helpers, todo = _helpers.get(), list(items)
+    if helpers is None or len(todo) < 2:
         return [work(item) for item in todo]
-    return list(pool.map(work, todo))
+    results: dict[int, Result] = {}
+    queue = iter(list(enumerate(todo)))
+
+    def drain() -> None:
+        for index, item in queue:
+            results[index] = work(item)
+
+    futures = [helpers.pool.submit(drain) for _ in range(min(helpers.count, len(todo) - 1))]
+    try:
+        with _using(None):
+            drain()
+    finally:
+        wait(futures)
+    for future in futures:
+        future.result()
+    return [results[index] for index in range(len(todo))]
 
 
 def slabs(shape: Sequence[int]) -> list[slice]:
     """Cut the first axis into nearly equal runs: one, or an even number."""
-    count = min(shape[0], 2 * round(prod(shape) / SLAB_VOXELS / 2 + 0.3)) or 1
+    count = min(shape[0], 2 * ceil((prod(shape) / SLAB_VOXELS - 0.25) / 2)) or 1
     edges = [shape[0] * index // count for index in range(count + 1)]
-    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]

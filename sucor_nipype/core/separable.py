@@ -104,8 +104,12 @@ def shrink(data: Array, shape: Sequence[int]) -> Array:
 
 def blur(data: Array, sigmas: Sequence[float] | Array) -> Array:
     """Gaussian smoothing by ``sigmas`` voxels that keeps a constant up to the edges."""
-    pairs = zip(data.shape, sigmas, strict=True)
-    return transform([gaussian_matrix(size, size, sigma) for size, sigma in pairs], data)
+    if data.flags.f_contiguous and not data.flags.c_contiguous:
+        return blur(data.T, sigmas[::-1]).T
+    for axis, (size, sigma) in enumerate(zip(data.shape, sigmas, strict=True)):
+        if sigma:
+            data = along(gaussian_matrix(size, size, sigma), data, axis)
+    return data
 
 
 def without_dust(matrix: Array) -> Array:

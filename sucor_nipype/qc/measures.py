@@ -10,7 +10,8 @@ from ..core.rigid import centred, rigid_parameters, voxel_sizes
 from ..core.similarity import correlation
 from ..core.types import Array
 
-FLATTENED_JACOBIAN = 0.05
+# The refinement resists Jacobians under 0.15, so a field that would fold ends up about there.
+FLATTENED_JACOBIAN = 0.16
 
 
 def pair_agreement(pair: Sequence[Array]) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..parallel import each
+from ..parallel import each, serial_if
 from ..rigid import rigid_matrix
 from ..separable import transform
 from ..tissue import noise_floor, tissue_level, tissue_threshold
@@ -103,7 +103,8 @@ def refine(
             )
         else:
             state.coefficients = level.adopt(state.coefficients, coarser)
-        descend(state, stage, models, Prior(level, size, mm_per_hz), free, threshold)
+        with serial_if(len(level.slabs) == 1):
+            descend(state, stage, models, Prior(level, size, mm_per_hz), free, threshold)
         coarser = level
     field = transform(level.basis_for(shape), state.coefficients)
     return Refinement(field, state.motions, state.spread, state.last_step < CONVERGED_STEP)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..parallel import each
-from ..separable import blur
+from ..separable import along, blur, gaussian_matrix
 from ..tissue import robust_spread, sample
 from ..types import Array
 from .forward import Corrected, ScanModel, contrasts, motion_derivatives
@@ -189,7 +189,11 @@ def weigh_by_spread(parts: Sequence[Slab], index: int) -> float:
         for term, part in zip(terms, parts, strict=True)
     ]
     spread = max(robust_spread(np.concatenate(in_tissue)), LEAST_SPREAD)
-    local = blur(np.concatenate([np.square(term.residual) for term in terms]), [1, 1, 1])
-    for term, part in zip(terms, parts, strict=True):
-        term.weight /= local[part.where] * np.float32(OUTLIER_ONSET**-2) + np.float32(spread**2)
+    in_plane = np.concatenate(each(lambda term: blur(np.square(term.residual), [0, 1, 1]), terms))
+    across = gaussian_matrix(len(in_plane), len(in_plane), 1) * np.float32(OUTLIER_ONSET**-2)
+
+    def weigh(number: int) -> None:
+        terms[number].weight /= along(across[parts[number].where], in_plane, 0) + np.float32(spread**2)
+
+    each(weigh, range(len(parts)))
     return spread
