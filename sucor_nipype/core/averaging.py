@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
 from .image import Image
 from .parallel import each
 from .registration import RigidRegistration
-from .rigid import coverage, mapped_grid, resample
+from .rigid import coverage, mapped_grid, resample, rigid_parameters
+from .similarity import correlation
 from .tissue import tissue_level
 from .types import Array, Volume
 
@@ -18,24 +20,31 @@ from .types import Array, Volume
 ALWAYS_ALIKE = 0.01
 NEVER_ALIKE = 0.08
 OUTLIER_FACTOR = 5
+# Distortion does not turn with the head, so a volume that turned further cannot be averaged in.
+MOST_TURN_DEGREES = 4
+
+
+class Verdict(Enum):
+    USED = auto()
+    TURNED = auto()
+    OUTLIER = auto()
+    FOREIGN = auto()  # so unlike the rest that it may have the other polarity
 
 
 @dataclass(frozen=True)
 class Average:
-    """The mean in the first volume's head position, and for each volume its motion in the world,
-    whether it was used, and whether it differs so much that it may be another kind of scan."""
+    """The mean in the first volume's head position, and each volume's motion in the world."""
 
     volume: Volume
     motions: list[Array]
-    used: list[bool]
-    foreign: list[bool]
+    verdicts: list[Verdict]
 
 
 def average(volumes: Sequence[Volume]) -> Average:
     """Average volumes that share a grid and an encoding."""
     first = volumes[0]
     if len(volumes) == 1:
-        return Average(first, [np.eye(4)], [True], [False])
+        return Average(first, [np.eye(4)], [Verdict.USED])
     registration = RigidRegistration(Image(first.data, first.affine))
     motions = [
         np.eye(4),
@@ -54,17 +63,31 @@ def average(volumes: Sequence[Volume]) -> Average:
         matrix = np.linalg.solve(small.affine, motions[index] @ small.affine)
         return resample(small.data, matrix, small.data.shape, order=2).ravel()
 
-    distances = 1 - np.nan_to_num(np.corrcoef(each(thumbnail, range(len(volumes)))))
-    typical = int(np.argmin(np.round(np.median(distances, axis=1) / NEVER_ALIKE * 4)))
-    nearest = np.median(np.sort(distances, axis=1)[:, 1])
-    used = distances[typical] <= np.clip(OUTLIER_FACTOR * nearest, ALWAYS_ALIKE, NEVER_ALIKE)
-
+    verdicts = judge(each(thumbnail, range(len(volumes))), motions)
     total, count = np.zeros((2, *first.data.shape), np.float32)
     level = tissue_level(first.data)
-    for index in np.flatnonzero(used):
+    for index in (index for index, verdict in enumerate(verdicts) if verdict is Verdict.USED):
         data, covered = aligned(index)
         covered += np.float32(1e-4)
         total += data * covered * np.float32(level / tissue_level(volumes[index].data))
         count += covered
-    foreign = distances[typical] > NEVER_ALIKE
-    return Average(replace(first, data=total / count), motions, used.tolist(), foreign.tolist())
+    return Average(replace(first, data=total / count), motions, verdicts)
+
+
+def judge(thumbnails: Sequence[Array], motions: Sequence[Array]) -> list[Verdict]:
+    """Compare each volume with the most typical one; where two kinds tie, the earlier wins."""
+    turns = np.degrees([np.linalg.norm(rigid_parameters(motion)[:3]) for motion in motions])
+    steady = np.flatnonzero(turns <= MOST_TURN_DEGREES)
+    verdicts = [Verdict.TURNED] * len(motions)
+    distances = 1 - np.array(
+        [[correlation(thumbnails[a], thumbnails[b]) for b in steady] for a in steady]
+    )
+    typical = int(np.argmin(np.round(np.median(distances, axis=1) / ALWAYS_ALIKE)))
+    nearest = np.median(np.sort(distances, axis=1)[:, min(1, len(steady) - 1)])
+    limit = np.clip(OUTLIER_FACTOR * nearest, ALWAYS_ALIKE, NEVER_ALIKE)
+    for index, distance in zip(steady, distances[typical], strict=True):
+        left_out = Verdict.FOREIGN if distance > NEVER_ALIKE else Verdict.OUTLIER
+        verdicts[index] = (
+            Verdict.USED if distance <= limit or index == steady[typical] else left_out
+        )
+    return verdicts

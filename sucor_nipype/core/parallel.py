@@ -42,7 +42,11 @@ def _using(helpers: Helpers | None) -> Iterator[None]:
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     """Let `each` use ``count`` threads, and hold BLAS to one so that no more are busy."""
-    with threadpool_limits(1), ThreadPoolExecutor(max(count - 1, 1)) as pool, _using(Helpers(pool, count - 1) if count > 1 else None):
+    with (
+        threadpool_limits(1),
+        ThreadPoolExecutor(max(count - 1, 1)) as pool,
+        _using(Helpers(pool, count - 1) if count > 1 else None),
+    ):
         yield
 
 

@@ -44,7 +44,10 @@ class Anatomy:
                 start = self.optimise(epi, mask, start, voxels_across)
             fit = self.refit(epi, mask, start)
             aside = [rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3)]
-            peak, *nearby = (self.outline_information(epi, mask, shift @ fit.motion) for shift in [np.eye(4), *aside])
+            peak, *nearby = (
+                self.outline_information(epi, mask, shift @ fit.motion)
+                for shift in [np.eye(4), *aside]
+            )
             if peak > LEAST_PEAK * np.mean(nearby) > 0:
                 return fit
         return None
@@ -76,7 +79,10 @@ class Anatomy:
 
         sitk: Any = SimpleITK
         voxel = self.size / voxels_across
-        fixed, moving = flattened(epi.shrunk(voxel), self.size), flattened(self.t1w.moved(start).shrunk(voxel), self.size)
+        fixed, moving = (
+            flattened(epi.shrunk(voxel), self.size),
+            flattened(self.t1w.moved(start).shrunk(voxel), self.size),
+        )
         share = Image(mask.astype(np.float32), epi.affine).shrunk(voxel).data
         region = blur(share, [1, 1, 1]) > 0.2
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.averaging import average
+from ..core.averaging import Verdict, average
 from ..core.estimation import FieldFit, fit_field
 from ..core.image import Image
 from ..core.parallel import each
@@ -19,6 +19,12 @@ from ..io.scans import Scan, describe_grid, require_opposed
 from ..options import Options
 
 LEAST_OVERLAP = 0.3
+LEFT_OUT = {
+    Verdict.TURNED: "the head had turned too far",
+    Verdict.OUTLIER: "it differs from the others of its polarity",
+    Verdict.FOREIGN: "it disagrees strongly with the others. If the file holds both polarities, "
+    "give each volume's in an acqparams file",
+}
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,7 @@ def solve(scans: Sequence[Scan], options: Options) -> Solution:
             group.append((number, index, volume))
 
     averages = [average([volume for _, _, volume in group]) for group in groups]
-    for group, mean in zip(groups[1:], averages[1:], strict=True):
+    for group in groups[1:]:
         require_overlap(scans[0], averages[0].volume, scans[group[0][0]])
     fit = fit_field([mean.volume for mean in averages], options.method, options.noise)
     if not fit.converged:
@@ -78,24 +84,17 @@ def solve(scans: Sequence[Scan], options: Options) -> Solution:
 
     members = []
     for group, mean, motion in zip(groups, averages, fit.motions, strict=True):
-        for (number, index, _), within, used, foreign in zip(
-            group, mean.motions, mean.used, mean.foreign, strict=True
+        for (number, index, _), within, verdict in zip(
+            group, mean.motions, mean.verdicts, strict=True
         ):
-            members.append(Member(number, index, within @ motion, used))
-            if not used:
-                warnings.append(left_out(scans[number], index, foreign))
+            members.append(Member(number, index, within @ motion, verdict is Verdict.USED))
+            if verdict is not Verdict.USED:
+                warnings.append(
+                    f"{scans[number].name}: volume {index} was left out: {LEFT_OUT[verdict]}."
+                )
     members.sort(key=lambda member: (member.scan, member.index))
     return Solution(
         scans, [mean.volume for mean in averages], members, fit, list(dict.fromkeys(warnings))
-    )
-
-
-def left_out(scan: Scan, index: int, foreign: bool) -> str:
-    if not foreign:
-        return f"{scan.name}: volume {index} differs from the others of its polarity, and was left out."
-    return (
-        f"{scan.name}: volume {index} disagrees strongly with the others of its polarity, and was left "
-        "out. If the file holds both polarities, give each volume's in an acqparams file."
     )
 
 

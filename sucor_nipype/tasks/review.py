@@ -99,7 +99,10 @@ def review_target(
     record, edges = target.record, ""
     if anatomy and fit:
         motion = target.motion @ fit.motion
-        before, after = (anatomy.outline_information(image, brain, motion) for image in (target.before, target.after))
+        before, after = (
+            anatomy.outline_information(image, brain, motion)
+            for image in (target.before, target.after)
+        )
         record = replace(record, t1w_mi_before=before, t1w_mi_after=after)
         edges = draw.edges(anatomy.t1w.moved(motion))
     return record, draw.flicker([target.before, target.after], BEFORE_AND_AFTER, edges)

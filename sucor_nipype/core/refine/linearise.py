@@ -193,7 +193,9 @@ def weigh_by_spread(parts: Sequence[Slab], index: int) -> float:
     across = gaussian_matrix(len(in_plane), len(in_plane), 1) * np.float32(OUTLIER_ONSET**-2)
 
     def weigh(number: int) -> None:
-        terms[number].weight /= along(across[parts[number].where], in_plane, 0) + np.float32(spread**2)
+        terms[number].weight /= along(across[parts[number].where], in_plane, 0) + np.float32(
+            spread**2
+        )
 
     each(weigh, range(len(parts)))
     return spread

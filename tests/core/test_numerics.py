@@ -1,0 +1,94 @@
+"""The building blocks, against SciPy and against their definitions."""
+
+import numpy as np
+import pytest
+from scipy import fft
+from scipy.interpolate import CubicSpline
+from scipy.spatial.transform import Rotation
+
+from sucor_nipype.core.columns import CumulativeSignal, interp_columns, limit_slope
+from sucor_nipype.core.parallel import each, threads
+from sucor_nipype.core.refine.forward import contrasts
+from sucor_nipype.core.rigid import rigid_matrix, rigid_parameters
+from sucor_nipype.core.spectral import smooth_to_discrepancy
+from sucor_nipype.core.transport import transport
+
+
+@pytest.fixture(params=range(4))
+def generator(request):
+    return np.random.default_rng(request.param)
+
+
+def test_columns_are_interpolated_as_numpy_does_one(generator):
+    xp, fp, x = (
+        np.sort(generator.random((2, 3, 9))),
+        generator.random((2, 3, 9)),
+        generator.normal(0.5, 0.5, (2, 3, 5)),
+    )
+    expected = [[np.interp(x[a, b], xp[a, b], fp[a, b]) for b in range(3)] for a in range(2)]
+    assert interp_columns(x, xp, fp) == pytest.approx(np.array(expected), abs=1e-5)
+
+
+def test_the_running_sum_is_a_periodic_spline_on_a_ramp(generator):
+    column, faces = (
+        generator.random(12).astype(np.float32),
+        generator.uniform(-30, 30, 40).astype(np.float32),
+    )
+    ripple = np.r_[0, np.cumsum(column - column.mean())[:-1], 0]
+    spline = CubicSpline(np.arange(13), ripple, bc_type="periodic")
+    total, slope = CumulativeSignal(column[None, None])(faces[None, None])
+    assert total.ravel() == pytest.approx(spline(faces) + column.mean() * faces, abs=1e-4)
+    assert slope.ravel() == pytest.approx(spline(faces, 1) + column.mean(), abs=1e-4)
+
+
+def test_limiting_the_slope_changes_only_steep_columns(generator):
+    field = generator.normal(size=(3, 4, 30)) * [[[0.01]], [[1]], [[9]]]
+    limited = limit_slope(field, -0.5, 1.0)
+    assert -0.5 - 1e-9 <= np.diff(limited).min() < np.diff(limited).max() <= 1 + 1e-9
+    assert np.array_equal(limited[0], field[0])
+
+
+def test_transport_puts_the_field_at_the_undistorted_position():
+    # A Gaussian in the field f = 20 + 2 (x - 40) moves, and its width scales with the Jacobian.
+    x = np.arange(80, dtype=np.float32)
+    pos, neg = (
+        np.exp(-0.5 * ((x - 40 - 20 * rate) / (6 + 12 * rate)) ** 2)[None, None]
+        for rate in (0.1, -0.2)
+    )
+    field = transport(pos, neg, 0.1, -0.2).field[0, 0]
+    assert field[32:48] == pytest.approx(20 + 2 * (x[32:48] - 40), abs=0.2)
+
+
+def test_the_filter_is_the_papers_and_meets_the_discrepancy(generator):
+    shape, zooms = (24, 30, 20), np.array([2.0, 3.0, 2.5])
+    field = (30 * np.cos(np.indices(shape).sum(axis=0) / 6) + generator.normal(size=shape)).astype(
+        np.float32
+    )
+    smoothed = smooth_to_discrepancy(field, np.ones(shape, bool), zooms, noise=1.0)
+    k2 = sum(
+        (np.pi * k / (n * z)) ** 2 for k, n, z in zip(np.indices(shape), shape, zooms, strict=True)
+    )
+    assert smoothed.field == pytest.approx(
+        fft.idctn(fft.dctn(field) / (1 + smoothed.strength * k2**2)), abs=1e-3
+    )
+    assert np.std(smoothed.field - field) == pytest.approx(1.5, rel=0.02)
+
+
+def test_rigid_motions_match_scipy_and_invert(generator):
+    parameters = generator.normal(0, 0.5, 6)
+    matrix = rigid_matrix(parameters)
+    assert matrix[:3, :3] == pytest.approx(Rotation.from_rotvec(parameters[:3]).as_matrix())
+    assert rigid_parameters(matrix) == pytest.approx(parameters)
+
+
+@pytest.mark.parametrize("axes", [[2, 2], [2, 2, 2], [1, 2, 2], [2, 1, 2, 1, 0, 0]])
+def test_contrasts_are_orthonormal_and_span_all_differences(axes):
+    rows = contrasts(axes)
+    assert rows.T @ rows == pytest.approx(np.eye(len(axes)) - 1 / len(axes), abs=1e-6)
+
+
+def test_threads_keep_order_nest_and_pass_errors_on():
+    with threads(3):
+        assert each(lambda n: sum(each(abs, range(n))), range(6)) == [0, 0, 1, 3, 6, 10]
+        with pytest.raises(ZeroDivisionError):
+            each(lambda n: 1 / n, [3, 2, 1, 0])

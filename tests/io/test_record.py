@@ -1,0 +1,39 @@
+"""Sidecars of every format version stay readable."""
+
+import json
+
+import pytest
+
+from sucor_nipype import SucorError
+from sucor_nipype.io.record import FORMAT_VERSION, Record, read_record, to_json
+from tests.support import ROOT, read_json
+
+SAMPLE = ROOT / "tests/data/format-1_fieldmap.json"
+
+
+def test_format_1_is_read_whole():
+    stored, read_back = read_json(SAMPLE), to_json(read_record(SAMPLE, Record))
+    provenance = {
+        "B0FieldIdentifier",
+        "Sources",
+        "AnatomicalReference",
+        "AssociatedCoefficients",
+        "IntendedFor",
+        "SkullStripped",
+    }
+    assert stored["Targets"]
+    for key in stored.keys() - provenance:
+        assert read_back[key] == stored[key], key
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"SucorFormatVersion": FORMAT_VERSION + 1}, "newer SuCor"),
+        ({"Measures": 3}, "not a sidecar"),
+    ],
+)
+def test_other_files_are_refused(tmp_path, change, cause):
+    (path := tmp_path / "x.json").write_text(json.dumps(read_json(SAMPLE) | change))
+    with pytest.raises(SucorError, match=cause):
+        read_record(path, Record)

@@ -1,0 +1,111 @@
+"""Each flag is provoked by spoiling real scans, and none fires on the unspoiled ones."""
+
+import json
+import shutil
+
+import nibabel as nb
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from sucor_nipype import estimate
+from tests.support import OPPOSED, call, flag_codes, read_json, real_pair, values, with_data
+
+
+def test_only_the_real_change_of_shim_is_flagged_in_the_real_dataset(derivatives):
+    sidecars = [read_json(path) for path in derivatives.rglob("*_desc-preproc_fieldmap.json")]
+    assert len(sidecars) == 5
+    flagged = {s["B0FieldIdentifier"]: (s["Status"], flag_codes(s)) for s in sidecars if s["Flags"]}
+    assert flagged == {"pepolar_bold": ("check", {"shim_differs"})}
+
+
+def stretched(data, sign):
+    """With a further distortion, steep enough to fold."""
+    points = np.indices(data.shape, float)
+    points[1] += sign * 3.2 * np.sin(points[1] / 3)
+    result = np.zeros_like(data)
+    np.add.at(
+        result, tuple(np.round(points).astype(int) % np.reshape(data.shape, (3, 1, 1, 1))), data
+    )
+    return ndimage.gaussian_filter1d(result, 0.7, axis=1)
+
+
+SPOILS = {
+    "pair_disagrees": lambda pos, neg: (pos, neg * np.where(np.arange(39) % 2, 0.3, 1)),
+    "large_motion": lambda pos, neg: (pos, ndimage.rotate(neg, 6, (0, 1), reshape=False, order=1)),
+    "folds": lambda pos, neg: (stretched(pos, 1), stretched(neg, -1)),
+    "same_polarity": lambda pos, neg: (
+        pos,
+        np.abs(pos + np.random.default_rng(0).normal(0, 10, pos.shape)),
+    ),
+}
+
+
+@pytest.mark.parametrize("code", SPOILS)
+def test_a_spoiled_pair_is_flagged(data, code):
+    images, *encoding = real_pair(data, "siemens")
+    result = estimate(
+        [with_data(images[0], part) for part in SPOILS[code](*map(values, images))], *encoding
+    )
+    assert code in flag_codes(result.sidecar)
+    assert result.sidecar["Status"] == "check"
+
+
+def test_two_real_volumes_of_one_polarity_are_flagged(data):
+    images = [nb.load(data / f"pairs/ge/{name}.nii.gz") for name in ("pos", "check_pos")]
+    assert "same_polarity" in flag_codes(estimate(images, OPPOSED, 0.0635).sidecar)
+
+
+@pytest.fixture
+def subject(data, tmp_path):
+    """A copy of the Siemens subject's pair, BOLD run and T1w."""
+    folder = tmp_path / "bids/sub-siemens"
+    shutil.copytree(
+        data / "bids/sub-siemens",
+        folder,
+        ignore=shutil.ignore_patterns("dwi"),
+        copy_function=shutil.copyfile,
+    )
+    for path in (folder, *folder.iterdir()):
+        path.chmod(0o755)
+    return folder
+
+
+def flags_after_running(capsys, *arguments):
+    assert call("app", "bids", "out", "participant", "--method", "ot", *arguments) == 0
+    sidecar = read_json(
+        "out/sub-siemens/fmap/sub-siemens_fmapid-pepolarbold_desc-preproc_fieldmap.json"
+    )
+    summary = capsys.readouterr().out
+    assert all(flag["Reason"] in summary for flag in sidecar["Flags"])
+    return flag_codes(sidecar) - {"shim_differs"}
+
+
+def test_both_labels_swapped_are_revealed_by_the_target(subject, capsys):
+    flags = flags_after_running(capsys, "--pe-dir", "dir-AP_epi=j", "dir-PA_epi=j-")
+    assert flags == {"labels_swapped", "t1w_worse"}
+
+
+def test_a_wrong_readout_time_makes_the_target_agree_less_with_the_t1w(subject, capsys):
+    sidecar = subject / "func/sub-siemens_task-faces_bold.json"
+    sidecar.write_text(json.dumps(read_json(sidecar) | {"TotalReadoutTime": 0.12}))
+    assert "t1w_worse" in flags_after_running(capsys)
+
+
+@pytest.mark.parametrize("name", ["anat/sub-siemens_T1w", "func/sub-siemens_task-faces_bold"])
+def test_a_scan_that_cannot_be_registered_is_flagged(subject, capsys, name):
+    image = nb.load(path := subject / f"{name}.nii.gz")
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).random(image.shape[:3]), 1) ** 8
+    nb.save(with_data(image, noise), path)
+    assert "registration_failed" in flags_after_running(capsys)
+
+
+def test_a_t1w_from_another_session_is_found_far_from_its_header(subject, capsys):
+    image = nb.load(path := subject / "anat/sub-siemens_T1w.nii.gz")
+    nb.save(
+        nb.Nifti1Image(
+            values(image), nb.affines.from_matvec(np.eye(3), [30, -60, 80]) @ image.affine
+        ),
+        path,
+    )
+    assert flags_after_running(capsys) == set()

@@ -1,0 +1,154 @@
+"""Both routes into the installed fMRIPrep."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nb
+import numpy as np
+import pytest
+
+from sucor_nipype.cli import fmriprep as command
+from tests.support import OPPOSED, Dataset, call, ncc, need, reoriented, rms, small_pair, values
+
+
+def corrected_by_fmriprep(raw, derivatives, subject, bold):
+    """The field and the BOLD run, by fMRIPrep's own search, look-ups and resampling."""
+    lookups, resampling = need("fmriprep.utils.bids"), need("fmriprep.interfaces.resampling")
+    need("sdcflows.fieldmaps").clear_registry()
+    layout, bold = need("bids").BIDSLayout(raw), str(Path(bold).absolute())
+    search = need("fmriprep.workflows.base").map_fieldmap_estimation
+    identifier = search(layout, subject, None, [[bold]], False, False, False, None)[1][bold]
+    files = lookups.collect_fieldmaps(derivatives, {"subject": subject})[
+        identifier.replace("_", "")
+    ]
+    found = lookups.collect_derivatives(
+        derivatives, lookups.extract_entities([bold]), fieldmap_id=identifier
+    )
+
+    # fMRIPrep's "from-boldref_to-fmap" maps field points to BOLD points, so it is inverted here.
+    field = resampling.ReconstructFieldmap(
+        in_coeffs=[files["coeffs"]], fmap_ref_file=files["magnitude"], target_ref_file=bold,
+        transforms=[found["transforms"]["boldref2fmap"]], inverse=[True],
+    ).run().outputs.out_file  # fmt: skip
+    metadata = layout.get_metadata(bold)
+    series = resampling.ResampleSeries(
+        in_file=bold, ref_file=field, fieldmap=field, jacobian=True,
+        pe_dir=metadata["PhaseEncodingDirection"], ro_time=metadata["TotalReadoutTime"],
+    ).run().outputs.out_file  # fmt: skip
+    return values(field), values(series)
+
+
+def test_stock_fmriprep_reproduces_our_bold(data, derivatives):
+    (bold,), (ours,) = (
+        folder.glob("sub-siemens/func/*.nii.gz") for folder in (data / "bids", derivatives)
+    )
+    _, theirs = corrected_by_fmriprep(data / "bids", derivatives, "siemens", bold)
+    brain = values(ours).mean(axis=-1) > values(ours).mean()
+    assert (
+        ncc(theirs[brain], values(ours)[brain])
+        >= 0.99
+        > ncc(values(bold)[brain], values(ours)[brain])
+    )
+
+
+@pytest.mark.parametrize("axcodes", ["LAS", "RAS", "LPS", "PSL"])
+def test_a_run_that_did_not_move_is_not_mirrored(tmp_path, axcodes):
+    dataset = Dataset(tmp_path / "bids")
+    for label, scan in zip(("PA", "AP"), zip(small_pair(), OPPOSED, strict=True), strict=True):
+        image, code = reoriented(*scan, axcodes)
+        dataset.add(
+            f"fmap/dir-{label}_epi", code, image=image, IntendedFor="func/sub-01_task-a_bold.nii.gz"
+        )
+    bold = dataset.add("func/task-a_bold", code, image=image)
+    assert call("app", "bids", "out", "participant", "--method", "ot", "--no-register") == 0
+    theirs, _ = corrected_by_fmriprep(dataset.root, tmp_path / "out", "01", bold)
+    ours = values("out/sub-01/fmap/sub-01_fmapid-auto00000_desc-preproc_fieldmap.nii.gz")
+    assert rms((theirs - ours)[2:-2, 2:-2, 2:-2]) < 0.2
+
+
+def test_a_run_that_moved_gets_the_moved_field(tmp_path):
+    dataset, image = Dataset(tmp_path / "bids"), small_pair()[0]
+    dataset.add_pair(B0FieldIdentifier="pair")
+    moved = nb.Nifti1Image(
+        values(image), nb.affines.from_matvec(np.eye(3), [6, -4, 8]) @ image.affine
+    )
+    bold = dataset.add("func/task-a_bold", image=moved, B0FieldSource="pair")
+    assert call("app", "bids", "out", "participant", "--method", "ot") == 0
+    theirs, _ = corrected_by_fmriprep(dataset.root, tmp_path / "out", "01", bold)
+    ours = values("out/sub-01/fmap/sub-01_fmapid-pair_desc-preproc_fieldmap.nii.gz")
+    assert rms((theirs - ours)[4:-4, 4:-4, 4:-4]) < 1
+
+
+# fMRIPrep's whole graph needs templates from the web, so its builder is cut down to the field
+# map part. The arguments, the child process, the search and that part are the real ones.
+DRIVER = """
+import multiprocessing, os, sys
+from fmriprep import config
+import fmriprep.cli.workflow
+
+def build_fieldmaps_only(config_file, retval):
+    from fmriprep.workflows.base import map_fieldmap_estimation
+    from sdcflows.workflows.base import init_fmap_preproc_wf
+    config.load(config_file)
+    layout = config.execution.layout
+    runs = [[name] for name in layout.get(subject="siemens", suffix="bold", extension=".nii.gz", return_type="file")]
+    estimators, _ = map_fieldmap_estimation(layout, "siemens", None, runs, False, False, False, None)
+    workflow = init_fmap_preproc_wf(estimators=estimators, omp_nthreads=1, output_dir=".", subject="siemens")
+    if os.environ.get("ADD_TOPUP"):
+        from nipype import Node
+        from nipype.interfaces.fsl import TOPUP
+        workflow.add_nodes([Node(TOPUP(), "elsewhere")])
+    kinds = {type(node.interface).__name__ for node in workflow._get_all_nodes()}
+    print("BUILT", multiprocessing.parent_process() is not None, "SuCor" in kinds, "TOPUP" in kinds, flush=True)
+    retval.update(return_code=42, workflow=workflow)
+
+fmriprep.cli.workflow.build_workflow = build_fieldmaps_only
+if __name__ == "__main__":
+    multiprocessing.set_start_method(os.environ["START"], force=True)
+    from sucor_nipype.cli.fmriprep import main
+    sys.exit(main())
+"""
+
+
+def run_wrapped(data, **environment):
+    need("fmriprep")
+    Path("driver.py").write_text(DRIVER)
+    arguments = (
+        data / "bids",
+        "out",
+        "participant",
+        "--participant-label",
+        "siemens",
+        "--skip-bids-validation",
+        "--notrack",
+    )
+    quiet = {"NO_ET": "1", "TEMPLATEFLOW_AUTOUPDATE": "0"}
+    script = [sys.executable, "driver.py", *arguments]
+    return subprocess.run(
+        script, env=os.environ | quiet | environment, capture_output=True, text=True, timeout=600
+    )
+
+
+def test_the_graph_built_in_a_spawned_child_has_sucor_and_no_topup(data):
+    result = run_wrapped(data, START="spawn")
+    assert "BUILT True True False" in result.stdout, result.stderr
+    assert result.returncode == 42
+
+
+def test_a_graph_that_still_has_topup_is_refused(data):
+    result = run_wrapped(data, START="fork", ADD_TOPUP="1")
+    assert "BUILT True True True" in result.stdout, result.stderr
+    assert "would still run TOPUP" in result.stderr
+    assert result.returncode == 1
+
+
+def test_an_unknown_version_is_said_and_a_missing_hook_is_fatal(monkeypatch, capsys):
+    need("fmriprep.cli.run")
+    monkeypatch.setattr(command.metadata, "version", lambda _: "99.0.0")
+    monkeypatch.delattr(need("fmriprep.cli.workflow"), "build_workflow")
+    assert command.main([]) == 1
+    messages = capsys.readouterr().err
+    assert "fMRIPrep 99.0.0 is not known" in messages
+    assert "cannot take TOPUP's place" in messages

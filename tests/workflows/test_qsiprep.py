@@ -1,0 +1,42 @@
+"""Our node in the installed QSIPrep, whose pins need an environment of their own."""
+
+import nibabel as nb
+import numpy as np
+import pytest
+
+from sucor_nipype.interfaces import SuCorTopup
+from tests.support import acquire, scanner, stack, values
+
+fmap = pytest.importorskip(
+    "qsiprep.interfaces.fmap", reason="QSIPrep is tested by make test-pipelines"
+)
+
+
+@pytest.mark.parametrize(
+    ("codes", "rows"), [(("j-", "j"), ("0 -1 0", "0 1 0")), (("i", "i-"), ("1 0 0", "-1 0 0"))]
+)
+def test_qsiprep_makes_our_warp_from_our_field(tmp_path, codes, rows):
+    images = [acquire(scanner(), code) for code in codes]
+    nb.save(stack(*images), "imain.nii.gz")
+    nb.save(images[0], "first.nii.gz")
+    (tmp_path / "datain.txt").write_text("".join(f"{row} 0.05\n" for row in rows))
+    ours = SuCorTopup(in_file="imain.nii.gz", encoding_file="datain.txt").run().outputs
+    theirs = (
+        fmap.TopupFieldToWarp(
+            fieldmap=ours.out_field, datain="datain.txt", reference="first.nii.gz"
+        )
+        .run()
+        .outputs
+    )
+    assert np.abs(values(ours.sdc_warps[0])).max() > 10
+    assert values(theirs.out_warp) == pytest.approx(values(ours.sdc_warps[0]), abs=1e-3)
+
+
+def test_the_node_has_what_qsiprep_sets_and_connects():
+    inputs, outputs = (
+        {"in_file", "encoding_file", "config", "out_field", "scale", "nthreads"},
+        {"out_field", "out_corrected"},
+    )
+    for interface in (fmap.ParallelTOPUP, SuCorTopup):
+        assert inputs <= set(interface.input_spec().get())
+        assert outputs <= set(interface.output_spec().get())

@@ -1,0 +1,46 @@
+"""An fMRIPrep-style pipeline to copy: a field from an opposed pair corrects a BOLD run.
+
+python fmriprep_style.py OUT BOLD EPI EPI [EPI ...]
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from sucor_nipype.interfaces import ApplySuCor
+from sucor_nipype.workflows import init_sucor_wf
+
+# isort: split
+from nipype import DataSink, Node, Workflow
+
+
+def init_bold_sdc_wf(bold: Path, epis: Sequence[Path], output_dir: Path) -> Workflow:
+    fieldmap_wf = init_sucor_wf(name="fieldmap_wf")
+    # Without inputnode.metadata, each scan's sidecar is read from beside it.
+    fieldmap_wf.inputs.inputnode.in_data = [str(path) for path in epis]
+    unwarp = Node(ApplySuCor(in_file=bold), name="unwarp")
+    save = Node(DataSink(base_directory=str(output_dir)), name="save")
+
+    workflow = Workflow(name="bold_sdc_wf", base_dir=str(output_dir / "work"))
+    workflow.connect([
+        (fieldmap_wf, unwarp, [("outputnode.fmap", "fieldmap"), ("outputnode.fmap_ref", "reference")]),
+        (fieldmap_wf, save, [("outputnode.fmap", "fmap"), ("outputnode.sidecar", "fmap.@sidecar")]),
+        (unwarp, save, [("out_file", "bold")]),
+    ])  # fmt: skip
+    return workflow
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("output_dir", type=Path)
+    parser.add_argument("bold", type=Path)
+    parser.add_argument("epis", type=Path, nargs="+")
+    args = parser.parse_args(argv)
+    epis = [path.absolute() for path in args.epis]
+    init_bold_sdc_wf(args.bold.absolute(), epis, args.output_dir.absolute()).run()
+
+
+if __name__ == "__main__":
+    main()
