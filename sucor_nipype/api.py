@@ -24,7 +24,7 @@ from .tasks.estimation import solve
 
 @dataclass(frozen=True)
 class Estimate:
-    """The result of `estimate`. Images are on the grid, and in the head position, of the first scan.
+    """The result of `estimate`. Images have the grid and head position of the first scan.
 
     Attributes
     ----------
@@ -167,7 +167,10 @@ def as_scans(
     times = np.ravel(readout_times).tolist()
     times *= len(images) if len(times) == 1 else 1
     if not 0 < len(images) == len(pe_dirs) == len(times):
-        cause = f"there are {len(images)}, with {len(pe_dirs)} directions and {len(times)} readout times"
+        cause = (
+            f"there are {len(images)}, with {len(pe_dirs)} directions and "
+            f"{len(times)} readout times"
+        )
         raise SucorError("images", cause, "Give one of each for every image")
     scans = []
     for number, (image, direction, seconds) in enumerate(

@@ -121,7 +121,7 @@ def reoriented(image, direction, axcodes):
     )
     axis, flip = turn["ijk".index(direction[0])]
     return image.as_reoriented(turn), "ijk"[int(axis)] + "-" * (
-        direction.endswith("-") != (flip < 0)
+        direction.endswith("-") != bool(flip < 0)
     )
 
 

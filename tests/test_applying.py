@@ -59,12 +59,11 @@ def test_unwarping_equals_scipys_resampling(interpolation, order, jacobian):
 
 
 def test_a_target_has_its_own_grid_direction_and_readout_time():
-    machine = scanner((48, 48, 36), 4.5)
-    target, (_, brain) = acquire(machine, "i-", 0.1), truth_of(machine)
+    machine, other = scanner((54, 54, 40), 4.0), scanner((70, 80, 56), 3.0)
+    field = nb.Nifti1Image(truth_of(other)[0], other.affine)
+    target, (_, brain) = acquire(machine, "i-", 0.03), truth_of(machine)
     undistorted = machine.distorted("i-", 0)[brain]
-    right, pairs_time = (
-        values(apply(target, small_estimate().fieldmap, "i-", t))[brain] for t in (0.1, 0.05)
-    )
+    right, pairs_time = (values(apply(target, field, "i-", t))[brain] for t in (0.03, 0.06))
     assert ncc(right, undistorted) > 0.85
     assert ncc(right, undistorted) > ncc(pairs_time, undistorted) + 0.05
 

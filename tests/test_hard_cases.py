@@ -11,6 +11,7 @@ from tests.support import (
     OPPOSED,
     acquire,
     error_of,
+    real_pair,
     rms,
     scanner,
     small_estimate,
@@ -178,8 +179,7 @@ def test_grids_that_cannot_be_paired_are_both_named(change, cause):
     first, second = small_pair()
     with pytest.raises(SucorError, match=cause) as caught:
         estimate([first, nb.Nifti1Image(values(second), change @ second.affine)], OPPOSED, 0.05)
-    assert "image 1 (38x46x32" in str(caught.value)
-    assert "image 2 (38x46x32" in str(caught.value)
+    assert str(caught.value).count("(38x46x32 voxels about") == 2
 
 
 @pytest.mark.parametrize("codes", [("j-", "i"), ("j", "j")])
@@ -223,3 +223,10 @@ def test_tiny_and_senseless_images_give_a_finite_field_and_no_crash(method, seed
     result = estimate(images, OPPOSED, 0.05, method=method)
     assert np.isfinite(values(result.fieldmap)).all()
     assert np.isfinite(list(filter(None, result.sidecar["Measures"].values()))).all()
+
+
+def test_real_scans_of_both_polarities_in_one_file_are_not_averaged(data):
+    (pos, neg), codes, times = real_pair(data, "canon")
+    sidecar = estimate([stack(pos, neg), neg], codes, times, method="ot").sidecar
+    assert sidecar["Scans"][0]["VolumesLeftOut"] == [1]
+    assert "both polarities" in sidecar["Warnings"][0]

@@ -25,7 +25,8 @@ def init_bold_sdc_wf(bold: Path, epis: Sequence[Path], output_dir: Path) -> Work
 
     workflow = Workflow(name="bold_sdc_wf", base_dir=str(output_dir / "work"))
     workflow.connect([
-        (fieldmap_wf, unwarp, [("outputnode.fmap", "fieldmap"), ("outputnode.fmap_ref", "reference")]),
+        (fieldmap_wf, unwarp, [("outputnode.fmap", "fieldmap")]),
+        (fieldmap_wf, unwarp, [("outputnode.fmap_ref", "reference")]),
         (fieldmap_wf, save, [("outputnode.fmap", "fmap"), ("outputnode.sidecar", "fmap.@sidecar")]),
         (unwarp, save, [("out_file", "bold")]),
     ])  # fmt: skip

@@ -26,7 +26,8 @@ def init_dwi_sdc_wf(runs: Sequence[Path], output_dir: Path) -> Workflow:
     workflow = Workflow(name="dwi_sdc_wf", base_dir=str(output_dir / "work"))
     workflow.connect([
         (sucor, unwarp, [("out_fieldmap", "fieldmap"), ("out_transforms", "transform")]),
-        (sucor, save, [("out_fieldmap", "fmap"), ("itk_warps", "warps"), ("itk_scalings", "scalings")]),
+        (sucor, save, [("out_fieldmap", "fmap")]),
+        (sucor, save, [("itk_warps", "warps"), ("itk_scalings", "scalings")]),
         (unwarp, save, [("out_file", "dwi")]),
     ])  # fmt: skip
     return workflow

@@ -134,7 +134,7 @@ def read_file(root: Path, path: Path, options: Options, pe_dirs: Mapping[str, st
         axis = metadata.get("PhaseEncodingAxis")
         axis = axis if axis in ("i", "j", "k") else "j"
         remedies = Remedies(
-            direction=f"pass --pe-dir {stem(path)}={axis} (or ={axis}-, as the scanner's protocol says)",
+            direction=f"pass --pe-dir {stem(path)}={axis} (or ={axis}-, as the protocol says)",
             readout="pass --fallback-total-readout-time 0.05",
         )
         scan = open_scan(path, options, metadata, override, remedies)

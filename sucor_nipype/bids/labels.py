@@ -12,9 +12,13 @@ from .pairing import Group, Pairing, grouped
 
 AUTOMATIC = (
     "{label} is an automatic id. fMRIPrep gives the same one only when it runs this subject alone, "
-    "with all sessions and no filters; otherwise it may take another field. Set B0FieldIdentifier to be safe."
+    "with all sessions and no filters; otherwise it may take another field. Set "
+    "B0FieldIdentifier to be safe."
 )
-UNKNOWN_TO_FMRIPREP = "fMRIPrep does not pair these scans as SuCor does, so it will not use this field. Set B0FieldIdentifier."
+UNKNOWN_TO_FMRIPREP = (
+    "fMRIPrep does not pair these scans as SuCor does, so it will not use this field. Set "
+    "B0FieldIdentifier."
+)
 
 
 def stripped(identifier: str) -> str:
@@ -77,7 +81,8 @@ def assign_labels(groups: Sequence[Group], unfiltered: Pairing) -> list[str]:
         if label and uses[label.lower()] > 1:
             # Neither keeps the shared label, or fMRIPrep would apply one field to both.
             group.warnings.append(
-                f"B0FieldIdentifier {group.identifier!r} collides with another as {label!r}, so fMRIPrep "
+                f"B0FieldIdentifier {group.identifier!r} collides with another as "
+                f"{label!r}, so fMRIPrep "
                 "will not find this field. Make them differ in their letters or digits."
             )
             label += next(spare)

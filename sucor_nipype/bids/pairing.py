@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from operator import methodcaller
 
 from ..core.estimation import opposed_pairs
 from ..io.scans import Scan
@@ -39,7 +40,7 @@ def is_opposed(files: Iterable[BidsFile]) -> bool:
 
 
 def best_sources(files: Sequence[BidsFile]) -> list[BidsFile]:
-    """One echo of each run, the shortest; no BOLD where an sbref or opposed ``_epi`` files serve."""
+    """The shortest echo of each run; no BOLD where an sbref or opposed ``_epi`` files serve."""
     echoes = grouped(files, lambda file: (file.suffix, file.key_without("echo")))
     sources = [min(run, key=echo_order) for run in echoes]
     with_sbref = {file.key_without("echo") for file in sources if file.suffix == "sbref"}
@@ -67,7 +68,7 @@ class Pairing:
         self.epis = [file for file in files if file.is_fieldmap_epi and file.is_magnitude]
         self.series = [file for file in files if file.is_series and file.is_magnitude]
         self.intended = {file: self.resolve(file) for file in files if file.links["IntendedFor"]}
-        # A scan that names its source, or that a gradient-echo map is for, is never claimed by a guess.
+        # A scan that a gradient-echo map is for is never claimed by a guess.
         self.for_gre = {
             t
             for file, targets in self.intended.items()
@@ -95,7 +96,8 @@ class Pairing:
             )
             if (target := known.get(path) or known.get(f"{subject}/{path}")) is None:
                 self.notes.append(
-                    f"{file.name}: its IntendedFor names {entry}, which is not a scan of this subject."
+                    f"{file.name}: its IntendedFor names {entry}, which is not a scan "
+                    "of this subject."
                 )
             elif target in self.series:
                 targets.append(target)
@@ -117,10 +119,13 @@ class Pairing:
         """Claim a group's targets, with their other echoes and their sbrefs."""
         runs = {target.key_without("echo", "part") for target in group.targets}
         siblings = [
-            file for file in self.series
-            if file.key_without("echo", "part") in runs and not file.links["B0FieldSource"]
-            and (file.suffix == "sbref" or "echo" in file.entities) and file not in self.intended_by(self.epis)
-        ]  # fmt: skip
+            file
+            for file in self.series
+            if file.key_without("echo", "part") in runs
+            and not file.links["B0FieldSource"]
+            and (file.suffix == "sbref" or "echo" in file.entities)
+            and file not in self.intended_by(self.epis)
+        ]
         wanted = [file for file in self.series if file in group.targets or file in siblings]
         for target in wanted:
             if target in self.claimed:
@@ -139,10 +144,12 @@ class Pairing:
                 members.setdefault(identifier, []).append(file)
         for identifier, sources in members.items():
             targets = [
-                file for file in self.series
-                if next((name for name in file.links["B0FieldSource"] if name in members), None) == identifier
+                file
+                for file in self.series
+                if next((name for name in file.links["B0FieldSource"] if name in members), None)
+                == identifier
                 or (not file.links["B0FieldSource"] and file in sources + self.intended_by(sources))
-            ]  # fmt: skip
+            ]
             for group in self.within_sessions(Group(sources, targets, identifier)):
                 if not is_opposed(group.sources):
                     group.sources += self.opposite_runs(group.sources, group.targets)[:1]
@@ -157,7 +164,10 @@ class Pairing:
         if not any(is_opposed(sources) for sources in sessions):
             group.warnings.append(f"{spans}, between which the field may have changed.")
             return [group]
-        warning = f"{spans}. Each gets its own field, which fMRIPrep will not find until each has its own identifier."
+        warning = (
+            f"{spans}. Each gets its own field, which fMRIPrep will not find until each has its "
+            "own identifier."
+        )
         return [
             Group(
                 sources,
@@ -172,7 +182,7 @@ class Pairing:
     def opposite_runs(
         self, sources: Sequence[BidsFile], targets: Sequence[BidsFile]
     ) -> list[BidsFile]:
-        """For each run of opposite polarity among the targets, its best file: an sbref if it has one."""
+        """The best file of each opposite run among the targets: an sbref if it has one."""
         opposite = [
             file for file in targets if file not in sources and is_opposed([*sources, file])
         ]
@@ -219,21 +229,24 @@ class Pairing:
                 group.targets = self.unspoken_for(sources[0].session)
                 if group.targets:
                     group.warnings.append(
-                        "No key says what this field is for. As its session's only one, it corrects the session's scans."
+                        "No key says what this field is for. As its session's only one, it "
+                        "corrects the session's scans."
                     )
             self.against_targets(group)
 
     def against_targets(self, group: Group) -> None:
-        """Add a group. If it has one polarity, add one estimate for each opposite target instead."""
+        """Add a group or, if it has one polarity, one estimate for each opposite target."""
         partners = (
             [] if is_opposed(group.sources) else self.opposite_runs(group.sources, group.targets)
         )
         runs = [partner.key_without("echo", "part") for partner in partners]
         for number, partner in enumerate(partners):
             targets = [
-                file for file in group.targets
-                if (run := file.key_without("echo", "part")) == runs[number] or (number == 0 and run not in runs)
-            ]  # fmt: skip
+                file
+                for file in group.targets
+                if (run := file.key_without("echo", "part")) == runs[number]
+                or (number == 0 and run not in runs)
+            ]
             self.add(Group([*group.sources, partner], targets, warnings=list(group.warnings)))
         if not partners:
             self.add(group)
@@ -242,8 +255,6 @@ class Pairing:
         for session in dict.fromkeys(file.session for file in self.series):
             for ignored in (("dir",), ("dir", "run"), ("dir", "run", "acq")):
                 runs = [file for file in self.unspoken_for(session) if file.suffix == "dwi"]
-                for sources in grouped(
-                    runs, lambda file, ignored=ignored: file.key_without(*ignored)
-                ):  # type: ignore[misc]
+                for sources in grouped(runs, methodcaller("key_without", *ignored)):
                     if is_opposed(sources):
                         self.add(Group(sources, list(sources)))

@@ -27,7 +27,7 @@ class EstimatePlan:
 
 @dataclass(frozen=True)
 class SubjectPlan:
-    """``uncorrected`` gives a reason for each scan left out; ``labels`` are those of all sessions."""
+    """``uncorrected`` says why each scan is left out; ``labels`` are those of all sessions."""
 
     subject: str
     estimates: list[EstimatePlan]
@@ -120,9 +120,15 @@ def plan_subject(root: Path, subject: str, options: Options, selection: Selectio
 def source_warnings(sources: Sequence[BidsFile], targets: Sequence[BidsFile]) -> Iterator[str]:
     for file in dict.fromkeys([*sources, *targets]):
         if file.overridden:
-            yield f"{file.name}: its direction, {file.metadata['PhaseEncodingDirection']}, was given by --pe-dir."
+            yield (
+                f"{file.name}: its direction, {file.metadata['PhaseEncodingDirection']}, was "
+                "given by --pe-dir."
+            )
     if len({scan.readout_source == "fallback" for scan in scans_of([*sources, *targets])}) > 1:
-        yield "A fallback readout time is mixed with real ones, so the size of the correction may be wrong."
+        yield (
+            "A fallback readout time is mixed with real ones, so the size of the "
+            "correction may be wrong."
+        )
     if (
         len(
             {

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from ..options import EVERY, options_from
 from .common import (
@@ -53,19 +54,19 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     add = parser.add_argument_group("what to correct").add_argument
-    several = {"nargs": "+", "action": "extend", "default": []}
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add(
         *spellings("participant-label"),
         **several,
         metavar="LABEL",
         help="subjects, with or without sub- (default: all)",
-    )  # type: ignore[arg-type]
+    )
     add(
         *spellings("session-label"),
         **several,
         metavar="LABEL",
         help="sessions, with or without ses- (default: all)",
-    )  # type: ignore[arg-type]
+    )
     add(
         *spellings("bids-filter-file"),
         type=absolute,
@@ -78,7 +79,7 @@ def build_parser() -> argparse.ArgumentParser:
         type=override,
         metavar="TEXT=DIR",
         help="the direction of the scans whose names contain TEXT",
-    )  # type: ignore[arg-type]
+    )
     add(
         *spellings("dry-run"),
         action="store_true",

@@ -27,7 +27,8 @@ def build_parser() -> argparse.ArgumentParser:
         "--reference",
         type=Path,
         metavar="FILE",
-        help="an undistorted image of the field's head, to register to the scan (default: the one that SuCor wrote beside the field)",
+        help="an undistorted image of the field's head, to register to the scan "
+        "(default: the one that SuCor wrote beside the field)",
     )
     add(
         "--opposite",

@@ -101,7 +101,8 @@ def tell_verdict(record: Any) -> None:
         say(f"warning: {warning}", error=True)
     measures = record.measures
     say(
-        f"{record.status}: pair correlation {measures.pair_ncc_before:.3f} before, {measures.pair_ncc_after:.3f} after"
+        f"{record.status}: pair correlation {measures.pair_ncc_before:.3f} before, "
+        f"{measures.pair_ncc_after:.3f} after"
     )
     for flag in record.flags:
         say(f"  {flag.reason}")

@@ -46,7 +46,8 @@ def run(args: argparse.Namespace) -> int:
         inside = np.abs(error[truth.brain])
         rms, worst = np.sqrt(np.mean(inside**2)), np.percentile(inside, 99)
         say(
-            f"Error against the true field, {name + ':':12} {rms:5.2f} Hz RMS, {worst:5.2f} Hz at the 99th percentile"
+            f"Error against the true field, {name + ':':12} {rms:5.2f} Hz RMS, {worst:5.2f} Hz at "
+            "the 99th percentile"
         )
     say(f"Report: {out / 'sub-demo.html'}")
     return 0

@@ -67,7 +67,7 @@ def work_folder(job: Job, subject: str) -> Path:
 
 
 def run_plans(job: Job, outcomes: Sequence[Outcome]) -> None:
-    """Run some subjects together. A target that fails is dropped, and its estimate finished without."""
+    """Run some subjects together. An estimate whose target fails is finished without it."""
     todo = [(outcome, outcome.plan) for outcome in outcomes if outcome.plan.estimates]
     while todo:
         crash = run_workflow(job, [plan for _, plan in todo])

@@ -15,7 +15,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         version = metadata.version("fmriprep")
     except metadata.PackageNotFoundError:
         say(
-            "sucor-fmriprep: error: fMRIPrep is not installed. Install sucor-nipype into its environment.",
+            "sucor-fmriprep: error: fMRIPrep is not installed. Install sucor-nipype into "
+            "its environment.",
             error=True,
         )
         return 1
@@ -26,7 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if ".".join(version.split(".")[:2]) not in TESTED_SERIES:
         say(
-            f"sucor-fmriprep: warning: fMRIPrep {version} is not known to SuCor, which was tested with "
+            f"sucor-fmriprep: warning: fMRIPrep {version} is not known to SuCor, which "
+            "was tested with "
             f"{', '.join(TESTED_SERIES)}. The run stops if its workflow still has TOPUP.",
             error=True,
         )

@@ -67,7 +67,10 @@ def remarks(outcome: Outcome, estimates: list[Section]) -> Iterator[str]:
     planned = {estimate.label for estimate in plan.estimates}
     for label in (estimate.label for estimate in estimates):
         if label not in outcome.published and (label in planned or label not in plan.labels):
-            yield f"warning: the files of {label} are from an earlier run, and fMRIPrep may still use them. Remove them."
+            yield (
+                f"warning: the files of {label} are from an earlier run, and fMRIPrep may still "
+                "use them. Remove them."
+            )
 
 
 def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
@@ -78,7 +81,10 @@ def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
         if estimate.label not in outcome.published:
             continue
         record, measures = estimate.record, estimate.record.measures
-        yield f"  {estimate.label}: {record.status} (pair correlation {measures.pair_ncc_before:.3f} to {measures.pair_ncc_after:.3f})"
+        yield (
+            f"  {estimate.label}: {record.status} (pair correlation "
+            f"{measures.pair_ncc_before:.3f} to {measures.pair_ncc_after:.3f})"
+        )
         yield from (f"    corrected: {target.name}" for target in record.targets)
         yield from (f"    check: {flag.reason}" for flag in record.flags)
         warnings = record.warnings + [

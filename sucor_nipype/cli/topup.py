@@ -65,8 +65,10 @@ def run(args: argparse.Namespace) -> int:
     base = Path(args.out or image)
     movpar = base.with_name(f"{stem(base)}_movpar.txt")
     outputs = [fsl.output_name(name, output_type) for name in (args.fout, args.iout) if name]
-    outputs += [fsl.output_name(base, output_type, "_fieldcoef"), movpar] + [
-        Path(args.logout or movpar)
+    outputs += [
+        fsl.output_name(base, output_type, "_fieldcoef"),
+        movpar,
+        Path(args.logout or movpar),
     ]
     refuse_to_overwrite([image, args.datain], outputs)
 
@@ -74,7 +76,8 @@ def run(args: argparse.Namespace) -> int:
         solution = solve_like_topup(open_series(image), args.datain, args.method, args.noise)
         if any(scan.encoding.axis == 2 for scan in solution.scans):
             say(
-                "warning: FSL does not accept phase encoding along the third axis, and may refuse these files.",
+                "warning: FSL does not accept phase encoding along the third axis, and may "
+                "refuse these files.",
                 error=True,
             )
         files = TopupFiles(solution, output_type)

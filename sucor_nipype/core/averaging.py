@@ -17,8 +17,9 @@ from .tissue import tissue_level
 from .types import Array, Volume
 
 # In terms of 1 - correlation between volumes, at a resolution where noise hardly counts.
+# Real repeats are under 0.002 apart, and real opposite polarities over 0.05.
 ALWAYS_ALIKE = 0.01
-NEVER_ALIKE = 0.08
+NEVER_ALIKE = 0.035
 OUTLIER_FACTOR = 5
 # Distortion does not turn with the head, so a volume that turned further cannot be averaged in.
 MOST_TURN_DEGREES = 4
@@ -77,17 +78,19 @@ def average(volumes: Sequence[Volume]) -> Average:
 def judge(thumbnails: Sequence[Array], motions: Sequence[Array]) -> list[Verdict]:
     """Compare each volume with the most typical one; where two kinds tie, the earlier wins."""
     turns = np.degrees([np.linalg.norm(rigid_parameters(motion)[:3]) for motion in motions])
-    steady = np.flatnonzero(turns <= MOST_TURN_DEGREES)
-    verdicts = [Verdict.TURNED] * len(motions)
-    distances = 1 - np.array(
-        [[correlation(thumbnails[a], thumbnails[b]) for b in steady] for a in steady]
-    )
-    typical = int(np.argmin(np.round(np.median(distances, axis=1) / ALWAYS_ALIKE)))
-    nearest = np.median(np.sort(distances, axis=1)[:, min(1, len(steady) - 1)])
+    steady = np.flatnonzero(turns <= MOST_TURN_DEGREES).tolist()
+    distances = 1 - np.array([[correlation(thumbnails[a], b) for b in thumbnails] for a in steady])
+    typical = int(np.argmin(np.round(np.median(distances[:, steady], axis=1) / ALWAYS_ALIKE)))
+    nearest = np.median(np.sort(distances, axis=1)[:, 1])
     limit = np.clip(OUTLIER_FACTOR * nearest, ALWAYS_ALIKE, NEVER_ALIKE)
-    for index, distance in zip(steady, distances[typical], strict=True):
-        left_out = Verdict.FOREIGN if distance > NEVER_ALIKE else Verdict.OUTLIER
-        verdicts[index] = (
-            Verdict.USED if distance <= limit or index == steady[typical] else left_out
-        )
+
+    def verdict(distance: float, turn: float) -> Verdict:
+        if distance > NEVER_ALIKE:
+            return Verdict.FOREIGN
+        if turn > MOST_TURN_DEGREES:
+            return Verdict.TURNED
+        return Verdict.OUTLIER if distance > limit else Verdict.USED
+
+    verdicts = list(map(verdict, distances[typical], turns))
+    verdicts[steady[typical]] = Verdict.USED
     return verdicts

@@ -1,4 +1,4 @@
-"""One-dimensional operations on every column of an array at once. Columns run along the last axis."""
+"""Operations on every column of an array at once. Columns run along the last axis."""
 
 from __future__ import annotations
 

@@ -49,10 +49,9 @@ def fit_field(volumes: Sequence[Volume], method: str, noise: str) -> FieldFit:
     grid = WorkingGrid(volumes[0], directions)
     scans = each(grid.take, volumes)
     pairs = [(a, b) for a, b in opposed_pairs(directions) if scans[a].axis == scans[b].axis]
-    both = sum(
-        scans[index].data / np.float32(tissue_level(scans[index].data)) for index in pairs[0]
-    )
-    size = object_size(both > tissue_threshold(np.asarray(both)), grid.zooms)
+    first, second = (scans[index].data for index in pairs[0])
+    both = first / np.float32(tissue_level(first)) + second / np.float32(tissue_level(second))
+    size = object_size(both > tissue_threshold(both), grid.zooms)
 
     def by_transport(scans: Sequence[GridScan], zooms: Array) -> Smoothed:
         fits = [transport_field(scans[a], scans[b], zooms, size, noise) for a, b in pairs]

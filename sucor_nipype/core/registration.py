@@ -17,7 +17,7 @@ MOST_STEPS = 15
 
 
 def local_contrast(image: Image, voxel: float) -> Image:
-    """The image over its local mean, which cancels coil profiles and most of a change of sequence."""
+    """The image over its local mean, which cancels coil shading and much of the contrast."""
     small = image.shrunk(voxel)
     zooms = small.zooms
     data = small.data / np.float32(tissue_level(small.data))

@@ -64,5 +64,7 @@ class Restorer:
             pulled = sum(
                 m @ scan[slab].ravel() for m, scan in zip(transposes, columns, strict=True)
             )
-            restored[slab] = factors.solve(pulled.astype(np.float32)).reshape(restored[slab].shape)
+            restored[slab] = factors.solve(np.asarray(pulled, np.float32)).reshape(
+                restored[slab].shape
+            )
         return np.moveaxis(np.maximum(restored, 0), -1, self.axis)

@@ -45,6 +45,7 @@ class Unwarper:
         cell = np.floor(position)
         t = position - cell
         s = 1 - t
+        weights: list[Array]
         if self.cubic:
             t2, s2 = t * t, s * s
             weights = [s2 * s / 6, t2 * (t / 2 - 1) + 2 / 3, s2 * (s / 2 - 1) + 2 / 3, t2 * t / 6]

@@ -1,4 +1,4 @@
-"""Echo-planar imaging of a simulated head: each bit of signal is put where its frequency sends it."""
+"""Echo-planar imaging of a simulated head: signal is put where its frequency sends it."""
 
 from __future__ import annotations
 

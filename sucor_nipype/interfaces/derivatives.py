@@ -1,4 +1,4 @@
-"""The last two nodes of each estimate in the BIDS-App. They are not part of the public interface."""
+"""The last two nodes of each estimate in the BIDS-App. They are not public."""
 
 from __future__ import annotations
 

@@ -53,7 +53,10 @@ def read_acqparams(path: Path, series: Series) -> list[Encoding]:
     if table.shape == (4, series.count) and not all_unit_vectors(table):
         table = table.T
     if table.shape != (series.count, 4):
-        cause = f"has {table.shape[0]} rows of {table.shape[1]}, and {series.name} has {series.count} volumes"
+        cause = (
+            f"has {table.shape[0]} rows of {table.shape[1]}, and {series.name} has "
+            f"{series.count} volumes"
+        )
         raise SucorError(
             path, cause, "Give a row of four numbers for each volume, such as 0 1 0 0.05"
         )
@@ -87,7 +90,7 @@ def fieldcoef_image(field: Image, size: float) -> nb.Nifti1Image:
     data = field.data[::-1] if is_mirrored(field.affine) else field.data
     knots = [knot_positions(count, step) for count, step in zip(shape, spacing, strict=True)]
     image = nb.Nifti1Image(fit_coefficients(data, knots), None)
-    image.set_sform(nb.affines.from_matvec(np.eye(3), shape), 1)
+    image.header.set_sform(np.eye(4), 0)
     image.header.set_qform(nb.affines.from_matvec(np.diag(spacing), shape), 1)
     header = image.header
     header["intent_code"] = CUBIC_COEFFICIENTS
@@ -107,7 +110,10 @@ def read_fieldcoef(path: Path, scan: Series) -> Image:
     shape = tuple(round(float(header[f"qoffset_{axis}"])) for axis in "xyz")
     zooms = [float(header[f"intent_p{axis}"]) for axis in "123"]
     if shape != scan.shape or not np.allclose(zooms, voxel_sizes(scan.affine), rtol=1e-3):
-        cause = f"is for a grid of {shape} voxels of {np.round(zooms, 3)} mm, which {scan.name} does not have"
+        cause = (
+            f"is for a grid of {shape} voxels of {np.round(zooms, 3)} mm, which "
+            f"{scan.name} does not have"
+        )
         raise SucorError(path, cause, "Give topup's --fout image instead, which knows its place")
     knots = [
         knot_positions(n, max(1, round(float(k))))
@@ -120,7 +126,7 @@ def read_fieldcoef(path: Path, scan: Series) -> Image:
 
 
 class FslSpace:
-    """FSL's coordinates for a grid: millimetres along the mirrored array's axes, from its corner."""
+    """FSL's coordinates for a grid: mm along the mirrored array's axes, from its corner."""
 
     def __init__(self, affine: Array, shape: tuple[int, ...]) -> None:
         self.affine, self.shape = affine, shape
@@ -143,7 +149,7 @@ class FslSpace:
             -np.arcsin(np.clip(matrix[0, 2], -1, 1)),
             np.arctan2(matrix[0, 1], matrix[0, 0]),
         )
-        return np.round(np.r_[matrix[:3, 3], angles], 9)
+        return np.concatenate([matrix[:3, 3], angles]).round(9)
 
     def motion(self, movpar: Array) -> Array:
         """The inverse of `movpar`."""

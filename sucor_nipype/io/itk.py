@@ -1,4 +1,4 @@
-"""ITK's formats, which ANTs, fMRIPrep and QSIPrep read: affine text files and displacement fields."""
+"""ITK's formats, which ANTs, fMRIPrep and QSIPrep read: affines and displacement fields."""
 
 from __future__ import annotations
 

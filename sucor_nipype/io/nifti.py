@@ -28,7 +28,15 @@ MOST_VOLUMES = 100_000
 # No gzip stream expands more than this, so a smaller file cannot hold what its header claims.
 GZIP_RATIO = 1040
 
-UNREADABLE = (OSError, EOFError, ValueError, zlib.error, isal_zlib.error)
+UNREADABLE: tuple[type[Exception], ...] = (
+    OSError,
+    EOFError,
+    ValueError,
+    zlib.error,
+    isal_zlib.error,
+    nb.filebasedimages.ImageFileError,
+    nb.spatialimages.HeaderDataError,
+)
 
 
 @dataclass(frozen=True)
@@ -80,18 +88,14 @@ class Series:
             raise SucorError(
                 self.name, f"has {self.count} volumes, and one is needed", "Give a 3D image"
             )
-        return Image(*self.volumes(), self.affine)
+        return Image(next(self.volumes()), self.affine)
 
 
 @contextmanager
 def unreadable_as_error(name: str) -> Iterator[None]:
     try:
         yield
-    except (
-        *UNREADABLE,
-        nb.filebasedimages.ImageFileError,
-        nb.spatialimages.HeaderDataError,
-    ) as error:
+    except UNREADABLE as error:
         cause = f"is truncated, damaged or not NIfTI ({str(error).splitlines()[0].rstrip('.')})"
         raise SucorError(name, cause, "Copy or convert it again") from error
 
@@ -123,7 +127,10 @@ def checked_series(image: Any, name: str, path: Path | None = None) -> Series:
         or max(series.shape) > MOST_VOXELS_A_SIDE
         or series.count > MOST_VOLUMES
     ):
-        limits = f"{MOST_VOXELS:,} voxels a volume, {MOST_VOXELS_A_SIDE:,} a side and {MOST_VOLUMES:,} volumes"
+        limits = (
+            f"{MOST_VOXELS:,} voxels a volume, {MOST_VOXELS_A_SIDE:,} a side and "
+            f"{MOST_VOLUMES:,} volumes"
+        )
         raise SucorError(
             name,
             f"its shape {shape} is past the limit of {limits}",

@@ -142,7 +142,7 @@ def from_json(kind: Any, value: Any) -> Any:
     """Build a value of a declared type. Unknown keys are passed over; wrong types raise."""
     if isinstance(kind, UnionType):
         return None if value is None else from_json(get_args(kind)[0], value)
-    expected = (
+    expected: Any = (
         dict if is_dataclass(kind) else int | float if kind is float else get_origin(kind) or kind
     )
     if not isinstance(value, expected):

@@ -38,7 +38,7 @@ class Scan:
 
     @property
     def direction(self) -> Array:
-        """The PE direction in the world, which is comparable between scans however they are stored."""
+        """The PE direction in the world, which does not depend on how the scan is stored."""
         return pe_direction(Volume(np.empty(0), self.series.affine, self.encoding))
 
     @property
@@ -72,7 +72,8 @@ class Scan:
             )
         if not USUAL_READOUT[0] <= seconds <= USUAL_READOUT[1]:
             notes.append(
-                f"{self.name}: a readout time of {seconds:g} s is unusual; eddy accepts only 0.01 to 0.2 s."
+                f"{self.name}: a readout time of {seconds:g} s is unusual; eddy accepts only "
+                "0.01 to 0.2 s."
             )
         return notes
 
@@ -113,11 +114,17 @@ def require_opposed(scans: Sequence[Scan]) -> None:
         if 0.45 < abs(directions[a] @ directions[b]) < -OPPOSED_COSINE
     ]  # fmt: skip
     if tilted:
-        cause = f"the PE axes of {describe_grid(first)} and {describe_grid(tilted[0])} are far from parallel"
+        cause = (
+            f"the PE axes of {describe_grid(first)} and {describe_grid(tilted[0])} are "
+            "far from parallel"
+        )
         raise SucorError(tilted[0].series.name, cause, "Use scans with the same slice orientation")
     if not opposed_pairs(directions):
         listing = ", ".join(f"{scan.name} is {scan.encoding.code}" for scan in scans)
-        remedy = "An opposed pair is needed, such as j with j-: add the reverse scan, or correct PhaseEncodingDirection"
+        remedy = (
+            "An opposed pair is needed, such as j with j-: add the reverse scan, or correct "
+            "PhaseEncodingDirection"
+        )
         raise SucorError(first.series.name, f"has no scan of opposite polarity ({listing})", remedy)
 
 

@@ -44,7 +44,10 @@ def require_file(path: Path) -> int:
 
 def read_text(path: Path) -> str:
     if (size := require_file(path)) > MOST_BYTES:
-        cause = f"has {size / 2**20:.0f} MiB, and the limit for a text file is {MOST_BYTES // 2**20} MiB"
+        cause = (
+            f"has {size / 2**20:.0f} MiB, and the limit for a text file is "
+            f"{MOST_BYTES // 2**20} MiB"
+        )
         raise SucorError(
             path, cause, "Check that it is the right file, or remove what is not needed"
         )

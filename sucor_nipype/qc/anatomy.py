@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -36,10 +38,8 @@ class Anatomy:
         self.t1w = Image(np.nan_to_num(t1w.data, posinf=0, neginf=0), t1w.affine).shrunk(size / 160)
 
     def search(self, epi: Image, mask: Array) -> AnatomyFit | None:
-        """Align from the headers and from the centres of mass; None if neither finds a peak."""
-        head = self.t1w.data > tissue_threshold(self.t1w.data)
-        centres = np.r_[0, 0, 0, centre_of(mask, epi.affine) - centre_of(head, self.t1w.affine)]
-        for start in (np.eye(4), rigid_matrix(centres)):
+        """Align from each start in turn; None if none of them leads to a peak."""
+        for start in self.starts(epi, mask):
             for voxels_across in (16, 32):
                 start = self.optimise(epi, mask, start, voxels_across)
             fit = self.refit(epi, mask, start)
@@ -51,6 +51,23 @@ class Anatomy:
             if peak > LEAST_PEAK * np.mean(nearby) > 0:
                 return fit
         return None
+
+    def starts(self, epi: Image, mask: Array) -> Iterator[Array]:
+        """The headers; then, for a T1w of another session, the best shifts around its centre."""
+        yield np.eye(4)
+        coarse = Anatomy(self.t1w.shrunk(self.size / 24), self.size)
+        small = epi.shrunk(self.size / 24)
+        brain = Image(mask.astype(np.float32), epi.affine).shrunk(self.size / 24).data > 0.5
+        head = coarse.t1w.data > tissue_threshold(coarse.t1w.data)
+        centres = centre_of(mask, epi.affine) - centre_of(head, coarse.t1w.affine)
+        # The face and neck pull the T1w's centre forward and down by up to a third of the head.
+        steps = product((0,), np.linspace(-0.2, 0.2, 7), np.linspace(-0.35, 0.35, 13))
+        shifts = [
+            rigid_matrix(np.r_[0, 0, 0, centres + self.size * np.array(step)]) for step in steps
+        ]
+        yield from sorted(
+            shifts, key=lambda shift: -coarse.outline_information(small, brain, shift)
+        )[:2]
 
     def refit(self, epi: Image, mask: Array, start: Array) -> AnatomyFit:
         """Polish an alignment, so that each volume is measured at its own best."""

@@ -63,12 +63,14 @@ def placement_flags(target: TargetRecord) -> Iterator[Flag]:
         yield Flag(
             "labels_swapped",
             f"{name} fits better with the opposite field. The PhaseEncodingDirection of both "
-            "scans of the pair, or of this scan, is probably reversed, which doubles its distortion.",
+            "scans of the pair, or of this scan, is probably reversed, which doubles "
+            "its distortion.",
         )
     if target.alignment == "rejected":
         yield Flag(
             "registration_failed",
-            f"Registering the field to {name} was worse than the headers' alignment, which was kept.",
+            f"Registering the field to {name} was worse than the headers' alignment, "
+            "which was kept.",
         )
     elif target.agreement is not None and target.agreement < LEAST_TARGET_AGREEMENT and not swapped:
         yield Flag(

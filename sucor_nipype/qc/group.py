@@ -70,7 +70,7 @@ class Group:
 
 
 def write_group(sidecars: Sequence[Path], folder: Path) -> Group:
-    """Write ``group_sucor.tsv``, ``.json`` and ``.html``. An unreadable sidecar is reported in them."""
+    """Write ``group_sucor.tsv``, ``.json`` and ``.html``. The page lists unreadable sidecars."""
     rows, problems = [], []
     for sidecar in sidecars:
         try:

@@ -31,7 +31,7 @@ def motion_parameters(motion: Array, affine: Array, shape: Sequence[int]) -> tup
 
 
 def surface_travel(motion: Array, centre: Array, size: float) -> float:
-    """How far, in mm, a motion takes the worst of the six poles of a sphere of diameter ``size``."""
+    """The furthest, in mm, that a motion takes a pole of a sphere of diameter ``size``."""
     poles = centre + size / 2 * np.vstack([np.eye(3), -np.eye(3)])
     return float(np.linalg.norm(poles @ motion[:3, :3].T + motion[:3, 3] - poles, axis=1).max())
 

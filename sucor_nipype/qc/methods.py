@@ -6,7 +6,8 @@ from .._version import __version__
 
 REFERENCES = (
     "Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in "
-    "spin-echo echo-planar images: application to diffusion tensor imaging. NeuroImage 20, 870-888.",
+    "spin-echo echo-planar images: application to diffusion tensor imaging. "
+    "NeuroImage 20, 870-888.",
     "Chigurupati S, Garyfallidis E (2026). SuCor: Susceptibility Distortion Correction via "
     "Parameter-Free and Self-Regularized Optimal Transport. arXiv:2603.16758.",
     "Morozov VA (1966). On the solution of functional equations by the method of regularization. "

@@ -12,7 +12,7 @@ from ..core.types import Array
 
 CUTS = 5
 PIXELS_ACROSS_OBJECT = 180
-SIDES = ("LR", "PA", "IS")
+SIDES = (("L", "R"), ("P", "A"), ("I", "S"))
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,25 @@ from .templating import TEMPLATES, render
 FIGURES = {
     "before": ("The two polarities, before", "Structures jump along the phase-encoding axis."),
     "after": ("The two polarities, after", "If the correction worked, almost nothing moves."),
-    "difference": ("Their difference, before and after", "Bright rims are misplaced edges. They should be gone after correction."),
-    "field": ("The field", "Expect a smooth field with peaks above the sinuses and the ear canals."),
-    "support": ("Where the data say little", "Coloured parts of the brain mask (blue) have dropout, pile-up or no signal. The field there is less certain."),
-    "anatomy": ("T1w edges over the scan, before and after", "The red line is the border of the T1w's white matter. It should fit better after correction."),
-}  # fmt: skip
+    "difference": (
+        "Their difference, before and after",
+        "Bright rims are misplaced edges. They should be gone after correction.",
+    ),
+    "field": (
+        "The field",
+        "Expect a smooth field with peaks above the sinuses and the ear canals.",
+    ),
+    "support": (
+        "Where the data say little",
+        "Coloured parts of the brain mask (blue) have dropout, pile-up or no signal. The field "
+        "there is less certain.",
+    ),
+    "anatomy": (
+        "T1w edges over the scan, before and after",
+        "The red line is the border of the T1w's white matter. It should fit better "
+        "after correction.",
+    ),
+}
 TARGET_CAPTION = "Before and after, with the T1w's white matter in red if there is a T1w."
 
 

@@ -32,7 +32,7 @@ WELL_COVERED = 0.9
 
 @dataclass(frozen=True)
 class Correction:
-    """A field on a scan's grid, where the head is in that scan, and a typical volume of the scan."""
+    """A field on a scan's grid, where the head is in that scan, and a typical volume of it."""
 
     scan: Scan
     field: Array
@@ -90,7 +90,7 @@ def plan_correction(
     reference: Image | None = None,
     motion: Array | None = None,
 ) -> Correction:
-    """Place a field on a scan: by a known ``motion``, by registering ``reference``, or by headers."""
+    """Place a field: by a known ``motion``, by registering ``reference``, or by headers."""
     affine, shape = scan.series.affine, scan.series.shape
     typical, spoiled = typical_volume(scan, options)
     image = Image(typical, affine)
@@ -119,7 +119,8 @@ def plan_correction(
         )
     if covered < WELL_COVERED:
         warnings.append(
-            f"{scan.name}: the field map covers {100 * covered:.0f} % of it; beyond its edge it is extended."
+            f"{scan.name}: the field map covers {100 * covered:.0f} % of it; beyond its edge "
+            "it is extended."
         )
     hertz = moved.on_grid(affine, shape, order=2)
     record = TargetRecord(

@@ -29,7 +29,7 @@ class ItkWarps:
 
 
 def write_itk_warps(solution: Solution, folder: Path) -> ItkWarps:
-    """For each scan, on its own grid: the warp that corrects it, and the Jacobian to multiply by."""
+    """For each scan, on its own grid: the warp that corrects it, and its Jacobian."""
     files = ItkWarps([], [])
     for number, scan in enumerate(solution.scans):
         affine = scan.series.affine
@@ -146,7 +146,7 @@ class TopupFiles:
         ]
 
     def shifts(self) -> Iterator[Array]:
-        """Each volume's displacement for 1 Hz, in the first scan's voxels, once its motion is undone."""
+        """Each volume's shift for 1 Hz in the first scan's voxels, once its motion is undone."""
         for member in self.members:
             scan = self.solution.scans[member.scan]
             in_world = scan.series.affine[:3, :3] @ scan.encoding.shift

@@ -1,4 +1,4 @@
-"""One subject of a BIDS dataset: discovery, b=0 selection, SuCor, correction and quality control."""
+"""One subject: discovery, b=0 selection, SuCor, correction and quality control."""
 
 from __future__ import annotations
 

@@ -25,8 +25,8 @@ WATCHED_RUN = """
 import os, sys
 log = os.open(sys.argv.pop(1), os.O_WRONLY | os.O_APPEND | os.O_CREAT)
 def watch(event, arguments):
-    writing = event == "open" and isinstance(arguments[0], str | os.PathLike) and arguments[2] & (os.O_WRONLY | os.O_RDWR)
-    if writing or event == "os.mkdir":
+    by_name = event == "open" and isinstance(arguments[0], str | os.PathLike)
+    if (by_name and arguments[2] & (os.O_WRONLY | os.O_RDWR)) or event == "os.mkdir":
         os.write(log, f"write {os.path.abspath(arguments[0])}\\n".encode())
     elif event in ("socket.connect", "socket.getaddrinfo"):
         os.write(log, f"network {arguments}\\n".encode())
@@ -62,11 +62,11 @@ def test_no_network_and_no_writing_but_to_the_output_and_temporary_folders(datas
 def test_a_foreign_user_with_a_read_only_dataset():
     if os.geteuid():
         pytest.skip("only root can become another user")
-    # The interpreter may lie in root's home, so the user changes after the imports.
+    # The interpreter may lie in root's home, so the user changes once all is imported.
     script = """if True:
         import os, sys
         from sucor_nipype.cli.app import main
-        main([sys.argv[1], sys.argv[2] + "-as-root", *sys.argv[3:], "--use-plugin", "linear.yml"])
+        main([sys.argv[1], sys.argv[2] + "-as-root", *sys.argv[3:]])
         os.setgroups([]), os.setgid(54321), os.setuid(54321)
         sys.exit(main(sys.argv[1:]))
     """
@@ -77,7 +77,7 @@ def test_a_foreign_user_with_a_read_only_dataset():
         (folder := Path(name)).chmod(0o777)
         Dataset(folder / "bids").add_subject()
         (folder / "linear.yml").write_text("plugin: Linear")
-        command = [sys.executable, "-c", script, "bids", "out", *QUICK]
+        command = [sys.executable, "-c", script, "bids", "out", *QUICK, "--use-plugin=linear.yml"]
         result = subprocess.run(command, cwd=folder, env={}, capture_output=True, text=True)
         assert result.returncode == 0, result.stderr
         assert (folder / FIELD).stat().st_uid == 54321

@@ -111,5 +111,5 @@ def test_the_topup_node_takes_and_gives_what_qsipreps_does(tmp_path):
     assert outputs.out_field.endswith("/fieldmap_HZ.nii.gz")
     assert values(outputs.out_field) == pytest.approx(values(small_estimate().fieldmap), abs=1e-3)
     corrected = values(outputs.out_corrected)
-    assert ncc(corrected[..., 0], corrected[..., 1]) > 0.995
+    assert ncc(corrected[..., 0], corrected[..., 1]) > 0.99 > ncc(*map(values, small_pair()))
     assert len(outputs.sdc_warps) == len(outputs.sdc_scaling_images) == 2

@@ -93,7 +93,7 @@ def test_a_readout_time_that_eddy_rejects_gets_a_warning():
 
 
 def test_a_fallback_is_recorded_as_nominal_and_its_mixing_is_warned_of():
-    pos, _ = save_pair(".")
+    pos = save_pair(".")[0]
     neg = save_scan("neg.nii.gz", small_pair()[1], "j-", readout=None)
     assert (
         call(

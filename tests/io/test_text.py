@@ -50,10 +50,18 @@ def test_bad_json_is_refused_by_name(tmp_path, text, cause):
 @pytest.mark.parametrize(
     "text",
     [
-        "10 1000 10", "10\t1000\t10\t\r\n", "10,1000,10\n", "10, 1000, 10", "10;1000;10", "10\r1000\r10",
-        "\n10\n\n1000\n10\n\n", '"10","1000","10"', "1.0e1 1.000000e+03 +10.", "# b\n10\xa01000 10",
+        "10 1000 10",
+        "10\t1000\t10\t\r\n",
+        "10,1000,10\n",
+        "10, 1000, 10",
+        "10;1000;10",
+        "10\r1000\r10",
+        "\n10\n\n1000\n10\n\n",
+        '"10","1000","10"',
+        "1.0e1 1.000000e+03 +10.",
+        "# b\n10\xa01000 10",
     ],
-)  # fmt: skip
+)
 def test_bvals_in_any_layout(tmp_path, text, encoding):
     assert read_bvals(saved(tmp_path, text, encoding), 3).tolist() == [10, 1000, 10]
 

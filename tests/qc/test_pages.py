@@ -15,7 +15,7 @@ MARKUP = '<img src=x onerror="document.title=1">{{7*7}}{out_dir}'
 
 @pytest.fixture
 def visit():
-    """Opens a page, and fails on any broken image, console error or request for more than a file."""
+    """Opens a page, and fails on any broken image, console error or outside request."""
     browser_path = (
         shutil.which("chromium") or shutil.which("google-chrome") or unavailable("no Chromium")
     )

@@ -86,22 +86,28 @@ def test_a_run_that_moved_gets_the_moved_field(tmp_path):
 DRIVER = """
 import multiprocessing, os, sys
 from fmriprep import config
-import fmriprep.cli.workflow
+import fmriprep.cli.version, fmriprep.cli.workflow
+
+fmriprep.cli.version.check_latest = lambda: None  # both would ask a server
+fmriprep.cli.version.is_flagged = lambda: (False, None)
 
 def build_fieldmaps_only(config_file, retval):
     from fmriprep.workflows.base import map_fieldmap_estimation
     from sdcflows.workflows.base import init_fmap_preproc_wf
     config.load(config_file)
     layout = config.execution.layout
-    runs = [[name] for name in layout.get(subject="siemens", suffix="bold", extension=".nii.gz", return_type="file")]
-    estimators, _ = map_fieldmap_estimation(layout, "siemens", None, runs, False, False, False, None)
-    workflow = init_fmap_preproc_wf(estimators=estimators, omp_nthreads=1, output_dir=".", subject="siemens")
+    runs = [layout.get(suffix="bold", extension=".nii.gz", return_type="file")]
+    found, _ = map_fieldmap_estimation(layout, "siemens", None, runs, False, False, False, None)
+    workflow = init_fmap_preproc_wf(
+        estimators=found, omp_nthreads=1, output_dir=".", subject="siemens"
+    )
     if os.environ.get("ADD_TOPUP"):
         from nipype import Node
         from nipype.interfaces.fsl import TOPUP
         workflow.add_nodes([Node(TOPUP(), "elsewhere")])
     kinds = {type(node.interface).__name__ for node in workflow._get_all_nodes()}
-    print("BUILT", multiprocessing.parent_process() is not None, "SuCor" in kinds, "TOPUP" in kinds, flush=True)
+    in_child = multiprocessing.parent_process() is not None
+    print("BUILT", in_child, "SuCor" in kinds, "TOPUP" in kinds, flush=True)
     retval.update(return_code=42, workflow=workflow)
 
 fmriprep.cli.workflow.build_workflow = build_fieldmaps_only

@@ -1,4 +1,4 @@
-"""The ``refined`` method: Gauss-Newton on the forward model, with motion and gain, coarse to fine."""
+"""The ``refined`` method: Gauss-Newton on the forward model, with motion and gain."""
 
 from .driver import Refinement, refine
 

@@ -79,7 +79,7 @@ def motion_derivatives(
     ``across`` holds the change per mm of a shift along each axis but the PE axis.
     """
     level, axis = model.level, model.axis
-    position = np.meshgrid(
+    grid = np.meshgrid(
         *(
             (np.arange(n) - (n - 1) / 2) * zoom
             for n, zoom in zip(level.shape, level.zooms, strict=True)
@@ -87,7 +87,7 @@ def motion_derivatives(
         indexing="ij",
         sparse=True,
     )
-    position = [p.astype(np.float32) for p in (position[0][slab], *position[1:])]
+    position = [p.astype(np.float32) for p in (grid[0][slab], *grid[1:])]
     along_pe = np.diff(corrected.at_faces, axis=axis) / np.float32(level.zooms[axis])
     shifts = [along_pe if index == axis else across[index] for index in range(3)]
     turns = [

@@ -16,7 +16,7 @@ PE_REFINEMENT = 1.25
 
 
 class Level:
-    """A grid of about ``voxel`` mm and knots about ``knot`` mm apart, over the scans' field of view.
+    """Voxels of about ``voxel`` mm and knots about ``knot`` mm apart, over the scans' field of view.
 
     The field is needed on the faces between voxels, along each axis in ``pe_axes``.
     """

@@ -116,7 +116,7 @@ def contrast_term(
         int(axis): mix(rates * (axes == axis), [scan.at_faces for scan in scans])
         for axis in np.unique(axes[row != 0])
     }
-    used = np.flatnonzero(row)
+    used = np.flatnonzero(row).tolist()
     tightest = np.clip(scans[used[0]].jacobian, 0.05, 1)
     for index in used[1:]:
         np.minimum(tightest, np.maximum(scans[index].jacobian, 0.05), out=tightest)

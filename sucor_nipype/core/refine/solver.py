@@ -65,7 +65,7 @@ class Preconditioner:
 def data_symbols(
     level: Level, data: Linearised, prior: Prior, axis: int
 ) -> list[tuple[Array, Array]]:
-    """The data term as two (local strength, spectrum) pairs: edges that move, tissue that stretches."""
+    """The data term's local strength and spectrum, for moving edges and for stretching tissue."""
 
     def strengths(slab: Slab) -> tuple[Array, Array]:
         moving, stretching = np.zeros((2, *slab.tissue.shape), np.float32)

@@ -1,0 +1,114 @@
+"""Every case by the reference scorer, and what each departure from the paper is worth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from scipy import fft
+
+from sucor_nipype import estimate
+from sucor_nipype.core import estimation
+from sucor_nipype.core.columns import at_distorted_positions
+from sucor_nipype.core.spectral import Smoothed, smooth_to_discrepancy
+from sucor_nipype.core.tissue import background_noise
+from sucor_nipype.core.transport import Transport, transport
+from sucor_nipype.core.types import Array
+
+from .harness import CASES, load_case, peers, score
+
+Rows = Iterator[list[object]]
+
+MEASURES = {
+    "pair_ncc": "Pair NCC",
+    "check_ncc": "Check NCC",
+    "t1_mi": "T1w MI",
+    "gre_rmse_hz": "GRE error (Hz)",
+    "truth_rmse_hz": "RMSE (Hz)",
+    "truth_p99_hz": "p99 (Hz)",
+    "folded_pct": "Folded (%)",
+}
+
+
+def shown(scores: dict[str, float], name: str) -> str:
+    return "" if name not in scores else f"{scores[name]:.{2 if name.endswith('_hz') else 4}f}"
+
+
+def accuracy() -> Rows:
+    yield ["Case", "Method", *MEASURES.values()]
+    for case in CASES:
+        rows = {
+            f"SuCor `{m}`": score(case, estimate(*load_case(case), method=m).fieldmap)
+            for m in ("refined", "ot")
+        }
+        rows |= {"TOPUP": peers()[case]["topup"], "PyHySCO": peers()[case]["pyhysco"]}
+        for number, (method, scores) in enumerate(rows.items()):
+            yield [
+                "" if number else f"`{case}`",
+                method,
+                *(shown(scores, name) for name in MEASURES),
+            ]
+
+
+def on_distorted_grid(pos: Array, neg: Array, pos_rate: float, neg_rate: float) -> Transport:
+    raw = transport(pos, neg, pos_rate, neg_rate)
+    return Transport(at_distorted_positions(raw.field, raw.field * pos_rate), pos)
+
+
+def refiltered(periodic: bool, by_slice: bool) -> Callable[..., Smoothed]:
+    """The same λ through another transform. Slices lie along the working grid's first axis."""
+
+    def smooth(field: Array, tissue: Array, zooms: Array, noise: float) -> Smoothed:
+        ours = smooth_to_discrepancy(field, tissue, zooms, noise)
+        cycles = [fft.fftfreq(n) if periodic else np.arange(n) / (2 * n) for n in field.shape]
+        k = np.meshgrid(
+            *(2 * np.pi * c / zoom for c, zoom in zip(cycles, zooms, strict=True)),
+            indexing="ij",
+            sparse=True,
+        )
+        gain = 1 / (1 + ours.strength * sum(part**2 for part in k[by_slice:]) ** 2)
+        forward, back = (fft.fftn, fft.ifftn) if periodic else (fft.dctn, fft.idctn)
+        return replace(ours, field=back(forward(field) * gain).real.astype(np.float32))
+
+    return smooth
+
+
+def departures() -> Rows:
+    columns = [
+        ("siemens", "pair_ncc"),
+        ("siemens", "gre_rmse_hz"),
+        ("canon", "check_ncc"),
+        ("ge", "check_ncc"),
+        ("ge", "folded_pct"),
+        ("sim_hcp", "truth_rmse_hz"),
+    ]
+
+    def literal_noise(case: str) -> Callable[..., float]:
+        (image, _), _, (seconds, _) = load_case(case)
+        return lambda *_: (
+            background_noise(image.get_fdata()) / np.sqrt(np.prod(image.shape)) / seconds
+        )
+
+    variants: dict[str, tuple[str, Callable[[str], Any]] | None] = {
+        "`--method ot`": None,
+        "1. field left at distorted positions": ("transport", lambda _: on_distorted_grid),
+        "2. σ read as a norm in voxels": ("field_noise", literal_noise),
+        "3. `--noise background`": None,
+        "4. air not filled": ("fill_air", lambda _: lambda field, *_: field),
+        "5. Fourier transform": ("smooth_to_discrepancy", lambda _: refiltered(True, False)),
+        "6. slice by slice": ("smooth_to_discrepancy", lambda _: refiltered(False, True)),
+        "7. folds allowed": ("unfolded", lambda _: lambda field, _: field),
+    }
+    yield ["Departure undone", *(f"`{case}` {MEASURES[name]}" for case, name in columns)]
+    for label, change in variants.items():
+        scores, noise = {}, "background" if "background" in label else "field"
+        for case in dict(columns):
+            with patch.object(estimation, change[0], change[1](case)) if change else nullcontext():
+                scores[case] = score(
+                    case, estimate(*load_case(case), method="ot", noise=noise).fieldmap
+                )
+        yield [label, *(shown(scores[case], name) for case, name in columns)]
