@@ -85,4 +85,4 @@ def write_table(name: str, rows: Iterable[Sequence[object]]) -> None:
     print(table, end="\n\n", flush=True)
     pattern = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     (page,) = (page for page in (ROOT / "docs").glob("*.md") if pattern.search(page.read_text()))
-    page.write_text(pattern.sub(f"\n{table}\n\n", page.read_text()))
+    page.write_text(pattern.sub(f"\n{table}\n\n", page.read_text(), count=1))

@@ -10,7 +10,7 @@ import numpy as np
 
 from .columns import limit_slope
 from .grid import WorkingGrid, pe_direction
-from .parallel import each, slabs
+from .parallel import each, slabs, together
 from .refine import refine
 from .spectral import Smoothed, field_noise, fill_air, propagated_noise, smooth_to_discrepancy
 from .tissue import background_noise, object_size, tissue_level, tissue_threshold
@@ -88,12 +88,15 @@ def transport_field(
     zooms = zooms[[{axis: 2, 2: axis}.get(index, index) for index in range(3)]]
     raw = transport(pair[0], pair[1], pos.voxels_per_hz, neg.voxels_per_hz)
     tissue = raw.signal >= min(tissue_threshold(raw.signal), raw.signal.max())
-    if noise == "field":
-        hertz = field_noise(raw, tissue)
-    else:
+
+    def noise_in_hertz() -> float:
+        if noise == "field":
+            return field_noise(raw, tissue)
         sigma = float(np.mean([background_noise(image) for image in pair]))
-        hertz = propagated_noise(raw, tissue, sigma, pos.voxels_per_hz - neg.voxels_per_hz)
-    smoothed = smooth_to_discrepancy(fill_air(raw.field, tissue, zooms, size), tissue, zooms, hertz)
+        return propagated_noise(raw, tissue, sigma, pos.voxels_per_hz - neg.voxels_per_hz)
+
+    filled, hertz = together(lambda: fill_air(raw.field, tissue, zooms, size), noise_in_hertz)
+    smoothed = smooth_to_discrepancy(filled, tissue, zooms, hertz)
     return replace(smoothed, field=smoothed.field.swapaxes(axis, 2))
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .columns import at_distorted_positions
-from .parallel import each, slabs
+from .parallel import each, slab_gradient, slabs, together
 from .rigid import Interpolator, centred, coverage, is_identity, mapped_grid, resample
 from .types import Array, GridScan
 
@@ -45,28 +45,23 @@ class MovableScan:
         ):
             return scan
 
-        columns = np.moveaxis(field(), axis, -1)
-        carried = each(
-            lambda slab: at_distorted_positions(
-                columns[slab], columns[slab] * np.float32(shift[axis])
-            ),
-            slabs(columns.shape),
-        )
-        hertz = np.moveaxis(np.concatenate(carried), -1, axis)
+        image, columns = together(lambda: self.image, lambda: np.moveaxis(field(), axis, -1))
+
+        def carry(slab: slice) -> Array:
+            return at_distorted_positions(columns[slab], columns[slab] * np.float32(shift[axis]))
+
+        hertz = np.moveaxis(np.concatenate(each(carry, slabs(columns.shape))), -1, axis)
         others = [other for other in range(3) if other != axis and shape[other] > 1]
-        density = 1 + sum(
-            np.float32(across[other]) * np.gradient(hertz, axis=other) for other in others
-        )
         sideways = (matrix[:3, :3] @ across).astype(np.float32)[:, None, None, None]
-        image = self.image
 
         def sample(slab: slice) -> tuple[Array, Array]:
             points = mapped_grid(matrix, shape, slab) + sideways * hertz[slab]
-            return image(points), coverage(points, shape, others)
+            density = 1 + sum(np.float32(across[a]) * slab_gradient(hertz, a, slab) for a in others)
+            return image(points) * density, coverage(points, shape, others)
 
         data, covered = (
             np.concatenate(parts) for parts in zip(*each(sample, slabs(shape)), strict=True)
         )
         if scan.coverage is not None:
             covered *= resample(scan.coverage, matrix, shape, order=1)
-        return GridScan(data * density, along_pe, axis, covered)
+        return GridScan(data, along_pe, axis, covered)

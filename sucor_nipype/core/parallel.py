@@ -9,9 +9,12 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import pairwise
 from math import ceil, prod
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
+
+from .types import Array
 
 SLAB_VOXELS = 2**18
 
@@ -85,3 +88,19 @@ def slabs(shape: Sequence[int]) -> list[slice]:
     count = min(shape[0], 2 * ceil((prod(shape) / SLAB_VOXELS - 0.25) / 2)) or 1
     edges = [shape[0] * index // count for index in range(count + 1)]
     return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """The results of unlike tasks, which are started in this order."""
+    return each(lambda task: task(), tasks)
+
+
+def slab_gradient(image: Array, axis: int, slab: slice) -> Array:
+    """One slab of an image's central differences."""
+    if image.shape[axis] < 2:
+        return np.zeros_like(image[slab])
+    if axis:
+        return np.asarray(np.gradient(image[slab], axis=axis))
+    start, stop, _ = slab.indices(len(image))
+    before = min(start, 1)
+    return np.gradient(image[start - before : stop + 1], axis=0)[before : before + stop - start]

@@ -7,16 +7,42 @@ from functools import lru_cache
 
 import numpy as np
 
+from .parallel import SLAB_VOXELS, each, slabs
 from .types import Array
 
 
 def along(matrix: Array, data: Array, axis: int) -> Array:
     """Multiply one axis of a 3D array by a matrix."""
+    if data.size // data.shape[axis] * max(matrix.shape) > 4 * SLAB_VOXELS:
+        return _along_in_slabs(matrix, data, axis)
     if axis == 0:
         return (matrix @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
     if axis == 1:
         return np.matmul(matrix, data)
     return (data.reshape(-1, data.shape[2]) @ matrix.T).reshape(*data.shape[:2], -1)
+
+
+def _along_in_slabs(matrix: Array, data: Array, axis: int) -> Array:
+    shape = (*data.shape[:axis], len(matrix), *data.shape[axis + 1 :])
+    result, data = np.empty(shape, np.result_type(matrix, data)), np.ascontiguousarray(data)
+    if axis == 0:
+        source, target = data.reshape(len(data), -1), result.reshape(len(matrix), -1)
+        each(
+            lambda part: np.matmul(matrix, source[:, part], out=target[:, part]),
+            slabs((source.shape[1], max(matrix.shape))),
+        )
+    elif axis == 1:
+        each(
+            lambda part: np.matmul(matrix, data[part], out=result[part]),
+            slabs(np.maximum(shape, data.shape).tolist()),
+        )
+    else:
+        source, target = data.reshape(-1, data.shape[2]), result.reshape(-1, len(matrix))
+        each(
+            lambda part: np.matmul(source[part], matrix.T, out=target[part]),
+            slabs((len(source), max(matrix.shape))),
+        )
+    return result
 
 
 def transform(matrices: Sequence[Array], data: Array) -> Array:

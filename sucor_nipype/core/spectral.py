@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .parallel import each, slabs
 from .separable import blur, cosine_matrix, linear_matrix, shrink, transform
 from .tissue import robust_spread
 from .transport import Transport
@@ -77,9 +78,11 @@ def smooth_to_discrepancy(field: Array, tissue: Array, zooms: Array, noise: floa
     buffer = np.empty_like(spectrum)
 
     def filtered(strength: float) -> Array:
-        np.multiply(k4, strength, out=buffer)
-        np.add(buffer, 1, out=buffer)
-        return np.divide(spectrum, buffer, out=buffer)
+        each(
+            lambda slab: np.divide(spectrum[slab], 1 + strength * k4[slab], out=buffer[slab]),
+            slabs(field.shape),
+        )
+        return buffer
 
     # Smoothing lengths from a third of a voxel, so that no noise estimate can switch it off.
     low, high = np.log(zooms.min() / 3), np.log((zooms * field.shape).max() / 8)

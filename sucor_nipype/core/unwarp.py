@@ -7,7 +7,7 @@ import numpy as np
 from .columns import periodic_prefilter
 from .image import Image
 from .moving import NEGLIGIBLE_VOXELS
-from .parallel import each, slabs
+from .parallel import each, slab_gradient, slabs
 from .rigid import Interpolator, coverage, is_identity, mapped_grid
 from .separable import along
 from .types import Array, Encoding, Volume
@@ -96,18 +96,16 @@ def unwarp_onto(
 
     hertz = np.ascontiguousarray(field.data)
     shift = np.linalg.solve(to_volume[:3, :3], encoding.shift).astype(np.float32)
-    density = 1 + sum(
-        shift[axis] * np.gradient(hertz, axis=axis) for axis in range(3) if shape[axis] > 1
-    )
     image = Interpolator(np.ascontiguousarray(volume.data), 2 if cubic else 1, encoding.axis)
 
     def sample(slab: slice) -> tuple[Array, Array]:
         points = mapped_grid(to_volume, shape, slab)
         covered = coverage(points, volume.data.shape)
         points[encoding.axis] += hertz[slab] * np.float32(encoding.voxels_per_hz)
-        return np.maximum(image(points), 0), covered
+        density = 1 + sum(shift[axis] * slab_gradient(hertz, axis, slab) for axis in range(3))
+        return np.maximum(image(points), 0) * np.maximum(density, 0), covered
 
     values, covered = (
         np.concatenate(parts) for parts in zip(*each(sample, slabs(shape)), strict=True)
     )
-    return values * np.maximum(density, 0), covered
+    return values, covered

@@ -28,7 +28,7 @@ MOST_VOLUMES = 100_000
 # No gzip stream expands more than this, so a smaller file cannot hold what its header claims.
 GZIP_RATIO = 1040
 
-UNREADABLE: tuple[type[Exception], ...] = (
+UNREADABLE: tuple[Any, ...] = (
     OSError,
     EOFError,
     ValueError,

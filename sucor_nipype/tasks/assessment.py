@@ -12,7 +12,7 @@ from ..core.estimation import opposed_pairs
 from ..core.grid import pe_direction
 from ..core.image import Image
 from ..core.masking import brain_mask
-from ..core.parallel import each
+from ..core.parallel import each, together
 from ..core.support import support_map
 from ..core.tissue import tissue_level
 from ..core.types import Array
@@ -52,26 +52,27 @@ def assess(solution: Solution, options: Options) -> Assessment:
         zip(volumes, solution.fit.motions, strict=True),
     )
     mean, level = gain_matched_mean(corrected)
-    mask = brain_mask(Image(mean, field.affine), size)
-
     pair = opposed_pairs([pe_direction(volume) for volume in volumes])[0]
-    before = [
-        Image(volumes[index].data, volumes[index].affine).on_grid(field.affine, shape)
-        for index in pair
-    ]
     after = [corrected[index][0] for index in pair]
-    tightest = tightest_jacobian(solution, pair)
-    images = [
-        Image(data * corrected[index][1], field.affine)
-        for data, index in zip(after, pair, strict=True)
-    ]
-    support = support_map(images, Image(tightest, field.affine), level, size)
+
+    def mask_and_before() -> tuple[Array, list[Array]]:
+        raw = (Image(volumes[index].data, volumes[index].affine) for index in pair)
+        return brain_mask(Image(mean, field.affine), size), [
+            image.on_grid(field.affine, shape) for image in raw
+        ]
+
+    def jacobian_and_support() -> tuple[Array, Array]:
+        tightest = Image(tightest_jacobian(solution, pair), field.affine)
+        covered = [Image(np.multiply(*corrected[index]), field.affine) for index in pair]
+        return tightest.data, support_map(covered, tightest, level, size)
+
+    (tightest, support), (mask, before) = together(jacobian_and_support, mask_and_before)
 
     # Transposed, the arrays are in memory order, which makes masking several times faster.
     shared = (mask & (corrected[pair[0]][1] > 0.5) & (corrected[pair[1]][1] > 0.5)).T
     inside = shared if shared.any() else mask.T
-    (ncc_before, rmse_before), (ncc_after, rmse_after) = (
-        pair_agreement([data.T[inside] for data in images]) for images in (before, after)
+    (ncc_before, rmse_before), (ncc_after, rmse_after) = each(
+        lambda images: pair_agreement([data.T[inside] for data in images]), (before, after)
     )
     hertz, centre = field.data.T[mask.T], centre_of(mask, field.affine)
     motions = [member.motion for member in solution.members if member.used]

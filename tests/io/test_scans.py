@@ -130,7 +130,7 @@ def test_one_threshold_chooses_the_unweighted_volumes(bvals, threshold, chosen):
 
 
 def test_weighted_volumes_do_not_reach_the_estimate(capsys):
-    pos, neg = small_pair()
+    _, neg = small_pair()
     weighted = with_data(neg, values(neg)[::-1] / 4)
     paths = [
         save_pair(".")[0],

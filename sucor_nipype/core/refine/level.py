@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,26 @@ PE_BLUR_VOXELS = 0.45
 PE_REFINEMENT = 1.25
 
 
+class Share(NamedTuple):
+    """One slab's part of a sum on the knots: ``values`` belong to the planes ``knots``."""
+
+    knots: slice
+    values: Array
+
+
+def add_shares(total: Array, shares: Iterable[Share]) -> Array:
+    for knots, values in shares:
+        total[knots] += values
+    return total
+
+
+def knots_under(basis: Array) -> slice:
+    reached = np.flatnonzero(basis.any(axis=0))
+    return slice(reached[0], reached[-1] + 1)
+
+
 class Level:
-    """Voxels of about ``voxel`` mm and knots about ``knot`` mm apart, over the scans' field of view.
+    """Voxels of about ``voxel`` mm and knots about ``knot`` mm apart, over the field of view.
 
     The field is needed on the faces between voxels, along each axis in ``pe_axes``.
     """
@@ -47,9 +66,8 @@ class Level:
         for axis, basis in self.at_faces.items():
             faces = np.arange(self.shape[axis] + 1) * self.zooms[axis]
             basis[axis] = spline_basis(faces, self.knots[axis])
-        self.voxels_per_knot = transform(
-            [b.T for b in self.at_centres], np.ones(self.shape, np.float32)
-        )
+        x, y, z = (basis.sum(axis=0) for basis in self.at_centres)
+        self.voxels_per_knot = x[:, None, None] * y[:, None] * z
 
     def basis_for(self, shape: Sequence[int]) -> list[Array]:
         """The matrices that evaluate the spline on any grid over the same field of view."""
@@ -81,7 +99,8 @@ class Level:
     def on_faces(self, coefficients: Array, axis: int, slab: slice) -> Array:
         """The field on the faces along ``axis``, in one slab."""
         first, second, third = self.at_faces[axis]
-        return along(third, along(second, along(first[slab], coefficients, 0), 1), 2)
+        knots = knots_under(first[slab])
+        return along(third, along(second, along(first[slab, knots], coefficients[knots], 0), 1), 2)
 
     def slope_on_faces(self, coefficients: Array, axis: int, across: int, slab: slice) -> Array:
         """As `on_faces`, for the field's change per voxel along the axis ``across``."""
@@ -90,13 +109,13 @@ class Level:
         bases[across] = 0 * bases[across] if flat else np.gradient(bases[across], axis=0)
         return along(bases[2], along(bases[1], along(bases[0][slab], coefficients, 0), 1), 2)
 
-    def reduce_faces(self, values: Array, axis: int) -> Array:
-        """The transpose of `on_faces` but for the first axis, which `gather` finishes."""
-        _, second, third = self.at_faces[axis]
-        return along(second.T, along(third.T, values, 2), 1)
-
-    def gather(self, reduced_slabs: Sequence[Array], axis: int) -> Array:
-        return along(self.at_faces[axis][0].T, np.concatenate(reduced_slabs), 0)
+    def reduce_faces(self, values: Array, axis: int, slab: slice) -> Share:
+        """The transpose of `on_faces`, for the knots that one slab reaches."""
+        first, second, third = self.at_faces[axis]
+        knots = knots_under(first[slab])
+        return Share(
+            knots, along(first[slab, knots].T, along(second.T, along(third.T, values, 2), 1), 0)
+        )
 
     def mean_at_knots(self, values: Array) -> Array:
         """The local mean of a voxel image around each knot."""

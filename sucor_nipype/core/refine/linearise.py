@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..parallel import each
+from ..parallel import each, slab_gradient
 from ..separable import along, blur, gaussian_matrix
 from ..tissue import robust_spread, sample
 from ..types import Array
@@ -165,16 +165,6 @@ def nuisance_derivatives(
         if free[index, 6]:
             derivatives.append((index, mean[slab]))
     return derivatives
-
-
-def slab_gradient(image: Array, axis: int, slab: slice) -> Array:
-    if image.shape[axis] < 2:
-        return np.zeros_like(image[slab])
-    if axis:
-        return np.asarray(np.gradient(image[slab], axis=axis))
-    start, stop, _ = slab.indices(len(image))
-    before = min(start, 1)
-    return np.gradient(image[start - before : stop + 1], axis=0)[before : before + stop - start]
 
 
 def weigh_by_spread(parts: Sequence[Slab], index: int) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..parallel import together
 from ..separable import along, blur, cosine_matrix
 from ..tissue import robust_spread
 from ..types import Array
@@ -53,11 +54,18 @@ class Prior:
 
     def reweigh(self, coefficients: Array, tissue_share: Array) -> None:
         """Set the weights for the next step from the field so far."""
-        curvature = self.laplacian(coefficients) * np.float32(self.units_per_hz)
-        usual = max(robust_spread(curvature[tissue_share > 0.5]), LEAST_CURVATURE)
-        depth = np.clip(2 * blur(tissue_share, 1 / self.steps) - 1, 0, 1)
-        excess = blur(curvature * curvature, [0.7] * 3) / np.float32((TAIL_ONSET * usual) ** 2)
-        self.weight = np.float32(self.scale) * np.float32(AIR_SHARE) ** (1 - depth) / (1 + excess)
+
+        def excess_curvature() -> Array:
+            curvature = self.laplacian(coefficients) * np.float32(self.units_per_hz)
+            usual = max(robust_spread(curvature[tissue_share > 0.5]), LEAST_CURVATURE)
+            return blur(np.square(curvature), [0.7] * 3) / np.float32((TAIL_ONSET * usual) ** 2)
+
+        def stiffness_of_place() -> Array:
+            depth = np.clip(2 * blur(tissue_share, 1 / self.steps) - 1, 0, 1)
+            return np.float32(self.scale) * np.float32(AIR_SHARE) ** (1 - depth)
+
+        excess, stiffness = together(excess_curvature, stiffness_of_place)
+        self.weight: Array = stiffness / (1 + excess)
         self.root_weight = np.sqrt(self.weight)
 
     def __call__(self, coefficients: Array) -> Array:

@@ -34,18 +34,18 @@ class Preconditioner:
         stiffness = blur(stiffness, [1, 1, 1])
 
         share = np.clip(2 * tissue_share, 0, 1)
-        self.parts = []
-        for membership, region, data_share in (share, in_tissue, 1), (1 - share, ~in_tissue, 0.02):
-            if region.any():
-                weight = np.median(sample(prior.weight[region], 5000))
-                total = (
-                    data_share * spectrum
-                    + weight * prior.weighted_spectrum
-                    + prior.membrane_spectrum
-                )
-                total += np.float32(1e-7) * total[probe]
-                scaling = np.sqrt(membership * np.minimum(total[probe] / stiffness, 3))
-                self.parts.append((scaling, 1 / total))
+
+        def inverse_for(kind: tuple[Array, Array, float]) -> tuple[Array, Array]:
+            membership, region, data_share = kind
+            weight = np.median(sample(prior.weight[region], 5000))
+            total = (
+                data_share * spectrum + weight * prior.weighted_spectrum + prior.membrane_spectrum
+            )
+            total += np.float32(1e-7) * total[probe]
+            return np.sqrt(membership * np.minimum(total[probe] / stiffness, 3)), 1 / total
+
+        kinds = (share, in_tissue, 1.0), (1 - share, ~in_tissue, 0.02)
+        self.parts = each(inverse_for, [kind for kind in kinds if kind[1].any()])
 
     def __call__(self, residual: Array) -> Array:
         def invert(part: tuple[Array, Array]) -> Array:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
-from ..parallel import each
+from ..parallel import each, together
 from ..types import Array
-from .level import Level
+from .level import Level, Share, add_shares
 from .linearise import FOLD_WEIGHT, Linearised, Slab, Term
 from .prior import Prior
 
@@ -34,11 +35,15 @@ class NormalEquations:
     def __init__(self, level: Level, data: Linearised, prior: Prior, coefficients: Array) -> None:
         self.level, self.slabs, self.prior = level, data.slabs, prior
         parts = each(self.slab_products, self.slabs)
-        products = sum(part[0] for part in parts)
-        gathered = each(
-            lambda column: self.gather([part[1][column] for part in parts]), range(len(parts[0][1]))
-        )
-        normal, self.nuisance_gradient = products[1:, 1:], products[0, 1:]  # type: ignore[index]
+        products = np.sum([part[0] for part in parts], axis=0)
+
+        def gather(column: int) -> Array:
+            return add_shares(
+                np.zeros_like(coefficients), chain(*(part[1][column] for part in parts))
+            )
+
+        gathered = each(gather, range(len(products)))
+        normal, self.nuisance_gradient = products[1:, 1:], products[0, 1:]
         # The damping holds still what the data cannot see, such as motion out of a single slice.
         self.inverse = np.linalg.inv(normal + np.diag(1e-4 * np.diag(normal) + 1e-3))
         self.coupling = np.array([column.ravel() for column in gathered[1:]])
@@ -47,7 +52,7 @@ class NormalEquations:
             self.through_nuisance(self.nuisance_gradient).reshape(gradient.shape) - gradient
         )
 
-    def slab_products(self, slab: Slab) -> tuple[Array, list[dict[int, Array]]]:
+    def slab_products(self, slab: Slab) -> tuple[Array, list[list[Share]]]:
         """The residual and the nuisance derivatives against each other, and against the field."""
         stacks = [np.array([term.residual, *term.nuisance]) for term in slab.terms]
         weighted = [stack * term.weight for stack, term in zip(stacks, slab.terms, strict=True)]
@@ -66,7 +71,7 @@ class NormalEquations:
 
     def to_knots(
         self, slab: Slab, weighted: Sequence[Array], shortfalls: Sequence[Array] | None
-    ) -> dict[int, Array]:
+    ) -> list[Share]:
         """Apply the transposed Jacobian to weighted residuals, as far as one slab can."""
         faces: dict[int, Array] = {}
         for term, values in zip(slab.terms, weighted, strict=True):
@@ -79,18 +84,12 @@ class NormalEquations:
             flat = faces[fold.axis].reshape(-1)
             flat[fold.upper] += push
             flat[fold.lower] -= push
-        return {axis: self.level.reduce_faces(values, axis) for axis, values in faces.items()}
-
-    def gather(self, reduced: Sequence[dict[int, Array]]) -> Array:
-        parts = [
-            self.level.gather([slab[axis] for slab in reduced], axis) for axis in self.level.pe_axes
-        ]
-        return sum(parts[1:], parts[0])
+        return [self.level.reduce_faces(values, axis, slab.where) for axis, values in faces.items()]
 
     def through_nuisance(self, values: Array) -> Array:
         return np.dot((self.inverse @ values).astype(np.float32), self.coupling)
 
-    def data_product(self, direction: Array, slab: Slab) -> dict[int, Array]:
+    def data_product(self, direction: Array, slab: Slab) -> list[Share]:
         fields = {
             axis: self.level.on_faces(direction, axis, slab.where) for axis in self.level.pe_axes
         }
@@ -116,10 +115,9 @@ class NormalEquations:
         return product
 
     def __call__(self, direction: Array) -> Array:
-        tasks: list[Callable[[], object]] = [partial(self.knot_product, direction)]
-        tasks += [partial(self.data_product, direction, slab) for slab in self.slabs]
-        product, *reduced = each(lambda task: task(), tasks)
-        return self.gather(reduced) + product  # type: ignore[arg-type]
+        by_slab = (partial(self.data_product, direction, slab) for slab in self.slabs)
+        product, *shares = together(partial(self.knot_product, direction), *by_slab)
+        return add_shares(product, chain(*shares))
 
     def nuisance_step(self, step: Array) -> Array:
         """The change of motion and gain that goes with a change of the coefficients."""
