@@ -114,6 +114,11 @@ def plan_subject(root: Path, subject: str, options: Options, selection: Selectio
     ]
     unique = list({str(problem): problem for problem in problems}.values())
     uncorrected = {file.name: reason_left(file, pairing) for file in left}
+    uncorrected |= {
+        file.name: "the filter file leaves it out"
+        for file in files
+        if file.is_series and selection.in_sessions(file) and file not in chosen
+    }
     return SubjectPlan(subject, estimates, unique, uncorrected, list(dict.fromkeys(notes)), labels)
 
 

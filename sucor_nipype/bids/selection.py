@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import SucorError
-from ..io.text import read_json
+from ..io.text import as_number, plain, read_json
 from .index import BidsFile
 
 QUERIES = ("fmap", "bold", "dwi", "sbref", "asl", "m0scan", "t1w")
@@ -75,10 +75,6 @@ def matches(name: str, value: object, wanted: object) -> bool:
         return any(matches(name, value, item) for item in wanted)
     if wanted is None or value is None:
         return wanted is value
-    found, asked = (str(item).strip().lstrip(".") for item in (value, wanted))
-    as_numbers = (
-        found.isdecimal()
-        and asked.isdecimal()
-        and (isinstance(wanted, int) or name in ("run", "echo"))
-    )
-    return asked in ("*", found) or (as_numbers and int(found) == int(asked))
+    found, asked = (plain(str(item)).strip().lstrip(".") for item in (value, wanted))
+    is_index = name in ("run", "echo") or not isinstance(wanted, str)
+    return asked in ("*", found) or (is_index and as_number(found) == as_number(asked) is not None)

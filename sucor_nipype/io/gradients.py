@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
+
 from ..core.types import Array
 from ..errors import SucorError
 from .atomic import write_text
@@ -22,11 +24,16 @@ def read_bvals(path: Path, volumes: int) -> Array:
 
 def read_bvecs(path: Path, volumes: int) -> Array:
     """As three rows, which is also how a table of three by three is read."""
-    table = read_table(path)
+    table = read_table(path, allow_nan=True)
     if table.shape not in ((3, volumes), (volumes, 3)):
         cause = f"has {table.shape[0]} x {table.shape[1]} values for a scan of {volumes} volumes"
         raise SucorError(path, cause, "Give three numbers a volume")
-    return table if table.shape == (3, volumes) else table.T
+    table = table if table.shape == (3, volumes) else table.T
+    # Some converters write NaN for the direction of a b=0 volume, which has none.
+    table[:, np.isnan(table).all(axis=0)] = 0
+    if np.isnan(table).any():
+        raise SucorError(path, "has a direction that is partly NaN", "Convert the scan again")
+    return table
 
 
 def write_table(path: Path, table: Array) -> Path:

@@ -120,13 +120,13 @@ def plain(text: str) -> str:
     return re.sub("[\u200b\ufeff]", "", re.sub("[\u2010-\u2015\u2212]", "-", text))
 
 
-def read_table(path: Path) -> Array:
+def read_table(path: Path, allow_nan: bool = False) -> Array:
     """A 2D table of numbers, parted by spaces, tabs, commas or semicolons."""
     rows: list[list[float | None]] = []
     for number, line in enumerate(read_text(path).splitlines(), 1):
-        line = re.sub("[\"'\u2018\u2019\u201c\u201d]", "", plain(line).partition("#")[0]).strip(
-            " \t,;"
-        )
+        line = re.sub(
+            "[\"'\u2018\u2019\u201c\u201d]", "", re.sub(r"^\s*#.*|\s#\s.*", "", plain(line))
+        ).strip(" \t,;")
         if not line or line.lower().startswith("sep="):
             continue
         where = f"line {number}"
@@ -134,7 +134,9 @@ def read_table(path: Path) -> Array:
             cause = f"{where} has commas inside numbers, which may mark decimals or thousands"
             raise SucorError(path, cause, "Write decimals with a point, and no thousands separator")
         cells = re.split(r"\s*[,;]\s*|\s+", line)
-        values = [as_number(cell) for cell in cells]
+        values = [
+            np.nan if allow_nan and cell.lower() == "nan" else as_number(cell) for cell in cells
+        ]
         if None in values:
             cause = f"{where} has {cells[values.index(None)][:40]!r} where a number should be"
             raise SucorError(path, cause, "Leave only numbers in the file")

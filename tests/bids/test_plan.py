@@ -223,11 +223,12 @@ def test_filters_choose_by_entity(dataset, tmp_path):
     for name in ("task-a_run-01", "task-a_run-02", "task-b_acq-x_run-01"):
         dataset.add(f"func/{name}_bold")
     (path := tmp_path / "filter.json").write_bytes(
-        '{"bold": {"run": [1], "acquisition": null, "task": "*"}}'.encode("utf-16")
+        '{"bold": {"run": [1.0], "acquisition": null, "task": "*"}}'.encode("utf-16")
     )
     assert short(plan(dataset, filters=read_filters(path)).estimates[0].targets) == [
         "task-a_run-01_bold"
     ]
+    assert len(plan(dataset, filters=read_filters(path)).uncorrected) == 2
     path.write_text('{"bold": {"acq": "x"}}')
     with pytest.raises(SucorError, match="'acq' is not an entity"):
         read_filters(path)

@@ -88,7 +88,9 @@ def test_doubtful_bvals_are_refused_by_name(tmp_path, text, cause):
         read_bvals(saved(tmp_path, text), 3)
 
 
-@pytest.mark.parametrize("text", ["0 1\n0 0\n0 -0.5", "0,0,0\r\n1,0,\u22120.5"])
+@pytest.mark.parametrize(
+    "text", ["0 1\n0 0\n0 -0.5", "nan 1\nNaN 0\nnan -.5", "0,0,0\r\n1,0,\u22120.5"]
+)
 def test_bvecs_in_rows_or_columns(tmp_path, text):
     assert read_bvecs(saved(tmp_path, text), 2).tolist() == [[0, 1], [0, 0], [0, -0.5]]
 

@@ -32,8 +32,8 @@ class Stage:
 
 
 STAGES = (
-    Stage(voxels=16, knots=8, steps=8, motion_steps=8, iterations=20),
-    Stage(voxels=28, knots=14, steps=6, motion_steps=6, iterations=20),
+    Stage(voxels=16, knots=8, steps=8, motion_steps=8, iterations=12),
+    Stage(voxels=28, knots=14, steps=5, motion_steps=5, iterations=12),
     Stage(voxels=48, knots=30, steps=5, motion_steps=3, iterations=15),
     Stage(voxels=100, knots=62, steps=4, motion_steps=1, iterations=15),
 )
