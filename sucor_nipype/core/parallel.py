@@ -1,4 +1,4 @@
-"""Threads over cache-sized slabs. The slabs never depend on the thread count, nor do results."""
+"""Threads over slabs of an array. The slabs never depend on the thread count, nor do results."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from .types import Array
 
-SLAB_VOXELS = 2**18
+SLAB_VOXELS = 2**19
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -85,7 +85,7 @@ def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
 
 def slabs(shape: Sequence[int]) -> list[slice]:
     """Cut the first axis into nearly equal runs: one, or an even number."""
-    count = min(shape[0], 2 * ceil((prod(shape) / SLAB_VOXELS - 0.25) / 2)) or 1
+    count = min(shape[0], 2 * ceil((prod(shape) / SLAB_VOXELS - 0.15) / 2)) or 1
     edges = [shape[0] * index // count for index in range(count + 1)]
     return [slice(start, stop) for start, stop in pairwise(edges)]
 

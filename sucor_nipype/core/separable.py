@@ -13,7 +13,7 @@ from .types import Array
 
 def along(matrix: Array, data: Array, axis: int) -> Array:
     """Multiply one axis of a 3D array by a matrix."""
-    if data.size // data.shape[axis] * max(matrix.shape) > 4 * SLAB_VOXELS:
+    if data.size // data.shape[axis] * max(matrix.shape) > 2 * SLAB_VOXELS:
         return _along_in_slabs(matrix, data, axis)
     if axis == 0:
         return (matrix @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])

@@ -34,8 +34,8 @@ class Stage:
 STAGES = (
     Stage(voxels=16, knots=8, steps=8, motion_steps=8, iterations=12),
     Stage(voxels=28, knots=14, steps=5, motion_steps=5, iterations=12),
-    Stage(voxels=48, knots=30, steps=5, motion_steps=3, iterations=15),
-    Stage(voxels=100, knots=62, steps=4, motion_steps=1, iterations=15),
+    Stage(voxels=48, knots=30, steps=3, motion_steps=3, iterations=12),
+    Stage(voxels=100, knots=62, steps=5, motion_steps=1, iterations=15),
 )
 # In voxels of displacement. A level ends at the first, and the fit has converged under the second.
 SETTLED_STEP = 0.005
