@@ -6,49 +6,20 @@ import json
 import logging
 import shutil
 from collections.abc import Sequence
+from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
-
-import yaml
 
 from ..bids.plan import SubjectPlan
 from ..errors import SucorError, explain
 from ..interfaces.base import PROBLEM_FILE
 from ..interfaces.derivatives import PUBLISHED_FILE
-from ..io.text import read_text
 from ..workflows.subject import apply_node_name, planned_wf, subject_wf_name
 from .common import say
 from .job import Job, Outcome
+from .plugins import LostWorker, read_plugin
 
 STEPS = {"sucor": "estimating the field", "review": "checking the result", "publish": "writing"}
-
-
-def read_plugin(job: Job) -> tuple[str, dict[str, Any]]:
-    from nipype.pipeline import plugins
-
-    name, extra = "MultiProc", {}
-    if job.plugin_file:
-        remedy = "Write YAML with `plugin: SLURM`, or another of Nipype's, and `plugin_args: {...}`"
-        try:
-            settings = yaml.safe_load(read_text(job.plugin_file))
-            name, extra = settings["plugin"], dict(settings.get("plugin_args") or {})
-        except (yaml.YAMLError, TypeError, KeyError, ValueError) as error:
-            raise explain(error) or SucorError(
-                job.plugin_file, "is not a plugin file", remedy
-            ) from error
-        if not hasattr(plugins, f"{name}Plugin"):
-            raise SucorError(job.plugin_file, f"Nipype has no plugin {name!r}", remedy)
-        if issubclass(getattr(plugins, f"{name}Plugin"), plugins.base.GraphPluginBase):
-            cause = f"{name} returns before its jobs have run, so there would be nothing to report"
-            raise SucorError(
-                job.plugin_file, cause, "Use a plugin that waits, such as SLURM, or a job array"
-            )
-    arguments = {
-        "n_procs": job.nprocs,
-        "raise_insufficient": False,
-        "status_callback": show_progress,
-    }
-    return name, arguments | ({"memory_gb": job.memory_gb} if job.memory_gb else {}) | extra
 
 
 def show_progress(node: Any, status: str) -> None:
@@ -112,7 +83,10 @@ def run_workflow(job: Job, plans: Sequence[SubjectPlan]) -> Exception | None:
         workflow.add_nodes([planned_wf(plan, job.output_dir, job.options, job.threads)])
     plugin, arguments = read_plugin(job)
     try:
-        workflow.run(plugin, arguments)
+        workflow.run(plugin(plugin_args=arguments | {"status_callback": show_progress}))
+    except (LostWorker, BrokenProcessPool):
+        cause = "a worker process was killed, perhaps for lack of memory"
+        return SucorError(job.work, cause, "Give --mem or a lower --nprocs, then run again")
     except Exception as error:
         return error
     return None

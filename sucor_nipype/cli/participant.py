@@ -46,7 +46,8 @@ def run_participants(job: Job, subjects: Sequence[str]) -> int:
 
 
 def run_batches(job: Job, subjects: Sequence[str]) -> Iterator[Outcome]:
-    from .engine import read_plugin, run_plans
+    from .engine import run_plans
+    from .plugins import read_plugin
 
     read_plugin(job)
     size = 2 * job.nprocs // job.threads

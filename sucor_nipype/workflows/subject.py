@@ -119,7 +119,7 @@ def estimate_wf(
             [(sucor, applier, [("out_fieldmap", "fieldmap"), ("out_corrected", "reference")])]
         )
         leader = leader_of(target, estimate)
-        if leader in sources:
+        if leader in sources and options.register:
             pick = Node(
                 Select(index=sources.index(leader)),
                 name=f"motion_{applier.name}",

@@ -254,3 +254,13 @@ def test_automatic_ids_are_those_of_sdcflows(dataset):
     ours = {e.label: {source.name for source in e.sources} for e in plan(dataset).estimates}
     assert len(ours) == 3
     assert ours.items() <= theirs.items()
+
+
+def test_a_fallback_readout_beside_real_ones_is_warned_of(dataset):
+    dataset.add_pair(readout=None)
+    dataset.add("func/task-rest_bold", readout=0.05)
+    options = Options(fallback_total_readout_time=0.1)
+    (estimate,) = plan_subject(dataset.root, "01", options, Selection()).estimates
+    files = estimate.sources + estimate.targets
+    assert [file.scan.encoding.readout_time for file in files] == [0.1, 0.1, 0.05]
+    assert "mixed with real ones" in estimate.warnings[-1]

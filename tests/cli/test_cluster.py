@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from sucor_nipype.cli import app, participant
-from sucor_nipype.cli.engine import read_plugin
+from sucor_nipype.cli.plugins import read_plugin
 from tests.support import BIN, ROOT, Dataset, call, contents, run_command, unavailable
 
 QUICK = ("participant", "--method", "ot")
@@ -175,6 +175,20 @@ def test_a_full_disk_leaves_nothing_half_written_and_a_second_run_finishes(datas
     assert not [*Path("out").rglob("*partial"), *Path("out").glob("sub-01/**/*.nii.gz")]
     assert call("app", "bids", "out", *QUICK) == 0
     assert contents(Path("out")) == contents(Path("alone"))
+
+
+def test_a_killed_worker_ends_the_run_with_a_message(dataset):
+    command = [BIN / "sucor", "bids", "out", "participant"]
+    job = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    job.stdout.readline()
+    children = Path(f"/proc/{job.pid}/task/{job.pid}/children")
+    while job.poll() is None and not (workers := children.read_text().split()):
+        time.sleep(0.01)
+    os.kill(int(workers[-1]), signal.SIGKILL)
+    errors = job.communicate(timeout=120)[1]
+    assert job.returncode == 1
+    assert "worker process was killed" in errors
+    assert "Traceback" not in errors
 
 
 @pytest.mark.parametrize("kills", [2, pytest.param(10, marks=pytest.mark.slow)])
