@@ -58,7 +58,7 @@ def threads() -> Rows:
     images = [nb.Nifti1Image(image.get_fdata(dtype=np.float32), image.affine) for image in images]
     for method in METHODS:
         seconds, fields = {1: [], 2: []}, {}
-        for count in (1, 2) * 9:
+        for count in (1, 2) * 21:
             start = time.perf_counter()
             fields[count] = estimate(images, *encoding, method=method, nthreads=count).fieldmap
             seconds[count].append(time.perf_counter() - start)

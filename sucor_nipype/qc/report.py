@@ -134,7 +134,17 @@ def write_report(
             folder, "sucor", bootstrap_file=folder / "bootstrap.yml", plugins=[]
         ).generate_report()
         html = (folder / "report.html").read_text(encoding="utf-8")
+    forget_layouts()
     pattern = r"sub-x/figures/sub-x_desc-piece\d+_fieldmap\.svg"
     return write_text(
         page, re.sub(pattern, lambda match: pieces.links.get(match[0], match[0]), html)
     )
+
+
+def forget_layouts() -> None:
+    """pybids keeps every layout that nireports makes in a cache, at a megabyte for each subject."""
+    from bids.layout import BIDSLayout
+
+    for member in vars(BIDSLayout).values():
+        if clear := getattr(getattr(member, "fget", None), "cache_clear", None):
+            clear()
