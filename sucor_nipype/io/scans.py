@@ -17,7 +17,7 @@ from ..errors import SucorError
 from ..options import Options
 from .encoding import DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding
 from .gradients import read_bvals
-from .nifti import Series, open_series, stem
+from .nifti import Series, open_series
 from .sidecars import companions, read_metadata
 
 
@@ -90,10 +90,6 @@ def open_scan(
     metadata = {**(read_metadata(path) if metadata is None else metadata), **(overrides or {})}
     encoding, source = read_encoding(metadata, series.shape, str(path), options, remedies)
     bval_files = companions(path, ".bval")
-    if not bval_files and stem(path).endswith("_dwi") and series.count > 1:
-        raise SucorError(
-            path, "has no bval file to tell its b=0 volumes", f"Put {stem(path)}.bval beside it"
-        )
     bvals = read_bvals(bval_files[-1], series.count) if bval_files else None
     return Scan(series, encoding, source, bvals, metadata)
 

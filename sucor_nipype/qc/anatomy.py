@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ from .measures import centre_of
 
 SAMPLES = 20_000
 # A true fit is a peak: a tenth of the head away, the information is far lower.
-LEAST_PEAK = 1.3
+# On real heads, true fits are 3.5 times higher or more, and false ones at most 1.35.
+LEAST_PEAK = 1.8
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,13 @@ class Anatomy:
     def search(self, epi: Image, mask: Array) -> AnatomyFit | None:
         """Align from each start in turn; None if none of them leads to a peak."""
         for start in self.starts(epi, mask):
-            for voxels_across in (16, 32):
-                start = self.optimise(epi, mask, start, voxels_across)
-            fit = self.refit(epi, mask, start)
+            fit = self.refit(epi, mask, self.optimise(epi, mask, start, 32))
             aside = [rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3)]
             peak, *nearby = (
                 self.outline_information(epi, mask, shift @ fit.motion)
                 for shift in [np.eye(4), *aside]
             )
-            if peak > LEAST_PEAK * np.mean(nearby) > 0:
+            if peak > LEAST_PEAK * np.median(nearby) > 0:
                 return fit
         return None
 
@@ -65,9 +64,16 @@ class Anatomy:
         shifts = [
             rigid_matrix(np.r_[0, 0, 0, centres + self.size * np.array(step)]) for step in steps
         ]
-        yield from sorted(
-            shifts, key=lambda shift: -coarse.outline_information(small, brain, shift)
-        )[:2]
+        # Few samples inflate the information, so shifts that lose overlap are out of the running.
+        overlaps = [coarse.covered(small, brain, shift).sum() for shift in shifts]
+        shifts = list(compress(shifts, np.array(overlaps) >= 0.9 * max(overlaps)))
+        shifts.sort(key=lambda shift: -coarse.outline_information(small, brain, shift))
+        yield from shifts[:3]
+
+    def covered(self, epi: Image, mask: Array, motion: Array) -> Array:
+        """The part of a mask that lies inside the T1w's field of view."""
+        points = mapped_grid(np.linalg.solve(motion @ self.t1w.affine, epi.affine), mask.shape)
+        return mask & (coverage(points, self.t1w.data.shape) > 0)
 
     def refit(self, epi: Image, mask: Array, start: Array) -> AnatomyFit:
         """Polish an alignment, so that each volume is measured at its own best."""
@@ -85,8 +91,7 @@ class Anatomy:
     def information(self, epi: Image, mask: Array, motion: Array, flatten: bool = False) -> float:
         t1w = self.t1w.moved(motion).shrunk(float(epi.zooms.min()) / 1.5)
         t1w = flattened(t1w, self.size) if flatten else t1w
-        points = mapped_grid(np.linalg.solve(t1w.affine, epi.affine), mask.shape)
-        inside = mask & (coverage(points, t1w.data.shape) > 0)
+        inside = self.covered(epi, mask, motion)
         if inside.sum() < 0.3 * mask.sum():
             return 0.0
         return mutual_information(epi.data[inside], t1w.on_grid(epi.affine, mask.shape)[inside])

@@ -99,6 +99,15 @@ def solve(scans: Sequence[Scan], options: Options) -> Solution:
 
 
 def usable_volumes(scan: Scan, options: Options) -> tuple[dict[int, Volume], list[str]]:
+    if (
+        scan.bvals is None
+        and scan.selection is None
+        and scan.series.path
+        and scan.series.count > 1
+        and "_dwi.nii" in scan.name
+    ):
+        cause = "has no bval file to tell its b=0 volumes"
+        raise SucorError(scan.series.name, cause, "Put one of the same name beside it")
     indices = scan.unweighted(options)
     if not indices and scan.bvals is not None:
         cause = f"has no b-value up to {options.b0_threshold:g}; its lowest is {scan.bvals.min():g}"

@@ -208,3 +208,11 @@ def test_a_huge_header_is_refused_before_allocating(shape, cause):
     assert result.returncode == 1
     assert result.stderr.startswith("sucor-estimate: error: neg.nii.gz")
     assert cause in result.stderr
+
+
+def test_a_dwi_without_bvals_can_be_corrected_but_cannot_make_a_field(capsys):
+    dwi = save_scan("x_dwi.nii.gz", stack(*[small_pair()[1]] * 2), "j-")
+    nb.save(small_estimate().fieldmap, "field.nii")
+    assert call("apply", dwi, "--fieldmap", "field.nii", "-o", "out.nii") == 0
+    assert call("estimate", save_pair(".")[0], dwi, "-o", "out") == 1
+    assert "x_dwi.nii.gz: has no bval file" in capsys.readouterr().err

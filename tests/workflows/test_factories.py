@@ -51,6 +51,7 @@ def test_a_subject_from_discovery_to_measures(data, tmp_path):
     assert [scan["Volumes"] for scan in sidecar["Scans"]] == [[1], [0]]
     measures = sidecar["Measures"]
     assert measures["PairNccAfter"] > 0.95 > measures["PairNccBefore"]
+    assert measures["T1wMiAfter"] > 0.35  # a false optimum 25 mm away gives 0.14
     assert measures["PairRmseAfter"] < measures["PairRmseBefore"] / 2
     assert sidecar["Targets"][0]["T1wMiAfter"] > sidecar["Targets"][0]["T1wMiBefore"]
     assert nb.load("out/sub-uih/dwi/sub-uih_desc-preproc_dwi.nii.gz").shape[3] == 17
