@@ -10,7 +10,7 @@ from ..core.rigid import centred, rigid_parameters, voxel_sizes
 from ..core.similarity import correlation
 from ..core.types import Array
 
-# The refinement resists Jacobians under 0.15, so a field that would fold ends up about there.
+# The refinement resists Jacobians under 0.2, so a field that would fold ends up just below.
 FLATTENED_JACOBIAN = 0.16
 
 

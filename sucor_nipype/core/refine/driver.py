@@ -98,7 +98,8 @@ def refine(
         level = Level(shape, zooms, size / stage.voxels, size / stage.knots, axes)
         models = each(lambda scan, level=level: ScanModel(scan, level), scans)  # type: ignore[misc]
         if coarser is None:
-            state.coefficients = level.fit(
+            # Not a least-squares fit, which would throw the outer knots far off.
+            state.coefficients = level.mean_at_knots(
                 start([model.movable.scan for model in models], level.zooms)
             )
         else:

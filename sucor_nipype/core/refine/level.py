@@ -76,10 +76,6 @@ class Level:
             for size, extent, knots in zip(shape, self.extent, self.knots, strict=True)
         ]
 
-    def fit(self, field: Array) -> Array:
-        """The coefficients closest to a field on any grid over the same field of view."""
-        return transform([fitting_matrix(basis) for basis in self.basis_for(field.shape)], field)
-
     def adopt(self, coefficients: Array, coarser: Level) -> Array:
         """The same field, on this level's knots."""
         dense = [3 * len(knots) for knots in self.knots]

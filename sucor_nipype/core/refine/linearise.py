@@ -17,8 +17,8 @@ from .forward import Corrected, ScanModel, contrasts, motion_derivatives
 LEAST_SPREAD = 0.005
 OUTLIER_ONSET = 4.0
 PILE_UP_DISTRUST = 0.3
-LEAST_JACOBIAN = 0.15
-FOLD_WEIGHT = 1000.0
+FOLD_ONSET = 0.2
+FOLD_STIFFNESS = 5000.0
 
 
 @dataclass
@@ -34,13 +34,17 @@ class Term:
 
 @dataclass(frozen=True)
 class FoldTerm:
-    """A penalty on the field's step along ``axis``, at the few voxels that are close to folding."""
+    """A penalty on the field's step along ``axis``, at the few voxels that are close to folding.
+
+    It is cubic in the Jacobian's shortfall, so that its weight sets in smoothly.
+    """
 
     axis: int
     lower: Array
     upper: Array
     rate: float
-    shortfall: Array
+    residual: Array
+    weight: Array
 
 
 @dataclass(frozen=True)
@@ -128,12 +132,19 @@ def contrast_term(
 
 
 def fold_term(model: ScanModel, scan: Corrected, faces_shape: tuple[int, ...]) -> FoldTerm:
-    flat = np.flatnonzero(scan.jacobian < LEAST_JACOBIAN)
+    flat = np.flatnonzero(scan.jacobian < FOLD_ONSET)
     voxels = np.unravel_index(flat, scan.jacobian.shape)
     lower = np.asarray(np.ravel_multi_index(voxels, faces_shape))
     stride = int(np.prod(faces_shape[model.axis + 1 :]))
-    shortfall = scan.jacobian[voxels] - LEAST_JACOBIAN
-    return FoldTerm(model.axis, lower, lower + stride, model.scan.voxels_per_hz, shortfall)
+    shortfall = scan.jacobian[voxels] - FOLD_ONSET
+    return FoldTerm(
+        model.axis,
+        lower,
+        lower + stride,
+        model.scan.voxels_per_hz,
+        shortfall / 2,
+        -FOLD_STIFFNESS * shortfall,
+    )
 
 
 def nuisance_derivatives(

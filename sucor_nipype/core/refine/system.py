@@ -11,7 +11,7 @@ import numpy as np
 from ..parallel import each, together
 from ..types import Array
 from .level import Level, Share, add_shares
-from .linearise import FOLD_WEIGHT, Linearised, Slab, Term
+from .linearise import Linearised, Slab, Term
 from .prior import Prior
 
 
@@ -60,17 +60,17 @@ class NormalEquations:
         products = np.zeros((count, count))
         for stack, other in zip(stacks, weighted, strict=True):
             products += stack.reshape(count, -1) @ other.reshape(count, -1).T
-        shortfalls = [fold.shortfall for fold in slab.folds]
+        folding = [fold.residual for fold in slab.folds]
         reduced = [
             self.to_knots(
-                slab, [stack[column] for stack in weighted], shortfalls if column == 0 else None
+                slab, [stack[column] for stack in weighted], folding if column == 0 else None
             )
             for column in range(count)
         ]
         return products, reduced
 
     def to_knots(
-        self, slab: Slab, weighted: Sequence[Array], shortfalls: Sequence[Array] | None
+        self, slab: Slab, weighted: Sequence[Array], folding: Sequence[Array] | None
     ) -> list[Share]:
         """Apply the transposed Jacobian to weighted residuals, as far as one slab can."""
         faces: dict[int, Array] = {}
@@ -79,8 +79,8 @@ class NormalEquations:
                 pull = difference_transposed(values, axis)
                 pull *= slope
                 faces[axis] = faces[axis] + pull if axis in faces else pull
-        for fold, shortfall in zip(slab.folds, shortfalls or [], strict=False):
-            push = np.float32(FOLD_WEIGHT * fold.rate) * shortfall
+        for fold, value in zip(slab.folds, folding or [], strict=False):
+            push = np.float32(fold.rate) * fold.weight * value
             flat = faces[fold.axis].reshape(-1)
             flat[fold.upper] += push
             flat[fold.lower] -= push
