@@ -47,10 +47,9 @@ def run_participants(job: Job, subjects: Sequence[str]) -> int:
 
 def run_batches(job: Job, subjects: Sequence[str]) -> Iterator[Outcome]:
     from .engine import run_plans
-    from .plugins import read_plugin
+    from .plugins import subjects_at_once
 
-    read_plugin(job)
-    size = 2 * job.nprocs // job.threads
+    size = subjects_at_once(job)
     for start in range(0, len(subjects), size):
         outcomes = [Outcome(job.plan(subject)) for subject in subjects[start : start + size]]
         if job.stop_on_first_crash and (

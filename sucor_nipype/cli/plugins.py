@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import shlex
 from concurrent.futures import Future
 from typing import Any
 
@@ -11,6 +13,8 @@ from nipype.pipeline import plugins
 from ..errors import SucorError
 from ..io.text import read_text
 from .job import Job
+
+QUEUED_SUBJECTS = 50
 
 
 class WatchfulMultiProc(plugins.MultiProcPlugin):  # type: ignore[misc]
@@ -54,4 +58,23 @@ def read_plugin(job: Job) -> tuple[Any, dict[str, Any]]:
     if issubclass(plugin, plugins.base.GraphPluginBase):
         cause = f"{name} returns before its jobs have run, so there would be nothing to report"
         raise SucorError(job.plugin_file, cause, "Use one that waits, such as SLURM, or an array")
+    if is_queue(plugin):
+        prepare_for_queue(job, name)
     return WatchfulMultiProc if name == "MultiProc" else plugin, arguments
+
+
+def is_queue(plugin: Any) -> bool:
+    return issubclass(plugin, plugins.base.SGELikeBatchManagerBase)
+
+
+def prepare_for_queue(job: Job, name: str) -> None:
+    work = str(job.work.resolve())
+    if shlex.quote(work) != work:
+        cause = f"Nipype's {name} plugin gives this path to a shell unquoted"
+        raise SucorError(work, cause, "Give a --work-dir without spaces, accents or punctuation")
+    os.environ.setdefault("LOGNAME", "sucor")  # Nipype names its jobs by it, and fails without
+
+
+def subjects_at_once(job: Job) -> int:
+    """Enough to keep the workers busy. A queue's are not this machine's CPUs."""
+    return QUEUED_SUBJECTS if is_queue(read_plugin(job)[0]) else 2 * job.nprocs // job.threads

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sucor_nipype.cli import app, participant
+from sucor_nipype.cli import app, engine, participant
 from sucor_nipype.cli.plugins import read_plugin
 from tests.support import BIN, ROOT, Dataset, call, contents, run_command, unavailable
 
@@ -118,6 +118,24 @@ def test_a_plugin_file_chooses_the_plugin(dataset, capsys):
     Path("plugin.yml").write_text("plugin: Quantum")
     assert call("app", "bids", "out", *QUICK, "--use-plugin", "plugin.yml") == 1
     assert "plugin.yml: Nipype has no plugin 'Quantum'" in capsys.readouterr().err
+
+
+def test_a_queue_is_given_many_subjects_at_once_from_one_cpu(dataset, monkeypatch):
+    batches = []
+    monkeypatch.setattr(engine, "run_plans", lambda _, outcomes: batches.append(len(outcomes)))
+    for label in ("02", "03"):
+        dataset.add_subject(label)
+    for name in ("Linear", "SLURM"):
+        Path("plugin.yml").write_text(f"plugin: {name}")
+        call("app", "bids", name, *QUICK, "--nprocs", "1", "--use-plugin", "plugin.yml")
+    assert batches == [2, 1, 3]
+
+
+@pytest.mark.parametrize("work", ["my work", "work;ls", "it's"])
+def test_a_queue_refuses_a_work_folder_that_its_shell_would_misread(dataset, capsys, work):
+    Path("plugin.yml").write_text("plugin: SLURM")
+    assert call("app", "bids", "out", *QUICK, "-w", work, "--use-plugin", "plugin.yml") == 1
+    assert f"{work}: Nipype's SLURM plugin gives this path" in capsys.readouterr().err
 
 
 def test_many_jobs_share_an_output_and_a_work_folder(dataset):
@@ -234,3 +252,17 @@ def test_the_job_array_gives_the_outputs_of_a_local_run(data, derivatives, tmp_p
     subprocess.run(command, env=environment | {"SUCOR_WAIT": "1"}, check=True, timeout=600)
     assert len(list(Path("sucor-logs").glob("participant-*.out"))) == 3
     assert contents(tmp_path / "my out") == contents(derivatives)
+
+
+@pytest.mark.slurm
+def test_the_slurm_plugin_gives_the_outputs_of_a_local_run(dataset):
+    if not shutil.which("sbatch"):
+        unavailable("Slurm is not installed")
+    dataset.add_subject("02")
+    assert call("app", "bids", "alone", *QUICK) == 0
+    Path("plugin.yml").write_text("plugin: SLURM\nplugin_args: {sbatch_args: --time=10 --mem=4G}")
+    flags = "-w", "work", "--use-plugin", "plugin.yml"
+    result = run_command("sucor", "bids", "my out", *QUICK, *flags)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert list(Path("work").glob("*/batch/slurm-*.out"))
+    assert contents(Path("my out")) == contents(Path("alone"))
