@@ -4,45 +4,58 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 
 from .parallel import SLAB_VOXELS, each, slabs
 from .types import Array
 
+BLOCK_ROWS = 16
+# With fewer multiplications than this, finding the band costs more than it saves.
+BANDED_PRODUCTS = 2**23
+
 
 def along(matrix: Array, data: Array, axis: int) -> Array:
     """Multiply one axis of a 3D array by a matrix."""
-    if data.size // data.shape[axis] * max(matrix.shape) > 2 * SLAB_VOXELS:
-        return _along_in_slabs(matrix, data, axis)
-    if axis == 0:
-        return (matrix @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
-    if axis == 1:
-        return np.matmul(matrix, data)
-    return (data.reshape(-1, data.shape[2]) @ matrix.T).reshape(*data.shape[:2], -1)
-
-
-def _along_in_slabs(matrix: Array, data: Array, axis: int) -> Array:
     shape = (*data.shape[:axis], len(matrix), *data.shape[axis + 1 :])
-    result, data = np.empty(shape, np.result_type(matrix, data)), np.ascontiguousarray(data)
-    if axis == 0:
-        source, target = data.reshape(len(data), -1), result.reshape(len(matrix), -1)
-        each(
-            lambda part: np.matmul(matrix, source[:, part], out=target[:, part]),
-            slabs((source.shape[1], max(matrix.shape))),
-        )
-    elif axis == 1:
-        each(
-            lambda part: np.matmul(matrix, data[part], out=result[part]),
-            slabs(np.maximum(shape, data.shape).tolist()),
-        )
+    result = np.empty(shape, np.result_type(matrix, data))
+    source, target = (
+        array.reshape(prod(shape[:axis]), array.shape[axis], -1) for array in (data, result)
+    )
+    lines = data.size // data.shape[axis]
+    whole = slice(None)
+    blocks = band_blocks(matrix) if lines * matrix.size > BANDED_PRODUCTS else [(whole, whole)]
+
+    def multiply(part: slice) -> None:
+        outer, inner = (part, whole) if axis else (whole, part)
+        for rows, columns in blocks:
+            block = matrix[rows, columns]
+            if axis == 2:
+                np.matmul(source[outer, columns, 0], block.T, out=target[outer, rows, 0])
+            else:
+                np.matmul(block, source[outer, columns, inner], out=target[outer, rows, inner])
+
+    voxels = max(data.size, result.size)
+    if voxels > 2 * SLAB_VOXELS:
+        count = len(source) if axis else lines
+        each(multiply, slabs((count, voxels // count)))
     else:
-        source, target = data.reshape(-1, data.shape[2]), result.reshape(-1, len(matrix))
-        each(
-            lambda part: np.matmul(source[part], matrix.T, out=target[part]),
-            slabs((len(source), max(matrix.shape))),
-        )
+        multiply(whole)
     return result
+
+
+def band_blocks(matrix: Array) -> list[tuple[slice, slice]]:
+    """Runs of rows with the columns that they use, so that a product can skip a band's zeros."""
+    starts = range(0, len(matrix), BLOCK_ROWS)
+    used = np.logical_or.reduceat(matrix != 0, starts)
+    firsts, stops = used.argmax(axis=1), matrix.shape[1] - used[:, ::-1].argmax(axis=1)
+    if (stops - firsts).mean() > 0.6 * matrix.shape[1]:
+        return [(slice(None), slice(None))]
+    return [
+        (slice(start, start + BLOCK_ROWS), slice(first, stop))
+        for start, first, stop in zip(starts, firsts.tolist(), stops.tolist(), strict=True)
+    ]
 
 
 def transform(matrices: Sequence[Array], data: Array) -> Array:

@@ -10,6 +10,7 @@ from sucor_nipype.core.columns import CumulativeSignal, interp_columns, limit_sl
 from sucor_nipype.core.parallel import each, threads
 from sucor_nipype.core.refine.forward import contrasts
 from sucor_nipype.core.rigid import rigid_matrix, rigid_parameters
+from sucor_nipype.core.separable import along, band_blocks
 from sucor_nipype.core.spectral import smooth_to_discrepancy
 from sucor_nipype.core.transport import transport
 
@@ -27,6 +28,21 @@ def test_columns_are_interpolated_as_numpy_does_one(generator):
     )
     expected = [[np.interp(x[a, b], xp[a, b], fp[a, b]) for b in range(3)] for a in range(2)]
     assert interp_columns(x, xp, fp) == pytest.approx(np.array(expected), abs=1e-5)
+
+
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize("shape", [(5, 1, 7), (70, 80, 90), (120, 90, 110)])
+def test_a_banded_product_equals_the_full_one(generator, shape, axis):
+    data = generator.random(shape, np.float32)
+    rows, columns = np.ogrid[: generator.integers(50, 130), : shape[axis]]
+    band = np.abs(rows * shape[axis] / rows.size - columns) < 3
+    matrix = generator.random(band.shape, np.float32) * band
+    matrix[16:32] = 0
+    assert (len(band_blocks(matrix)) > 1) == (shape[axis] > 7)
+    expected = np.moveaxis(np.tensordot(matrix, data, (1, axis)), 0, axis)
+    with threads(2):
+        for stored in data, np.asfortranarray(data):
+            assert np.abs(along(matrix, stored, axis) - expected).max() < 1e-5
 
 
 def test_the_running_sum_is_a_periodic_spline_on_a_ramp(generator):
