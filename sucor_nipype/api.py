@@ -10,7 +10,7 @@ import nibabel as nb
 import numpy as np
 
 from .core.parallel import threads
-from .core.types import Array
+from .core.space.types import Array
 from .errors import SucorError
 from .io.encoding import DIRECTION, READOUT, Remedies, read_encoding
 from .io.nifti import checked_series, image_like

@@ -8,14 +8,14 @@ from itertools import combinations
 
 import numpy as np
 
-from .columns import limit_slope
-from .grid import WorkingGrid, pe_direction
+from .space.columns import limit_slope
+from .space.grid import WorkingGrid, pe_direction
 from .parallel import each, slabs, together
 from .refine import refine
-from .spectral import Smoothed, field_noise, fill_air, propagated_noise, smooth_to_discrepancy
-from .tissue import background_noise, object_size, tissue_level, tissue_threshold
-from .transport import transport
-from .types import Array, GridScan, Volume
+from .ot.bending import Smoothed, field_noise, fill_air, propagated_noise, smooth_to_discrepancy
+from .tissue.levels import background_noise, object_size, tissue_level, tissue_threshold
+from .ot.transport import transport
+from .space.types import Array, GridScan, Volume
 
 # Two scans are opposed when their PE directions are within 25 degrees of antiparallel.
 OPPOSED_COSINE = -0.9
@@ -35,6 +35,7 @@ class FieldFit:
     size: float
     smoothing: float
     converged: bool
+    imbalance: Array | None = None
 
 
 def opposed_pairs(directions: Sequence[Array]) -> list[tuple[int, int]]:
@@ -49,9 +50,12 @@ def fit_field(volumes: Sequence[Volume], method: str, noise: str) -> FieldFit:
     grid = WorkingGrid(volumes[0], directions)
     scans = each(grid.take, volumes)
     pairs = [(a, b) for a, b in opposed_pairs(directions) if scans[a].axis == scans[b].axis]
-    first, second = (scans[index].data for index in pairs[0])
+    first, second = (scans[index].data for index in (pairs[0] if pairs else (0, 1)))
     both = first / np.float32(tissue_level(first)) + second / np.float32(tissue_level(second))
-    size = object_size(both > tissue_threshold(both), grid.zooms)
+    tissue = both > tissue_threshold(both)
+    size = object_size(tissue, grid.zooms)
+    if not pairs and scans[0].axis == scans[1].axis:
+        pairs = [(0, 1)]
 
     def by_transport(scans: Sequence[GridScan], zooms: Array) -> Smoothed:
         fits = [transport_field(scans[a], scans[b], zooms, size, noise) for a, b in pairs]
@@ -63,10 +67,10 @@ def fit_field(volumes: Sequence[Volume], method: str, noise: str) -> FieldFit:
         fit = FieldFit(smoothed.field, [np.eye(4) for _ in scans], size, smoothed.strength, True)
     else:
         result = refine(
-            scans, grid.zooms, size, pairs[0][1], lambda *level: by_transport(*level).field
+            scans, grid.zooms, size, tissue, lambda *level: by_transport(*level).field if pairs else 0 * level[0][0].data
         )
         motions = [grid.in_world(motion) for motion in result.motions]
-        fit = FieldFit(result.field, motions, size, result.spread, result.converged)
+        fit = FieldFit(result.field, motions, size, result.spread, result.converged, grid.restore(result.imbalance))
     return replace(fit, field=grid.restore(unfolded(fit.field, scans)))
 
 

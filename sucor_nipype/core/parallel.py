@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from .types import Array
+from .space.types import Array
 
 SLAB_VOXELS = 2**19
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from ..core.image import Image
+from ..core.space.image import Image
 from ..io import itk
 from ..io.atomic import write_json, write_text
 from ..io.nifti import open_series

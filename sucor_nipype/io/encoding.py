@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..core.types import Encoding
+from ..core.space.types import Encoding
 from ..errors import SucorError
 from ..options import Options
 from .text import as_number, plain

@@ -12,10 +12,10 @@ from pathlib import Path
 import nibabel as nb
 import numpy as np
 
-from ..core.image import Image
-from ..core.knots import evaluate_coefficients, fit_coefficients
-from ..core.rigid import centred, rigid_matrix, voxel_sizes
-from ..core.types import Array, Encoding
+from ..core.space.image import Image
+from ..core.space.knots import evaluate_coefficients, fit_coefficients
+from ..core.space.rigid import centred, rigid_matrix, voxel_sizes
+from ..core.space.types import Array, Encoding
 from ..errors import SucorError
 from .encoding import checked_readout
 from .nifti import Series, open_series, stem

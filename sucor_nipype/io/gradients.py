@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.types import Array
+from ..core.space.types import Array
 from ..errors import SucorError
 from .atomic import write_text
 from .text import read_table

@@ -8,7 +8,7 @@ from pathlib import Path
 import nibabel as nb
 import numpy as np
 
-from ..core.types import Array, Encoding
+from ..core.space.types import Array, Encoding
 from ..errors import SucorError
 from .atomic import write_text
 from .text import read_text

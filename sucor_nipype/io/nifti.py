@@ -16,8 +16,8 @@ import nibabel as nb
 import numpy as np
 from isal import igzip, isal_zlib
 
-from ..core.image import Image
-from ..core.types import Array
+from ..core.space.image import Image
+from ..core.space.types import Array
 from ..errors import SucorError
 from .atomic import atomic
 from .text import require_file

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..core.estimation import OPPOSED_COSINE, opposed_pairs
-from ..core.grid import pe_direction
-from ..core.types import Array, Encoding, Volume
+from ..core.space.grid import pe_direction
+from ..core.space.types import Array, Encoding, Volume
 from ..errors import SucorError
 from ..options import Options
 from .encoding import DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding

@@ -5,10 +5,10 @@ from __future__ import annotations
 import nibabel as nb
 import numpy as np
 
-from ..core.image import Image
-from ..core.knots import fit_coefficients
-from ..core.rigid import rigid_matrix, voxel_sizes
-from ..core.types import Array
+from ..core.space.image import Image
+from ..core.space.knots import fit_coefficients
+from ..core.space.rigid import rigid_matrix, voxel_sizes
+from ..core.space.types import Array
 
 KNOTS_ACROSS_OBJECT = 64
 # fMRIPrep takes axes as parallel when their cross products are under 1e-3 mm².

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.types import Array
+from ..core.space.types import Array
 from ..errors import SucorError
 
 MOST_BYTES = 16 * 2**20

@@ -12,8 +12,8 @@ import numpy as np
 import PIL.Image
 from scipy import ndimage
 
-from ..core.image import Image
-from ..core.types import Array
+from ..core.space.image import Image
+from ..core.space.types import Array
 from .mosaic import Mosaic
 from .templating import render
 

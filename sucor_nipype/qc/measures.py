@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.rigid import centred, rigid_parameters, voxel_sizes
-from ..core.similarity import correlation
-from ..core.types import Array
+from ..core.space.rigid import centred, rigid_parameters, voxel_sizes
+from ..core.tissue.similarity import correlation
+from ..core.space.types import Array
 
 # The refinement resists Jacobians under 0.2, so a field that would fold ends up just below.
 FLATTENED_JACOBIAN = 0.16

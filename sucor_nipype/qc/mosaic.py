@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.image import Image
-from ..core.rigid import Interpolator, coverage
-from ..core.types import Array
+from ..core.space.image import Image
+from ..core.space.rigid import Interpolator, coverage
+from ..core.space.types import Array
 
 CUTS = 5
 PIXELS_ACROSS_OBJECT = 180

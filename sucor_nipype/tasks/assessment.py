@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..core.estimation import opposed_pairs
-from ..core.grid import pe_direction
-from ..core.image import Image
-from ..core.masking import brain_mask
+from ..core.space.grid import pe_direction
+from ..core.space.image import Image
+from ..core.tissue.masking import brain_mask
 from ..core.parallel import each, together
-from ..core.support import support_map
-from ..core.tissue import tissue_level
-from ..core.types import Array
-from ..core.unwarp import unwarp_onto
+from ..core.tissue.support import support_map
+from ..core.tissue.levels import tissue_level
+from ..core.space.types import Array
+from ..core.unwarp.resampling import unwarp_onto
 from ..io.record import Measures, Record, ScanRecord
 from ..io.text import as_number
 from ..options import Options

@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.image import Image
-from ..core.masking import brain_mask
+from ..core.space.image import Image
+from ..core.tissue.masking import brain_mask
 from ..core.parallel import each
-from ..core.placement import Placement, place_field
-from ..core.rigid import coverage, mapped_grid
-from ..core.types import Array, Volume
-from ..core.unwarp import Unwarper, jacobian
+from ..core.unwarp.placement import Placement, place_field
+from ..core.space.rigid import coverage, mapped_grid
+from ..core.space.types import Array, Volume
+from ..core.unwarp.resampling import Unwarper, jacobian
+from ..core.tissue.levels import diameter
 from ..errors import SucorError
 from ..io.nifti import Series, header_like, write_volumes
 from ..io.record import TargetRecord
@@ -94,7 +95,7 @@ def plan_correction(
     affine, shape = scan.series.affine, scan.series.shape
     typical, spoiled = typical_volume(scan, options)
     image = Image(typical, affine)
-    size = image.size()
+    size = diameter(image)
     brain = brain_mask(image, size)
     warnings = scan.warnings()
     if spoiled:

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.averaging import Verdict, average
+from ..core.tissue.averaging import Verdict, average
 from ..core.estimation import FieldFit, fit_field
-from ..core.image import Image
+from ..core.space.image import Image
 from ..core.parallel import each
-from ..core.rigid import coverage, is_identity, mapped_grid
-from ..core.tissue import tissue_threshold
-from ..core.types import Array, Volume
+from ..core.space.rigid import coverage, is_identity, mapped_grid
+from ..core.tissue.levels import diameter, tissue_threshold
+from ..core.space.types import Array, Volume
 from ..errors import SucorError
 from ..io.scans import Scan, describe_grid, require_opposed
 from ..options import Options
@@ -147,7 +147,7 @@ def require_overlap(first: Scan, volume: Volume, other: Scan) -> None:
     ):
         return
     image = Image(volume.data, volume.affine)
-    small = image.shrunk(image.size() / 24)
+    small = image.shrunk(diameter(image) / 24)
     points = mapped_grid(np.linalg.solve(other.series.affine, small.affine), small.data.shape)
     covered = coverage(points, other.series.shape)[small.data >= tissue_threshold(small.data)] > 0
     if covered.mean() < LEAST_OVERLAP:

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.types import Array, Encoding, Volume
-from ..core.unwarp import jacobian, unwarp_onto
+from ..core.space.types import Array, Encoding, Volume
+from ..core.unwarp.resampling import jacobian, unwarp_onto
 from ..io import fsl, itk
 from ..io.gradients import write_table
 from ..io.nifti import Series, header_like, image_like, write_image, write_volumes

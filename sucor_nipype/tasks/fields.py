@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.image import Image
-from ..core.types import Array
+from ..core.space.image import Image
+from ..core.space.types import Array
 from ..errors import SucorError
 from ..io import fsl
 from ..io.nifti import Series, open_series, stem

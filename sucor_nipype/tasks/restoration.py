@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.moving import MovableScan
-from ..core.restoration import Restorer
-from ..core.rigid import centred, is_identity, voxel_sizes
-from ..core.types import Array, GridScan
+from ..core.space.moving import undo_motion
+from ..core.unwarp.restoration import Restorer
+from ..core.space.rigid import centred, is_identity, voxel_sizes
+from ..core.space.types import Array, GridScan
 from ..errors import SucorError
 from ..io.scans import describe_grid, require_opposed
 from .correction import Correction, finite
@@ -25,17 +25,13 @@ def restored_volumes(first: Correction, second: Correction) -> Iterator[Array]:
         first.scan.series.shape,
         first.scan.encoding.axis,
     )
-    zooms = voxel_sizes(affine)
-    frame = affine @ np.linalg.inv(centred(shape, zooms))
-    motion = np.linalg.solve(frame, second.motion @ np.linalg.solve(first.motion, frame))
+    motion = np.linalg.solve(affine, second.motion @ np.linalg.solve(first.motion, affine))
     gain = np.float32(first.typical.sum() / max(second.typical.sum(), 1e-30))
 
     restorer = None
     for one, other in zip(first.scan.series.volumes(), second.scan.series.volumes(), strict=True):
-        movable = MovableScan(
-            GridScan(finite(other) * gain, second.scan.encoding.shift, axis), zooms
-        )
-        moved = movable.undo(motion, lambda: first.field)
+        scan = GridScan(np.ascontiguousarray(finite(other)) * gain, second.scan.encoding.shift, axis)
+        moved = undo_motion(scan, motion, lambda: first.field)
         restorer = restorer or Restorer(
             first.field, axis, [first.scan.encoding.voxels_per_hz, moved.voxels_per_hz]
         )

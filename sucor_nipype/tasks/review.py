@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.image import Image
-from ..core.rigid import coverage, mapped_grid
-from ..core.types import Array
+from ..core.space.image import Image
+from ..core.space.rigid import coverage, mapped_grid
+from ..core.space.types import Array
 from ..io.atomic import write_text
 from ..io.encoding import parse_direction
 from ..io.record import Record, TargetRecord

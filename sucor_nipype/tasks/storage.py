@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.image import Image
+from ..core.space.image import Image
 from ..core.parallel import each
 from ..io.atomic import write_json
 from ..io.nifti import image_like, open_series, write_image

@@ -1,119 +1,95 @@
-"""One level of the pyramid: a voxel grid, and the cubic B-spline that carries the field on it."""
+"""One level of the pyramid: a voxel grid, and the nodes whose values carry the field on it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..parallel import slabs
-from ..separable import along, fitting_matrix, gaussian_matrix, spline_basis, transform
-from ..types import Array, GridScan
-
-# Detail at the scale of one voxel along PE is aliased differently in each polarity.
-PE_BLUR_VOXELS = 0.45
-PE_REFINEMENT = 1.25
-
-
-class Share(NamedTuple):
-    """One slab's part of a sum on the knots: ``values`` belong to the planes ``knots``."""
-
-    knots: slice
-    values: Array
-
-
-def add_shares(total: Array, shares: Iterable[Share]) -> Array:
-    for knots, values in shares:
-        total[knots] += values
-    return total
-
-
-def knots_under(basis: Array) -> slice:
-    reached = np.flatnonzero(basis.any(axis=0))
-    return slice(reached[0], reached[-1] + 1)
+from ..space.separable import gaussian_matrix, interpolation_matrix, transform, transposed
+from ..space.types import Array, GridScan
+from . import tuning
 
 
 class Level:
-    """Voxels of about ``voxel`` mm and knots about ``knot`` mm apart, over the field of view.
+    """Voxels and nodes over a box, as finely as ``stage`` asks for an object of ``size`` mm.
 
-    The field is needed on the faces between voxels, along each axis in ``pe_axes``.
+    ``centres`` has the mm of the box's native voxels along each axis. The field is a natural
+    spline through the nodes, and is needed on the faces between voxels along each of ``pe_axes``.
     """
 
     def __init__(
-        self, shape: Sequence[int], zooms: Array, voxel: float, knot: float, pe_axes: Sequence[int]
+        self,
+        centres: Sequence[Array],
+        zooms: Array,
+        size: float,
+        stage: tuning.Stage,
+        pe_axes: Sequence[int],
     ) -> None:
-        native = np.array(shape)
-        self.extent = zooms * native
-        wanted = self.extent / voxel * np.where(np.isin(range(3), pe_axes), PE_REFINEMENT, 1)
-        counts = np.clip(np.round(wanted), np.minimum(native, 4), native)
-        # A grid that is only slightly coarser would blur, and save nothing.
-        self.shape: tuple[int, ...] = tuple(
-            np.where(counts > 0.8 * native, native, counts).astype(int).tolist()
-        )
-        self.zooms = self.extent / self.shape
-        self.pe_axes = sorted(set(pe_axes))
-        self.slabs = [slice(None)] if 0 in self.pe_axes else slabs(self.shape)
+        native = np.array([len(line) for line in centres])
+        extent, encoded = native * zooms, np.isin(range(3), pe_axes)
+        self.size, self.pe_axes = size, sorted(set(pe_axes))
+        finer = np.where(encoded, tuning.PE_REFINEMENT, 1)
+        # A slab or a tube has few voxels at a ball's resolution, so it can afford finer ones.
+        thinness = np.clip(size**3 / np.prod(extent), 1, tuning.MOST_THINNESS) ** (1 / 3)
+        across = extent / size * thinness
+        counts = at_most(native, across * stage.voxels * finer)
+        intervals = at_most(counts, across * stage.nodes)
+        self.shape: tuple[int, ...] = tuple(counts.tolist())
+        self.zooms, self.spacing = extent / counts, extent / intervals
+        corner = np.array([line[0] for line in centres]) - zooms / 2
 
-        intervals = np.ceil(self.extent / np.maximum(knot, zooms) - 1e-3).astype(int)
-        self.spacing = self.extent / intervals
-        self.knots = [
-            (np.arange(count + 3) - 1) * step
-            for count, step in zip(intervals, self.spacing, strict=True)
+        def ruler(axis: int, cells: int, edges: bool) -> Array:
+            marks = np.arange(cells + 1) if edges else np.arange(cells) + 0.5
+            return corner[axis] + marks * extent[axis] / cells
+
+        self.centres = [ruler(axis, counts[axis], False) for axis in range(3)]
+        self.nodes = [ruler(axis, intervals[axis], encoded[axis]) for axis in range(3)]
+        self.to_mm = np.diag([*self.zooms, 1.0])
+        self.to_mm[:3, 3] = [line[0] for line in self.centres]
+        self.at_centres = self.at(self.centres)
+        self.at_faces = {
+            pe: self.at([ruler(axis, counts[axis], axis == pe) for axis in range(3)])
+            for pe in self.pe_axes
+        }
+        self.from_faces = {axis: transposed(maps) for axis, maps in self.at_faces.items()}
+        self.means = [
+            None if matrix is None else tents(nodes, points)
+            for matrix, nodes, points in zip(self.at_centres, self.nodes, self.centres, strict=True)
         ]
-        self.at_centres = self.basis_for(self.shape)
-        self.at_faces = {axis: list(self.at_centres) for axis in self.pe_axes}
-        for axis, basis in self.at_faces.items():
-            faces = np.arange(self.shape[axis] + 1) * self.zooms[axis]
-            basis[axis] = spline_basis(faces, self.knots[axis])
-        x, y, z = (basis.sum(axis=0) for basis in self.at_centres)
-        self.voxels_per_knot = x[:, None, None] * y[:, None] * z
 
-    def basis_for(self, shape: Sequence[int]) -> list[Array]:
-        """The matrices that evaluate the spline on any grid over the same field of view."""
+    def at(self, lines: Sequence[Array]) -> list[Array | None]:
+        """The matrices that evaluate the field on a grid; None where it lies on the nodes."""
         return [
-            spline_basis((np.arange(size) + 0.5) * extent / size, knots)
-            for size, extent, knots in zip(shape, self.extent, self.knots, strict=True)
+            None
+            if len(points) == len(nodes) and np.allclose(points, nodes)
+            else interpolation_matrix(points, nodes)
+            for points, nodes in zip(lines, self.nodes, strict=True)
         ]
-
-    def adopt(self, coefficients: Array, coarser: Level) -> Array:
-        """The same field, on this level's knots."""
-        dense = [3 * len(knots) for knots in self.knots]
-        pairs = zip(self.basis_for(dense), coarser.basis_for(dense), strict=True)
-        return transform([fitting_matrix(new) @ old for new, old in pairs], coefficients)
 
     def reduce(self, scan: GridScan) -> GridScan:
-        """A scan on this level's grid."""
+        """A scan of the box on this level's grid."""
         ratios = np.array(scan.data.shape) / self.shape
         matrices = []
         for axis, (ratio, size) in enumerate(zip(ratios, self.shape, strict=True)):
-            sigma = max(0.5 * np.sqrt(ratio**2 - 1), PE_BLUR_VOXELS * (axis == scan.axis))
-            matrices.append(gaussian_matrix(scan.data.shape[axis], size, sigma, axis == scan.axis))
+            sigma = max(0.5 * np.sqrt(ratio**2 - 1), tuning.PE_BLUR_VOXELS * (axis in self.pe_axes))
+            old = scan.data.shape[axis]
+            matrices.append(gaussian_matrix(old, size, sigma, axis == scan.axis) if sigma else None)
         coverage = None if scan.coverage is None else transform(matrices, scan.coverage)
         return GridScan(transform(matrices, scan.data), scan.shift / ratios, scan.axis, coverage)
 
-    def on_faces(self, coefficients: Array, axis: int, slab: slice) -> Array:
-        """The field on the faces along ``axis``, in one slab."""
-        first, second, third = self.at_faces[axis]
-        knots = knots_under(first[slab])
-        return along(third, along(second, along(first[slab, knots], coefficients[knots], 0), 1), 2)
+    def mean_at_nodes(self, values: Array) -> Array:
+        """The local mean of a voxel image around each node."""
+        return transform(self.means, values)
 
-    def slope_on_faces(self, coefficients: Array, axis: int, across: int, slab: slice) -> Array:
-        """As `on_faces`, for the field's change per voxel along the axis ``across``."""
-        bases = list(self.at_faces[axis])
-        flat = len(bases[across]) < 2
-        bases[across] = 0 * bases[across] if flat else np.gradient(bases[across], axis=0)
-        return along(bases[2], along(bases[1], along(bases[0][slab], coefficients, 0), 1), 2)
 
-    def reduce_faces(self, values: Array, axis: int, slab: slice) -> Share:
-        """The transpose of `on_faces`, for the knots that one slab reaches."""
-        first, second, third = self.at_faces[axis]
-        knots = knots_under(first[slab])
-        return Share(
-            knots, along(first[slab, knots].T, along(second.T, along(third.T, values, 2), 1), 0)
-        )
+def at_most(native: Array, wanted: Array) -> Array:
+    """Whole counts near ``wanted``. A grid only slightly coarser would blur, and save nothing."""
+    counts = np.clip(np.round(wanted), np.minimum(native, 4), native)
+    return np.where(counts > 0.8 * native, native, counts).astype(int)
 
-    def mean_at_knots(self, values: Array) -> Array:
-        """The local mean of a voxel image around each knot."""
-        total = transform([basis.T for basis in self.at_centres], values)
-        return total / (self.voxels_per_knot + np.float32(1e-6))
+
+def tents(nodes: Array, points: Array) -> Array:
+    """The (nodes, points) matrix of weighted means over one spacing to each side."""
+    weights = np.maximum(1 - np.abs(nodes[:, None] - points) / (nodes[1] - nodes[0]), 0)
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)

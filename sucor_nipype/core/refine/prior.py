@@ -1,82 +1,67 @@
-"""The penalty on the field's roughness, on the spline's knots."""
+"""The penalty on the field's roughness, on the nodes."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..parallel import together
-from ..separable import along, blur, cosine_matrix
-from ..tissue import robust_spread
-from ..types import Array
+from ..space.columns import cut
+from ..space.separable import along, blur
+from ..space.types import Array
+from ..tissue.levels import robust_spread, sample
+from . import tuning
 from .level import Level
-
-# Lengths and displacements are in units of the object's size over this: 4 mm in an adult.
-UNITS_PER_OBJECT = 45
-STIFFNESS = 60.0
-BENDING_SHARE = 0.1
-AIR_SHARE = 0.25
-MEMBRANE_SHARE = 1e-3
-TAIL_ONSET = 1.5
-LEAST_CURVATURE = 0.003
 
 
 class Prior:
-    """Penalises ``|∇(√w ∇²f)|² + 0.1 w (∇²f)²``, and a trace of ``|∇f|²`` that calms empty space.
-
-    The field is harmonic in uniform tissue and has its sources at the air. So the weight ``w``
-    is high in tissue, and falls wherever the Laplacian is far above its usual size in this head.
-    """
-
-    def __init__(self, level: Level, size: float, mm_per_hz: float) -> None:
-        unit = size / UNITS_PER_OBJECT
+    def __init__(self, level: Level, mm_per_hz: float, exponent: float) -> None:
+        unit = level.size / tuning.UNITS_PER_OBJECT
         self.steps = level.spacing / unit
         self.units_per_hz = mm_per_hz / unit
-        self.scale = float(STIFFNESS * np.prod(self.steps) * self.units_per_hz**2)
-        self.second_differences = []
-        for knots, step in zip(level.knots, self.steps, strict=True):
-            difference = np.diff(np.eye(len(knots)), axis=0) / step
-            self.second_differences.append((difference.T @ difference).astype(np.float32))
-        self.cosines = [cosine_matrix(len(knots)) for knots in level.knots]
-        kx, ky, kz = (
-            np.abs(np.diag(cosine @ second @ cosine.T))
-            for cosine, second in zip(self.cosines, self.second_differences, strict=True)
-        )
-        k2 = kx[:, None, None] + ky[:, None] + kz
-        self.weighted_spectrum = k2 * k2 * (BENDING_SHARE + k2)
-        self.membrane_spectrum = np.float32(MEMBRANE_SHARE * self.scale) * k2
+        self.scale = float(tuning.STIFFNESS * tuning.GE_STIFF**exponent * np.prod(self.steps) * self.units_per_hz**2)
+        self.closed, self.open, self.modes, curvatures, slopes = [], [], [], [], []
+        for nodes, step in zip(level.nodes, self.steps, strict=True):
+            difference = np.diff(np.eye(len(nodes)), axis=0) / step
+            closed = difference.T @ difference
+            free = closed.copy()
+            free[[0, -1]] = 0
+            modes = np.linalg.eigh(free.T @ free + 1e-6 * closed)[1].T
+            self.closed.append(closed.astype(np.float32))
+            self.open.append(free.astype(np.float32))
+            self.modes.append(modes.astype(np.float32))
+            curvatures.append(np.linalg.norm(free @ modes.T, axis=0).astype(np.float32))
+            slopes.append(np.square(difference @ modes.T).sum(axis=0).astype(np.float32))
+        self.open_t = [m.T.copy() for m in self.open]
+        k2 = curvatures[0][:, None, None] + curvatures[1][:, None] + curvatures[2]
+        s2 = slopes[0][:, None, None] + slopes[1][:, None] + slopes[2]
+        self.weighted_spectrum = k2 * k2 * (tuning.BENDING_SHARE + tuning.SIXTH * s2)
+        self.membrane_spectrum = np.float32(tuning.MEMBRANE_SHARE * self.scale) * s2
 
-    def laplacian(self, coefficients: Array) -> Array:
-        """Minus the Laplacian, with no slope across the grid's edges."""
-        total = along(self.second_differences[0], coefficients, 0)
+    def laplacian(self, matrices, field: Array) -> Array:
+        total = along(matrices[0], field, 0)
         for axis in (1, 2):
-            total += along(self.second_differences[axis], coefficients, axis)
+            total += along(matrices[axis], field, axis)
         return total
 
-    def reweigh(self, coefficients: Array, tissue_share: Array) -> None:
+    def reweigh(self, field: Array, tissue_share: Array) -> None:
         """Set the weights for the next step from the field so far."""
-
-        def excess_curvature() -> Array:
-            curvature = self.laplacian(coefficients) * np.float32(self.units_per_hz)
-            usual = max(robust_spread(curvature[tissue_share > 0.5]), LEAST_CURVATURE)
-            return blur(np.square(curvature), [0.7] * 3) / np.float32((TAIL_ONSET * usual) ** 2)
-
-        def stiffness_of_place() -> Array:
-            depth = np.clip(2 * blur(tissue_share, 1 / self.steps) - 1, 0, 1)
-            return np.float32(self.scale) * np.float32(AIR_SHARE) ** (1 - depth)
-
-        excess, stiffness = together(excess_curvature, stiffness_of_place)
-        self.weight: Array = stiffness / (1 + excess)
+        curvature = self.laplacian(self.open, field) * np.float32(self.units_per_hz)
+        usual = max(robust_spread(sample(curvature)[sample(tissue_share) > 0.5]), tuning.LEAST_CURVATURE)
+        excess = blur(np.square(curvature), [tuning.TAIL_BLUR] * 3) / np.float32((tuning.TAIL_ONSET * usual) ** 2)
+        depth = np.clip(2 * blur(tissue_share, tuning.DEPTH / self.steps) - 1, 0, 1)
+        stiffness = np.float32(self.scale) * np.exp(np.float32(np.log(tuning.AIR_SHARE)) * (1 - depth))
+        self.weight: Array = stiffness / (1 + excess) ** tuning.TAIL_POWER
+        for axis in range(3):
+            for end in cut(axis, None, 1), cut(axis, -1, None):
+                self.weight[end] *= tuning.EDGE_SHARE
         self.root_weight = np.sqrt(self.weight)
 
-    def __call__(self, coefficients: Array) -> Array:
-        """The penalty's gradient, which is linear in the coefficients."""
-        curvature = self.laplacian(coefficients)
-        weighted = curvature * self.root_weight
-        inner = self.laplacian(weighted)
-        weighted *= BENDING_SHARE
-        inner += weighted
+    def __call__(self, field: Array) -> Array:
+        """The penalty's gradient, which is linear in the field."""
+        weighted = self.laplacian(self.open, field) * self.root_weight
+        inner = weighted * tuning.BENDING_SHARE
+        if tuning.SIXTH:
+            inner += tuning.SIXTH * self.laplacian(self.closed, weighted)
         inner *= self.root_weight
-        gradient = self.laplacian(inner)
-        curvature *= MEMBRANE_SHARE * self.scale
-        gradient += curvature
+        gradient = self.laplacian(self.open_t, inner)
+        gradient += self.laplacian(self.closed, field) * np.float32(tuning.MEMBRANE_SHARE * self.scale)
         return gradient

@@ -1,124 +1,111 @@
-"""The normal equations of one Gauss-Newton step, with motion and gain eliminated."""
+"""The normal equations of one Gauss-Newton step, with the gains and the motion eliminated."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
-from itertools import chain
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import each, together
-from ..types import Array
-from .level import Level, Share, add_shares
-from .linearise import Linearised, Slab, Term
+from ..space.separable import transform
+from ..space.types import Array
+from . import tuning
+from .comparison import Comparison
+from .forward import Corrected
+from .level import Level
 from .prior import Prior
 
 
-def difference_transposed(values: Array, axis: int) -> Array:
-    """The transpose of ``numpy.diff``: from voxels to the faces between them."""
-    shape = list(values.shape)
-    shape[axis] += 1
-    result = np.empty(shape, np.float32)
-    voxels, faces = values.swapaxes(0, axis), result.swapaxes(0, axis)
-    np.subtract(voxels[:-1], voxels[1:], out=faces[1:-1])
-    faces[0], faces[-1] = -voxels[0], voxels[-1]
-    return result
+class FoldPenalty:
+    """Cubic in the Jacobian's shortfall, at the few voxels of a scan that are close to folding."""
+
+    def __init__(self, side: Corrected) -> None:
+        self.axis, rate = side.scan.axis, np.float32(side.scan.voxels_per_hz)
+        flat = np.flatnonzero(side.jacobian < tuning.FOLD_ONSET)
+        voxels = np.unravel_index(flat, side.jacobian.shape)
+        self.lower = np.asarray(np.ravel_multi_index(voxels, side.at_faces.shape))
+        self.upper = self.lower + int(np.prod(side.at_faces.shape[self.axis + 1 :]))
+        shortfall = tuning.FOLD_ONSET - side.jacobian[voxels]
+        self.stiffness = tuning.FOLD_STIFFNESS * shortfall * rate**2
+        self.force = -tuning.FOLD_STIFFNESS * shortfall**2 / 2 * rate
+
+    def add_pull(self, pulls: dict[int, Array], faces: dict[int, Array] | None) -> None:
+        if faces is None:
+            push = self.force
+        else:
+            push = self.stiffness * (faces[self.axis].take(self.upper) - faces[self.axis].take(self.lower))
+        flat = pulls[self.axis].reshape(-1)
+        flat[self.upper] += push
+        flat[self.lower] -= push
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """A few parameters fitted beside the field, with a Gaussian prior about zero.
+
+    ``columns`` has, for each comparison, the residual's change with each parameter that it feels.
+    """
+
+    values: Array
+    precision: Array
+    columns: list[dict[int, Array]]
 
 
 class NormalEquations:
-    """``(H - Xᵀ N⁻¹ X) δ = b``: the Schur complement for the change ``δ`` of the coefficients.
-
-    ``N`` is the small normal matrix of motion and gain, and ``X`` couples them to the field.
-    """
-
-    def __init__(self, level: Level, data: Linearised, prior: Prior, coefficients: Array) -> None:
-        self.level, self.slabs, self.prior = level, data.slabs, prior
-        parts = each(self.slab_products, self.slabs)
-        products = np.sum([part[0] for part in parts], axis=0)
-
-        def gather(column: int) -> Array:
-            return add_shares(
-                np.zeros_like(coefficients), chain(*(part[1][column] for part in parts))
-            )
-
-        gathered = each(gather, range(len(products)))
-        normal, self.nuisance_gradient = products[1:, 1:], products[0, 1:]
-        # The damping holds still what the data cannot see, such as motion out of a single slice.
+    def __init__(self, level: Level, comparisons: Sequence[Comparison], folds, nuisance: Nuisance, prior: Prior, field: Array) -> None:
+        self.level, self.comparisons, self.folds, self.prior, self.nuisance = level, comparisons, folds, prior, nuisance
+        count = len(nuisance.values)
+        normal, self.nuisance_gradient = nuisance.precision.copy(), nuisance.precision @ nuisance.values
+        self.coupling = np.zeros((count, field.size), np.float32)
+        pulls = self.no_pulls()
+        for comparison, columns in zip(comparisons, nuisance.columns, strict=True):
+            residual = comparison.gain.unexplained(comparison.residual, with_prior=True)
+            comparison.add_pull(residual, pulls)
+            for index, column in columns.items():
+                left = comparison.gain.unexplained(column)
+                self.nuisance_gradient[index] += np.vdot(column, residual)
+                normal[index, list(columns)] += [np.vdot(left, other) for other in columns.values()]
+                own = self.no_pulls()
+                comparison.add_pull(left, own)
+                self.coupling[index] += self.to_nodes(own).ravel()
+        for fold in folds:
+            fold.add_pull(pulls, None)
         self.inverse = np.linalg.inv(normal + np.diag(1e-4 * np.diag(normal) + 1e-3))
-        self.coupling = np.array([column.ravel() for column in gathered[1:]])
-        gradient = gathered[0] + prior(coefficients)
-        self.right_side = (
-            self.through_nuisance(self.nuisance_gradient).reshape(gradient.shape) - gradient
-        )
+        self.right_side = self.through_nuisance(self.nuisance_gradient).reshape(field.shape) - self.to_nodes(pulls) - prior(field)
 
-    def slab_products(self, slab: Slab) -> tuple[Array, list[list[Share]]]:
-        """The residual and the nuisance derivatives against each other, and against the field."""
-        stacks = [np.array([term.residual, *term.nuisance]) for term in slab.terms]
-        weighted = [stack * term.weight for stack, term in zip(stacks, slab.terms, strict=True)]
-        count = len(stacks[0])
-        products = np.zeros((count, count))
-        for stack, other in zip(stacks, weighted, strict=True):
-            products += stack.reshape(count, -1) @ other.reshape(count, -1).T
-        folding = [fold.residual for fold in slab.folds]
-        reduced = [
-            self.to_knots(
-                slab, [stack[column] for stack in weighted], folding if column == 0 else None
-            )
-            for column in range(count)
-        ]
-        return products, reduced
+    def no_pulls(self) -> dict[int, Array]:
+        shape = self.level.shape
+        return {axis: np.zeros(np.add(shape, np.arange(3) == axis), np.float32) for axis in self.level.pe_axes}
 
-    def to_knots(
-        self, slab: Slab, weighted: Sequence[Array], folding: Sequence[Array] | None
-    ) -> list[Share]:
-        """Apply the transposed Jacobian to weighted residuals, as far as one slab can."""
-        faces: dict[int, Array] = {}
-        for term, values in zip(slab.terms, weighted, strict=True):
-            for axis, slope in term.slopes.items():
-                pull = difference_transposed(values, axis)
-                pull *= slope
-                faces[axis] = faces[axis] + pull if axis in faces else pull
-        for fold, value in zip(slab.folds, folding or [], strict=False):
-            push = np.float32(fold.rate) * fold.weight * value
-            flat = faces[fold.axis].reshape(-1)
-            flat[fold.upper] += push
-            flat[fold.lower] -= push
-        return [self.level.reduce_faces(values, axis, slab.where) for axis, values in faces.items()]
+    def to_nodes(self, pulls: dict[int, Array]) -> Array:
+        parts = [transform(self.level.from_faces[axis], pull) for axis, pull in pulls.items()]
+        return sum(parts[1:], parts[0])
+
+    def on_faces(self, field: Array) -> dict[int, Array]:
+        return {axis: transform(maps, field) for axis, maps in self.level.at_faces.items()}
 
     def through_nuisance(self, values: Array) -> Array:
         return np.dot((self.inverse @ values).astype(np.float32), self.coupling)
 
-    def data_product(self, direction: Array, slab: Slab) -> list[Share]:
-        fields = {
-            axis: self.level.on_faces(direction, axis, slab.where) for axis in self.level.pe_axes
-        }
-
-        def response(term: Term) -> Array:
-            parts = [
-                np.diff(slope * fields[axis], axis=axis) for axis, slope in term.slopes.items()
-            ]
-            total = sum(parts[1:], parts[0])
-            total *= term.weight
-            return total
-
-        steps = [
-            (fields[fold.axis].take(fold.upper) - fields[fold.axis].take(fold.lower))
-            * np.float32(fold.rate)
-            for fold in slab.folds
-        ]
-        return self.to_knots(slab, [response(term) for term in slab.terms], steps)
-
-    def knot_product(self, direction: Array) -> Array:
+    def __call__(self, direction: Array) -> Array:
+        faces, pulls = self.on_faces(direction), self.no_pulls()
+        for comparison in self.comparisons:
+            comparison.add_pull(comparison.gain.unexplained(comparison.response(faces)), pulls)
+        for fold in self.folds:
+            fold.add_pull(pulls, faces)
         product = self.prior(direction)
+        product += self.to_nodes(pulls)
         product -= self.through_nuisance(self.coupling @ direction.ravel()).reshape(direction.shape)
         return product
 
-    def __call__(self, direction: Array) -> Array:
-        by_slab = (partial(self.data_product, direction, slab) for slab in self.slabs)
-        product, *shares = together(partial(self.knot_product, direction), *by_slab)
-        return add_shares(product, chain(*shares))
-
     def nuisance_step(self, step: Array) -> Array:
-        """The change of motion and gain that goes with a change of the coefficients."""
+        """The change of the other parameters that goes with a change of the field."""
         return -self.inverse @ (self.nuisance_gradient + self.coupling @ step.ravel())
+
+    def step_gains(self, step: Array, change: Array) -> None:
+        faces = self.on_faces(step)
+        for comparison, columns in zip(self.comparisons, self.nuisance.columns, strict=True):
+            residual = comparison.residual + comparison.response(faces)
+            for index, column in columns.items():
+                residual += np.float32(change[index]) * column
+            comparison.gain.step(residual)

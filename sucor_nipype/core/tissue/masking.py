@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .image import Image
-from .separable import blur
-from .tissue import tissue_level, tissue_threshold
-from .types import Array
+from ..space.image import Image
+from ..space.separable import blur
+from .levels import tissue_level, tissue_threshold
+from ..space.types import Array
 
 
 def brain_mask(image: Image, size: float) -> Array:

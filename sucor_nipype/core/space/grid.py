@@ -11,7 +11,7 @@ from .types import Array, GridScan, Volume
 
 
 class WorkingGrid:
-    """A grid with its axes pointing right, forward and up, and the PE axis last.
+    """A grid with its axes pointing right, forward and up, and the PE axis in the middle.
 
     However a scan was saved, it gives the same array here, and so the same field.
     """
@@ -19,9 +19,10 @@ class WorkingGrid:
     def __init__(self, first: Volume, pe_directions: Sequence[Array]) -> None:
         cosines = first.affine[:3, :3] / voxel_sizes(first.affine)
         nearest = np.abs(cosines).argmax(axis=0)
-        encoded = {int(np.abs(direction @ cosines).argmax()) for direction in pe_directions}
+        encoded = {int(np.abs(direction @ cosines).argmax()) for direction in pe_directions if direction.any()}
         # Slabs are cut along the first axis, so it should be one that no scan is encoded along.
-        self.order = sorted(range(3), key=lambda axis: (axis in encoded, -nearest[axis]))
+        outer, *rest = sorted(range(3), key=lambda axis: (axis in encoded, -nearest[axis]))
+        self.order = [outer, *sorted(rest, key=lambda axis: axis not in encoded)]
         self.flips = tuple(axis for axis in range(3) if cosines[nearest[axis], axis] < 0)
         self.shape = tuple(first.data.shape[axis] for axis in self.order)
 
@@ -44,7 +45,7 @@ class WorkingGrid:
         """A volume on this grid. One on another grid is resampled, and its shift rescaled."""
         to_volume = np.linalg.solve(volume.affine, self.affine)
         shift = np.linalg.solve(to_volume[:3, :3], volume.encoding.shift)
-        axis = int(np.abs(shift * self.zooms).argmax())
+        axis = int(np.abs(shift * self.zooms).argmax()) if shift.any() else 1
         from_first = np.linalg.solve(volume.affine, self.first_affine)
         if volume.data.shape == self.first_shape and is_identity(from_first, self.first_shape):
             along_axis = np.eye(3)[axis] * np.sign(shift[axis]) * volume.encoding.readout_time
@@ -60,6 +61,9 @@ class WorkingGrid:
 
 
 def pe_direction(volume: Volume) -> Array:
-    """The unit vector in the world along which a positive field moves the signal."""
+    """The unit vector in the world along which a positive field moves the signal.
+
+    It is zero for an undistorted image.
+    """
     direction = volume.affine[:3, :3] @ volume.encoding.shift
-    return direction / np.linalg.norm(direction)
+    return direction / (np.linalg.norm(direction) or 1)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .parallel import each, slabs
-from .separable import blur, cosine_matrix, linear_matrix, shrink, transform
-from .tissue import robust_spread
+from ..parallel import each, slabs
+from ..space.separable import blur, cosine_matrix, linear_matrix, shrink, transform
+from ..tissue.levels import robust_spread
 from .transport import Transport
-from .types import Array
+from ..space.types import Array
 
 DISCREPANCY_FACTOR = 1.5
 BISECTIONS = 9

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .parallel import slabs
-from .types import Array
+from ..parallel import slabs
+from ..space.types import Array
 
 SMOOTHNESS = 0.01
 SUBVOXELS = 4

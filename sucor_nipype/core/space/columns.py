@@ -1,8 +1,13 @@
-"""Operations on every column of an array at once. Columns run along the last axis."""
+"""Operations on every column of an array at once.
+
+Columns run along the last axis, unless one is named.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 
@@ -54,30 +59,57 @@ def periodic_prefilter(size: int) -> Array:
     return without_dust(np.linalg.inv(sampling)[np.arange(-1, size + 2) % size])
 
 
-class CumulativeSignal:
-    """Each column's running sum, as a cubic spline over the faces between its voxels.
+def column_starts(shape: Sequence[int], axis: int) -> tuple[Array, int]:
+    """The flat index at which each column along ``axis`` starts, and the step along it."""
+    stride = prod(shape[axis + 1 :])
+    starts = np.arange(prod(shape[:axis]))[:, None] * (shape[axis] * stride) + np.arange(stride)
+    return starts.reshape(*shape[:axis], 1, *shape[axis + 1 :]), stride
 
-    Face 0 is the lower edge of voxel 0. Signal that leaves one end of a column comes back at the
-    other, as it does in EPI, so the sum is a ramp plus a periodic part.
+
+def cut(axis: int, start: int | None, stop: int | None) -> tuple[slice, ...]:
+    """The index ``start:stop`` along one axis."""
+    return (*[slice(None)] * axis, slice(start, stop))
+
+
+def counting(size: int, axis: int) -> Array:
+    """0, 1, 2 ... along one of three axes."""
+    return np.arange(size, dtype=np.float32).reshape([-1 if a == axis else 1 for a in range(3)])
+
+
+@lru_cache(maxsize=32)
+def running_sum_matrix(size: int) -> Array:
+    """Samples to the B-spline coefficients of their running sum, at faces -1 ... size + 1.
+
+    Signal that leaves one end of a column comes back at the other, as it does in EPI, so the sum
+    is a ramp plus a periodic part.
+    """
+    ripple = np.tri(size, k=-1) - np.arange(size)[:, None] / size
+    return without_dust(periodic_prefilter(size) @ ripple + np.arange(-1, size + 2)[:, None] / size)
+
+
+class CumulativeSignal:
+    """Each column's running sum along ``axis``, as a cubic spline over the faces between voxels.
+
+    Face 0 is the lower edge of voxel 0.
     """
 
-    def __init__(self, columns: Array) -> None:
-        self.size = columns.shape[-1]
-        self.mean = columns.mean(axis=-1, keepdims=True)
-        ripple = columns - self.mean
-        before = np.cumsum(ripple, axis=-1) - ripple
-        self.coefficients = along(periodic_prefilter(self.size), before, 2).ravel()
-        starts = (self.size + 3) * np.arange(self.mean.size, dtype=np.intp)
-        self.starts = starts.reshape(self.mean.shape)
+    def __init__(self, image: Array, axis: int) -> None:
+        self.size = image.shape[axis]
+        self.totals = image.sum(axis=axis, keepdims=True)
+        self.coefficients = along(running_sum_matrix(self.size), image, axis)
+        self.starts, self.stride = column_starts(self.coefficients.shape, axis)
 
     def __call__(self, faces: Array) -> tuple[Array, Array]:
         """The running sum at positions ``faces``, and its slope: the intensity there."""
         cell = np.floor(faces)
         t = faces - cell
-        cell -= self.size * np.floor((cell + 0.5) * np.float32(1 / self.size))
+        laps = np.floor((cell + 0.5) * np.float32(1 / self.size))
+        cell -= self.size * laps
+        cell *= self.stride
         index = cell.astype(np.intp)
         index += self.starts
-        p0, p1, p2, p3 = (self.coefficients[tap:].take(index, mode="clip") for tap in range(4))
+        flat = self.coefficients.ravel()
+        p0, p1, p2, p3 = (flat[tap * self.stride :].take(index, mode="clip") for tap in range(4))
         # In place, since fresh arrays cost more than the arithmetic: p1 + bend / 6 + t linear
         # + t^2 bend / 2 + t^3 twist / 6.
         linear = p2 - p0
@@ -95,7 +127,6 @@ class CumulativeSignal:
         slope += bend
         slope *= t
         slope += linear
-        slope += self.mean
         total = twist
         total *= 1 / 3
         total += bend
@@ -106,5 +137,6 @@ class CumulativeSignal:
         total += p1
         bend *= 1 / 6
         total += bend
-        total += self.mean * faces
+        laps *= self.totals
+        total += laps
         return total, slope

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .columns import interp_columns
-from .parallel import each, slabs
-from .types import Array
+from ..space.columns import interp_columns
+from ..parallel import each, slabs
+from ..space.types import Array
 
 
 @dataclass(frozen=True)

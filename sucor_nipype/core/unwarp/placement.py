@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .image import Image
-from .registration import RigidRegistration
-from .types import Array, Volume
-from .unwarp import Unwarper
+from ..space.image import Image
+from ..tissue.registration import RigidRegistration
+from ..space.types import Array, Volume
+from .resampling import Unwarper
 
 ROUNDS = 3
 # A fit that the headers match this closely changes nothing, so there is nothing to report.

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .types import Array
+from ..space.image import Image
+from ..space.types import Array
 
 MAD_TO_SIGMA = 1.4826
 
@@ -51,6 +52,11 @@ def object_size(tissue: Array, zooms: Array) -> float:
         )
         spreads.append(zoom * np.sqrt(20 * (variance + 1 / 12)))  # exact for an ellipsoid
     return float(np.mean(sorted(spreads)[1:]))
+
+
+def diameter(image: Image) -> float:
+    """The diameter in mm of the object that an image shows."""
+    return object_size(image.data > tissue_threshold(image.data), image.zooms)
 
 
 def background_noise(image: Array) -> float:

@@ -8,7 +8,6 @@ import numpy as np
 
 from .rigid import resample, voxel_sizes
 from .separable import linear_matrix, shrink, transform
-from .tissue import object_size, tissue_threshold
 from .types import Array
 
 
@@ -20,10 +19,6 @@ class Image:
     @property
     def zooms(self) -> Array:
         return voxel_sizes(self.affine)
-
-    def size(self) -> float:
-        """The diameter in mm of the object that it shows."""
-        return object_size(self.data > tissue_threshold(self.data), self.zooms)
 
     def shrunk(self, voxel: float) -> Image:
         """With voxels of about ``voxel`` mm over the same field of view, if it has finer ones."""

@@ -8,13 +8,13 @@ from enum import Enum, auto
 
 import numpy as np
 
-from .image import Image
-from .parallel import each
+from ..space.image import Image
+from ..parallel import each
 from .registration import RigidRegistration
-from .rigid import coverage, mapped_grid, resample, rigid_parameters
+from ..space.rigid import coverage, mapped_grid, resample, rigid_parameters
 from .similarity import correlation
-from .tissue import tissue_level
-from .types import Array, Volume
+from .levels import tissue_level
+from ..space.types import Array, Volume
 
 # In terms of 1 - correlation between volumes, at a resolution where noise hardly counts.
 # Real repeats are under 0.002 apart, and real opposite polarities over 0.05.

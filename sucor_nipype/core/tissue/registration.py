@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .image import Image
-from .rigid import Interpolator, coverage, rigid_matrix
-from .separable import blur
+from ..space.image import Image
+from ..space.rigid import Interpolator, coverage, rigid_matrix
+from ..space.separable import blur
 from .similarity import correlation
-from .tissue import robust_spread, tissue_level, tissue_threshold
-from .types import Array
+from .levels import diameter, robust_spread, tissue_level, tissue_threshold
+from ..space.types import Array
 
 VOXELS_ACROSS = (14, 28, 56)
 MOST_POINTS = 30_000
@@ -33,7 +33,7 @@ class RigidRegistration:
     """
 
     def __init__(self, fixed: Image) -> None:
-        self.size = fixed.size()
+        self.size = diameter(fixed)
         self.levels = [FixedLevel(fixed, self.size / across) for across in VOXELS_ACROSS]
 
     def align(self, moving: Image, start: Array | None = None, finest_only: bool = False) -> Array:

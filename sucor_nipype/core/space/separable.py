@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from .parallel import SLAB_VOXELS, each, slabs
+from ..parallel import SLAB_VOXELS, each, slabs
 from .types import Array
 
 BLOCK_ROWS = 16
@@ -58,13 +58,18 @@ def band_blocks(matrix: Array) -> list[tuple[slice, slice]]:
     ]
 
 
-def transform(matrices: Sequence[Array], data: Array) -> Array:
-    """Multiply each axis by its matrix, in the order that keeps the arrays smallest."""
+def transform(matrices: Sequence[Array | None], data: Array) -> Array:
+    """Multiply each axis by its matrix, if it has one, in the order that keeps arrays smallest."""
     if data.flags.f_contiguous and not data.flags.c_contiguous:
         return transform(matrices[::-1], data.T).T  # as NIfTI stores it, without a copy
-    for axis in sorted(range(3), key=lambda a: matrices[a].shape[0] / matrices[a].shape[1]):
-        data = along(matrices[axis], data, axis)
+    steps = [(axis, matrix) for axis, matrix in enumerate(matrices) if matrix is not None]
+    for axis, matrix in sorted(steps, key=lambda step: step[1].shape[0] / step[1].shape[1]):
+        data = along(matrix, data, axis)
     return data
+
+
+def transposed(matrices: Sequence[Array | None]) -> list[Array | None]:
+    return [None if matrix is None else np.ascontiguousarray(matrix.T) for matrix in matrices]
 
 
 def cubic_bspline(distance: Array) -> Array:
@@ -77,6 +82,24 @@ def spline_basis(points: Array, knots: Array) -> Array:
     """The (points, knots) matrix that evaluates a cubic B-spline with evenly spaced knots."""
     spacing = knots[1] - knots[0] if len(knots) > 1 else 1
     return cubic_bspline((points[:, None] - knots[None, :]) / spacing).astype(np.float32)
+
+
+def interpolation_matrix(points: Array, nodes: Array) -> Array:
+    """The (points, nodes) matrix of the natural cubic spline through evenly spaced nodes.
+
+    Beyond the outer nodes it levels off within about one spacing.
+    """
+    count = len(nodes)
+    if count == 1:
+        return np.ones((len(points), 1), np.float32)
+    place = (points - nodes[0]) / (nodes[1] - nodes[0])
+    inside = place.clip(0, count - 1)
+    knots = np.arange(-2.0, count + 2)
+    # Two knots beyond each end continue the line through the last two.
+    extend = np.pad(np.eye(count), ((2, 2), (0, 0)), "reflect", reflect_type="odd")
+    at_nodes = spline_basis(knots[2:-2], knots) @ extend
+    at_points = spline_basis(inside + np.tanh(place - inside), knots) @ extend
+    return without_dust(at_points @ np.linalg.inv(at_nodes))
 
 
 def fitting_matrix(basis: Array) -> Array:

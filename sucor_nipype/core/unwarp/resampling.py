@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .columns import periodic_prefilter
-from .image import Image
-from .moving import NEGLIGIBLE_VOXELS
-from .parallel import each, slab_gradient, slabs
-from .rigid import Interpolator, coverage, is_identity, mapped_grid
-from .separable import along
-from .types import Array, Encoding, Volume
+from ..space.columns import periodic_prefilter
+from ..space.image import Image
+from ..space.moving import NEGLIGIBLE_VOXELS
+from ..parallel import each, slab_gradient, slabs
+from ..space.rigid import Interpolator, coverage, is_identity, mapped_grid
+from ..space.separable import along
+from ..space.types import Array, Encoding, Volume
 
 BLOCK_VOXELS = 2**16
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .image import Image
-from .separable import blur
-from .types import Array
+from ..space.image import Image
+from ..space.separable import blur
+from ..space.types import Array
 
 HALF_SUPPORT_MISMATCH = 0.25
 LEAST_MISMATCH = 0.03

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .parallel import each, slabs
+from ..parallel import each, slabs
 from .separable import mirror_prefilter, transform
 from .types import Array
 

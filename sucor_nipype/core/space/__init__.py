@@ -1,0 +1,1 @@
+"""Images, grids, rigid motion, splines and separable maps."""

@@ -1,0 +1,1 @@
+"""What images say about their object: levels, noise, masks, likeness and averages."""

@@ -1,0 +1,1 @@
+"""Applying a field: resampling, restoration and placement."""

@@ -1,0 +1,182 @@
+"""Echo-planar imaging in k-space. Pile-up, ringing and dropout arise from the spins' phases."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from .magnet import FAT_PPM, HZ_PER_PPM_PER_TESLA, Array, dipole_ppm, shim
+from .specimens import Specimen
+
+STILL = (0.0,) * 6
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """Times are in seconds. ``sampled`` is the partial Fourier factor, and ``ghost`` in radians."""
+
+    spin_echo: bool = True
+    echo_time: float = 0.07
+    sampled: float = 1.0
+    ghost: float = 0.0
+    snr: float = 40.0
+
+
+@dataclass(frozen=True)
+class Session:
+    """A specimen in a magnet, and a field of view of ``shape`` voxels about ``centre``.
+
+    ``coil`` has the coefficients of x, y, z and r² in the logarithm of the coil's sensitivity.
+    A motion is three turns in degrees about the centre, then three shifts in mm.
+    """
+
+    specimen: Specimen
+    shape: tuple[int, ...]
+    zooms: tuple[float, ...]
+    centre: tuple[float, ...] = (0, 0, 0)
+    tesla: float = 3.0
+    shim_order: int = 2
+    coil: tuple[float, ...] = (0, 0, 0, 0)
+
+    @property
+    def affine(self) -> Array:
+        affine = np.diag([-self.zooms[0], *self.zooms[1:], 1])
+        affine[:3, 3] = self.centre - affine[:3, :3] @ (np.array(self.shape) - 1) / 2
+        return affine
+
+    @cached_property
+    def resting_ppm(self) -> tuple[Array, Array]:
+        """The field of the specimen at rest, and the shim's share of it."""
+        ppm = dipole_ppm(self.specimen.susceptibility)
+        return ppm, shim(ppm, self.specimen.region, self.shim_order)
+
+    def hertz(self, motion: tuple[float, ...] = STILL) -> Array:
+        """On the specimen's grid. A turn against the magnet changes the field itself."""
+        ppm, shimmed = self.resting_ppm
+        if any(motion[:2]):
+            magnet = Rotation.from_rotvec(motion[:3], degrees=True).inv().apply([0, 0, 1])
+            turned = dipole_ppm(self.specimen.susceptibility, magnet)
+            # The scanner finds the centre frequency anew for each scan.
+            ppm = turned - (turned - ppm)[self.specimen.region].mean()
+        return (ppm - shimmed) * np.float32(self.tesla * HZ_PER_PPM_PER_TESLA)
+
+    def sample(
+        self, image: Array, parts: tuple[int, ...] = (1, 1, 1), motion: tuple[float, ...] = STILL
+    ) -> Array:
+        """One of the specimen's maps, with each voxel cut into ``parts``."""
+        back = Rotation.from_rotvec(motion[:3], degrees=True).inv().as_matrix()
+        steps = self.affine[:3, :3] / parts
+        shape = np.multiply(self.shape, parts)
+        first = back @ (-steps @ (shape - 1) / 2 - motion[3:]) + self.centre
+        voxel = self.specimen.voxel
+        offset = first / voxel + (np.array(image.shape) - 1) / 2
+        return ndimage.affine_transform(
+            image, back @ steps / voxel, offset, tuple(shape), np.float32, 1, "nearest"
+        )
+
+    def voxel_means(self, image: Array) -> Array:
+        fine = self.sample(image, (2, 2, 2))
+        return fine.reshape(self.shape[0], 2, self.shape[1], 2, -1, 2).mean(axis=(1, 3, 5))
+
+    def sensitivity(self) -> Array:
+        radius = max(np.multiply(self.shape, self.zooms)) / 2
+        lines = [
+            (np.arange(size) - (size - 1) / 2) * zoom / radius
+            for size, zoom in zip(self.shape, self.zooms, strict=True)
+        ]
+        x, y, z = np.meshgrid(*lines, indexing="ij", sparse=True)
+        a, b, c, d = self.coil
+        return np.exp(a * x + b * y + c * z + d * np.minimum(x**2 + y**2 + z**2, 1))
+
+    def spins(self, protocol: Protocol) -> tuple[Array, Array, Array]:
+        """The signal at the echo, and its rates of lasting and of reversible decay."""
+        tissues = [tissue for tissue, _ in self.specimen.tissues]
+        lasting = np.array([(self.tesla / 3) ** 0.5 / tissue.t2 for tissue in tissues])
+        reversible = np.array([self.tesla / 3 / tissue.t2_prime for tissue in tissues])
+        decay = lasting + reversible * (not protocol.spin_echo)
+        signals = [tissue.density for tissue in tissues] * np.exp(-protocol.echo_time * decay)
+        signal = self.specimen.total(signals)
+        share = 1 / (signal + np.float32(1e-6))
+        rates = [self.specimen.total(signals * rate) * share for rate in (lasting, reversible)]
+        return signal, rates[0], rates[1]
+
+    def scan(
+        self,
+        protocol: Protocol,
+        direction: str,
+        readout_time: float,
+        random: Generator,
+        motion: tuple[float, ...] = STILL,
+    ) -> Array:
+        """A magnitude volume whose tissue is near 1000."""
+        axis = "ijk".index(direction[0])
+        parts = tuple(3 if a == axis or (a == 2 and not protocol.spin_echo) else 2 for a in range(3))
+        lines = self.shape[axis]
+
+        def by_column(image: Array) -> Array:
+            fine = self.sample(image, parts, motion)
+            cut = fine.reshape(np.ravel([self.shape, parts], order="F"))
+            others = [2 * a for a in range(3) if a != axis]
+            order = *others, *(a + 1 for a in others), 2 * axis, 2 * axis + 1
+            return cut.transpose(order).reshape(cut.size // (lines * np.prod(parts)), -1, 3 * lines)
+
+        maps = self.spins(protocol)
+        level = float(np.median(maps[0][self.specimen.region]))
+        signal, lasting, reversible, hertz = map(by_column, (*maps, self.hertz(motion)))
+        spacing = readout_time / lines * (-1 if direction.endswith("-") else 1)
+        echoes = echo_train(signal, hertz, lasting, reversible, spacing, protocol)
+        if self.specimen.fat.any():
+            fat = by_column(self.specimen.fat)[:, :1] * np.float32(level * signal.shape[1])
+            shifted = hertz[:, :1] + np.float32(FAT_PPM * HZ_PER_PPM_PER_TESLA * self.tesla)
+            echoes += echo_train(fat, shifted, 0 * fat, 0 * fat, spacing, protocol)
+        numbers = np.fft.ifftshift(np.arange(lines) - lines // 2)
+        acquired = numbers * np.sign(spacing) >= (0.5 - protocol.sampled) * lines
+        echoes *= acquired * np.exp(1j * protocol.ghost * (1 - 2 * (numbers % 2)))
+
+        plane = [size for a, size in enumerate(self.shape) if a != axis]
+        image = np.moveaxis(np.fft.ifft(echoes).reshape(*plane, lines), -1, axis)
+        image = image * self.sensitivity() / (level * np.prod(parts))
+        real, imaginary = random.normal(0, 1 / protocol.snr, (2, *self.shape))
+        return np.asarray(1000 * np.abs(image + real + 1j * imaginary), np.float32)
+
+
+def echo_train(
+    signal: Array,
+    hertz: Array,
+    lasting: Array,
+    reversible: Array,
+    spacing: float,
+    protocol: Protocol,
+) -> Array:
+    """Each column's k-space lines, from arrays of (columns, spins abreast, three spins a voxel).
+
+    Line ``l`` is read ``t = l·spacing`` from the echo, and is the sum over spins at ``y`` of
+    ``signal · exp(−2πi(l·y/N + f·(TE + t))) · decay(t)``. A spin echo has no TE in that phase.
+    """
+    lines = signal.shape[-1] // 3
+    position = ((np.arange(3 * lines) - 1) / 3 / lines).astype(np.float32)
+    echoes = np.zeros((len(signal), lines), np.complex64)
+    filled = np.flatnonzero(signal.max(axis=(1, 2)) > 0)
+
+    def turned(cycles: Array) -> Array:
+        angle = np.float32(2 * np.pi) * cycles
+        return np.cos(angle) - np.complex64(1j) * np.sin(angle)
+
+    for block in np.array_split(filled, len(filled) // 24 + 1):
+        at_echo = signal[block] * turned(hertz[block] * (protocol.echo_time * (not protocol.spin_echo)))
+        echoes[block, 0] = at_echo.sum(axis=(1, 2))
+        for side, count in (1, (lines - 1) // 2), (-1, lines // 2):
+            wait = side * spacing
+            undone = abs(wait) if protocol.spin_echo else wait
+            step = turned(side * position + hertz[block] * wait)
+            step *= np.exp(-lasting[block] * wait - reversible[block] * undone)
+            spins = at_echo.copy()
+            for line in range(1, count + 1):
+                spins *= step
+                echoes[block, side * line] = spins.sum(axis=(1, 2))
+    return echoes
