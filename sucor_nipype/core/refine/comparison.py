@@ -10,60 +10,80 @@ from ..space.types import Array
 from ..tissue.levels import robust_spread, sample
 from . import tuning
 from .forward import Corrected
-from .gain import Gain
+from .gain import Gain, Tents
+from .level import Faces
 
 
 class Comparison:
-    """The residual ``(1 - g) first - (1 + g) second`` for a gain ``g``, times its weight."""
+    """The residual ``(1 - g) first - (1 + g) second`` for the imbalance ``g = tanh(gain)``.
 
-    def __init__(self, first: Corrected, second: Corrected, gain: Gain, threshold: float) -> None:
-        self.gain, pair = gain, (first, second)
-        jacobians = [np.clip(side.jacobian, 0.05, 1.95) for side in pair]
-        rates = [np.float32(side.scan.voxels_per_hz) for side in pair]
-        stretch = np.log(jacobians[0] / jacobians[1]) * np.float32(0.5)
-        _, beta = gain.couplings.astype(np.float32)
-        kappa = np.float32(gain.exponent)
-        brightness = np.clip((first.voxels + second.voxels) / 2 - 1, -1, 2)
-        self.total_gain = gain.on_voxels() + kappa * stretch + beta * brightness
-        g = np.tanh(self.total_gain)
-        shares = 1 - g, 1 + g
-        a, b = first.voxels * shares[0], second.voxels * shares[1]
-        residual = a - b
+    It is weighted by ``root``, the root of the trust in each voxel.
+    """
+
+    def __init__(
+        self, sides: tuple[Corrected, Corrected], gain: Gain, tents: Tents, threshold: float
+    ) -> None:
+        self.sides = first, second = sides
+        jacobians = [np.clip(side.jacobian, 0.05, 1.95) for side in sides]
+        total = tents.spread(gain.loss + tents.polynomial(gain.shading))
+        if gain.exponent:
+            total += np.float32(gain.exponent) * self.stretch()
+        if gain.contrast:
+            total += np.float32(gain.contrast) * self.brightness()
+        self.imbalance = np.tanh(total, out=total)
+        shares = 1 - self.imbalance, 1 + self.imbalance
+        self.matched = a, b = first.voxels * shares[0], second.voxels * shares[1]
+        self.residual = a - b
         self.mean = (a + b) * np.float32(0.5)
         self.tissue = self.mean > threshold
+        self.spread, self.root = self.trust(np.minimum(*jacobians))
+        self.residual *= self.root
 
-        tightest = np.clip(np.minimum(*jacobians), 0, 1)
-        weight = 1 / (1 + tuning.PILE_UP_DISTRUST * np.square(1 / tightest - 1))
-        for side in pair:
+        # The stretched scan stands for the signal, since the compressed one is the noisier.
+        rates = [np.float32(side.scan.voxels_per_hz) for side in sides]
+        lean = abs(rates[0]) * jacobians[1]
+        lean /= lean + abs(rates[1]) * jacobians[0]
+        self.regressor = (b + lean * (a - b)) * (2 * self.root)
+
+        self.factors = shares[0] * self.root, -shares[1] * self.root
+        self.slopes: dict[int, tuple[Array, Array]] = {}
+        for index in np.flatnonzero(rates):
+            side, factor = sides[index], self.factors[index] * rates[index]
+            lower = side.at_faces[cut(side.scan.axis, None, -1)] * factor
+            upper = side.at_faces[cut(side.scan.axis, 1, None)] * factor
+            if gain.exponent:
+                rate = np.float32((0.5 - index) * rates[index] * gain.exponent)
+                through_gain = self.regressor * rate / jacobians[index]
+                lower -= through_gain
+                upper -= through_gain
+            if side.scan.axis in self.slopes:
+                lower += self.slopes[side.scan.axis][0]
+                upper += self.slopes[side.scan.axis][1]
+            self.slopes[side.scan.axis] = lower, upper
+
+    def stretch(self) -> Array:
+        first, second = (np.clip(side.jacobian, 0.05, 1.95) for side in self.sides)
+        return np.log(first / second) * np.float32(0.5)
+
+    def brightness(self) -> Array:
+        return np.clip((self.sides[0].voxels + self.sides[1].voxels) / 2 - 1, -1, 2)
+
+    def trust(self, tightest: Array) -> tuple[float, Array]:
+        """The residual's usual size, and the root of a weight: low in pile-up and at misfits."""
+        weight = 1 / (1 + tuning.PILE_UP_DISTRUST * np.square(1 / tightest.clip(0, 1) - 1))
+        for side in self.sides:
             if side.scan.coverage is not None:
                 weight *= side.scan.coverage
-        usable = sample(self.tissue) & (sample(weight) > 0.5)
-        self.spread = max(robust_spread(sample(residual)[usable]), tuning.LEAST_SPREAD)
-        weight /= blur(np.square(residual), [1, 1, 1]) * np.float32(tuning.OUTLIER_ONSET**-2) + np.float32(self.spread**2)
-        self.root = root = np.sqrt(weight)
-        self.residual = residual * root
+        usable = sample(self.tissue, 20_000) & (sample(weight, 20_000) > 0.5)
+        spread = max(robust_spread(sample(self.residual, 20_000)[usable]), tuning.LEAST_SPREAD)
+        misfit = blur(np.square(self.residual), [1, 1, 1])
+        misfit *= tuning.OUTLIER_ONSET**-2
+        misfit += spread**2
+        weight /= misfit
+        return spread, np.sqrt(weight, out=weight)
 
-        wa, wb = abs(rates[0]) * jacobians[1], abs(rates[1]) * jacobians[0]
-        regressor = (wa * a + wb * b) / (wa + wb) * (2 * root)
-        gain.reweigh(regressor, stretch, self.tissue * np.minimum(np.minimum(a, b), 1))
-        self.columns = [-regressor * stretch, -regressor * brightness]
-
-        self.factors = shares[0] * root, -shares[1] * root
-        self.slopes: dict[int, tuple[Array, Array]] = {}
-        for side, factor, rate, sign, jac in zip(pair, self.factors, rates, (1, -1), jacobians, strict=True):
-            if rate:
-                axis = side.scan.axis
-                factor = factor * rate
-                through_gain = regressor * np.float32(sign * rate * kappa / 2) / jac
-                lower = side.at_faces[cut(axis, None, -1)] * factor - through_gain
-                upper = side.at_faces[cut(axis, 1, None)] * factor - through_gain
-                if axis in self.slopes:
-                    lower += self.slopes[axis][0]
-                    upper += self.slopes[axis][1]
-                self.slopes[axis] = lower, upper
-
-    def response(self, faces: dict[int, Array]) -> Array:
-        """The residual's change for a change of the field on the faces along each axis."""
+    def response(self, faces: Faces) -> Array:
+        """The residual's change for a change of the field."""
         parts = []
         for axis, (lower, upper) in self.slopes.items():
             part = upper * faces[axis][cut(axis, 1, None)]
@@ -71,8 +91,8 @@ class Comparison:
             parts.append(part)
         return sum(parts[1:], parts[0])
 
-    def add_pull(self, values: Array, faces: dict[int, Array]) -> None:
-        """Add the transpose of `response` to ``faces``."""
+    def add_pull(self, values: Array, pulls: Faces) -> None:
+        """Add the transpose of `response` to ``pulls``."""
         for axis, (lower, upper) in self.slopes.items():
-            faces[axis][cut(axis, 1, None)] += upper * values
-            faces[axis][cut(axis, None, -1)] -= lower * values
+            pulls[axis][cut(axis, 1, None)] += upper * values
+            pulls[axis][cut(axis, None, -1)] -= lower * values

@@ -10,7 +10,7 @@ from ..space.columns import CumulativeSignal, counting
 from ..space.moving import undo_motion
 from ..space.separable import transform
 from ..space.types import Array, GridScan
-from .level import Level
+from .level import Faces, Level
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,10 @@ class ScanModel:
         self.scan = undo_motion(self.unmoved, matrix, lambda: transform(level.at_centres, field))
         self.signal = CumulativeSignal(self.scan.data, self.scan.axis)
 
-    def correct(self, field_on_faces: Array) -> Corrected:
+    def correct(self, field: Faces) -> Corrected:
         """A corrected voxel is the signal between its two displaced faces."""
         axis = self.scan.axis
-        faces = field_on_faces * np.float32(self.scan.voxels_per_hz)
+        faces = field[axis] * np.float32(self.scan.voxels_per_hz)
         faces += counting(faces.shape[axis], axis)
         total, intensity = self.signal(faces)
         return Corrected(self.scan, np.diff(total, axis=axis), np.diff(faces, axis=axis), intensity)

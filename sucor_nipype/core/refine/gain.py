@@ -1,7 +1,18 @@
-"""The gain between two scans: smooth shading, and the signal that one of them lost."""
+"""Why one corrected scan is brighter than another, in ways that are not displacement.
+
+Half the logarithm of the ratio of the two is modelled as
+
+    shading + loss + exponent · stretch + contrast · brightness
+
+Shading is a quadratic: a coil's profile. Loss is local: dropout. Stretch is half the logarithm of
+the ratio of the Jacobians. A gradient echo forms later, and so dimmer, where its scan is
+compressed, which gives it an exponent near 1; that of a spin echo is 0. Contrast is fitted only
+against an undistorted image, which comes from another sequence.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -11,99 +22,124 @@ from ..space.types import Array
 from . import tuning
 from .level import Level
 
+POWERS = [powers for powers in product(range(3), repeat=3) if sum(powers) <= 2]
 
+
+@dataclass(frozen=True)
 class Gain:
-    """Half the log of one scan's brightness over another's, on a coarse grid of tents.
+    """``shading`` has a coefficient for each of `POWERS`, and ``loss`` a value at each tent."""
 
-    It is a polynomial, ``shading``, plus ``loss``, which has a value at each tent.
+    shading: Array
+    loss: Array
+    exponent: float
+    contrast: float = 0.0
+
+    @classmethod
+    def even(cls, exponent: float) -> Gain:
+        return cls(np.zeros(len(POWERS), np.float32), np.zeros((1, 1, 1), np.float32), exponent)
+
+
+class Tents:
+    """The coarse grid of linear splines that carries the gain on a level."""
+
+    def __init__(self, level: Level) -> None:
+        voxels = np.array(level.shape)
+        extent = voxels * level.zooms
+        wanted = np.round(extent / (tuning.GAIN_SPACING * sorted(level.zooms)[1]))
+        self.shape = np.clip(wanted, np.minimum(voxels, 3), voxels).astype(int).tolist()
+        self.to_voxels = [
+            None if tents == count else linear_matrix(tents, count)
+            for tents, count in zip(self.shape, voxels, strict=True)
+        ]
+        self.from_voxels = transposed(self.to_voxels)
+        self.volume = float(np.prod(extent / self.shape * tuning.UNITS_PER_OBJECT / level.size))
+        lines = [
+            ((np.arange(count) + 0.5) / count * 2 - 1) * length / level.size
+            for count, length in zip(self.shape, extent, strict=True)
+        ]
+        x, y, z = np.meshgrid(*lines, indexing="ij", sparse=True)
+        self.terms = np.array([(x**a * y**b * z**c).ravel() for a, b, c in POWERS], np.float32)
+
+    def take(self, gain: Gain) -> Gain:
+        """A gain from another level."""
+        counts = zip(gain.loss.shape, self.shape, strict=True)
+        return replace(gain, loss=transform([linear_matrix(*pair) for pair in counts], gain.loss))
+
+    def polynomial(self, coefficients: Array) -> Array:
+        return (coefficients @ self.terms).reshape(self.shape)
+
+    def spread(self, values: Array) -> Array:
+        """Values at the tents, on the voxels."""
+        return transform(self.to_voxels, values)
+
+    def gather(self, voxels: Array) -> Array:
+        """The transpose of `spread`."""
+        return transform(self.from_voxels, voxels)
+
+
+class GainFit:
+    """The best change of shading and loss for any residual, with each tent taken on its own.
+
+    ``regressor`` is how fast the weighted residual falls with the gain. The priors follow the gain
+    so far: where a loss has shown itself it is free to grow, and elsewhere it is held near 0.
     """
 
-    def __init__(self, level: Level, coarser: Gain | None, probing: bool, exponent: float) -> None:
-        self.probing = probing
-        voxels = np.array(level.shape)
-        spacing = tuning.GAIN_SPACING * np.median(level.zooms)
-        self.shape = np.clip(np.round(voxels * level.zooms / spacing), np.minimum(voxels, 3), voxels).astype(int)
-        self.to_voxels = [None if n == m else linear_matrix(n, m) for n, m in zip(self.shape, voxels, strict=True)]
-        self.from_voxels = transposed(self.to_voxels)
-        self.steps = voxels * level.zooms / self.shape * tuning.UNITS_PER_OBJECT / level.size
-        x, y, z = np.meshgrid(
-            *(((np.arange(n) + 0.5) / n * 2 - 1) * e / level.size for n, e in zip(self.shape, voxels * level.zooms, strict=True)),
-            indexing="ij", sparse=True,
-        )
-        D = tuning.SHADING_DEGREE
-        powers = [p for p in product(range(D + 1), repeat=3) if sum(p) <= D]
-        self.terms = np.array([(x**a * y**b * z**c).ravel() for a, b, c in powers], np.float32)
-        if coarser is None:
-            self.shading = np.zeros(len(powers), np.float32)
-            self.loss = np.zeros(self.shape, np.float32)
-            self.couplings = np.zeros(2)
-            self.exponent, self.number = tuning.KAPPA_START, 0
-        else:
-            self.shading, self.couplings = coarser.shading, coarser.couplings
-            self.loss = transform([linear_matrix(*pair) for pair in zip(coarser.shape, self.shape, strict=True)], coarser.loss)
-            self.exponent, self.number = coarser.exponent, coarser.number + 1
-        self.count = 0
-        if exponent is not None:
-            self.exponent = exponent
-
-    def on_voxels(self) -> Array:
-        return transform(self.to_voxels, self.loss + (self.shading @ self.terms).reshape(self.shape))
-
-    def reweigh(self, regressor: Array, stretch, trust) -> None:
-        """Prepare a step, given the weighted residual's change with the gain."""
-        self.regressor = regressor
-        self.strength = strength = transform(self.from_voxels, np.square(regressor))
-        self.trust = transform(self.from_voxels, trust.clip(0, 1))
-        self.stretch = transform(self.from_voxels, stretch * trust.clip(0, 1)) / (self.trust + np.float32(1e-3))
-        reach = [tuning.GAIN_REACH] * 3
-        self.extra = tuning.GAIN_LOOSE ** 2 * self.probing + tuning.GAIN_START**2 * (self.number == 0)
-        variance = tuning.GAIN_OWN * blur(np.square(self.loss), reach) + np.float32(tuning.GAIN_FLOOR**2 + self.extra + (tuning.GAIN_KAPPA * self.exponent)**2)
-        if tuning.GAIN_STRETCH:
-            variance += blur(np.square(self.stretch), reach) * np.float32((tuning.GAIN_STRETCH * self.exponent)**2)
-        self.precision = np.float32(tuning.GAIN_STIFFNESS * np.prod(self.steps)) / variance
-        self.give = 1 / (strength + self.precision)
+    def __init__(self, tents: Tents, gain: Gain, regressor: Array, mode: tuning.Mode, rough: bool) -> None:
+        self.tents, self.gain, self.regressor = tents, gain, regressor
+        self.strength = tents.gather(np.square(regressor))
+        variance = blur(np.square(gain.loss), [tuning.GAIN_REACH] * 3) + mode.loss**2
+        self.precision = np.float32(tuning.GAIN_STIFFNESS * tents.volume) / variance
+        self.give = 1 / (self.strength + self.precision)
         self.held = self.precision * self.give
-        self.taken = 1 - self.held
-        self.shading_precision = np.full(len(self.terms), tuning.SHADING_STIFFNESS * 1e3, np.float32) 
-        self.shading_precision /= np.float32(np.mean(np.square(self.shading[1:])) + 1e-6 + self.extra + tuning.SHADING_START**2 * (self.number == 0))
-        self.shading_precision[0] = 1e-3
-        normal = (self.terms * (strength * self.held).ravel()) @ self.terms.T
-        self.shading_inverse = np.linalg.inv(normal.astype(float) + np.diag(self.shading_precision)).astype(np.float32)
 
-    def fit(self, residual: Array, with_prior: bool) -> tuple[Array, Array, Array]:
-        """The changes of shading and loss, and their sum, that best explain a weighted residual."""
-        pull = transform(self.from_voxels, self.regressor * residual)
-        force = self.terms @ (pull * self.held).ravel()
+        variance = np.mean(np.square(gain.shading[1:])) + 1e-6 + rough * mode.shading**2
+        self.shading_precision = np.full(len(POWERS), tuning.SHADING_STIFFNESS / variance, "f4")
+        self.shading_precision[0] = 1e-3
+        normal = (tents.terms * (self.strength * self.held).ravel()) @ tents.terms.T
+        normal = normal.astype(float) + np.diag(self.shading_precision)
+        self.shading_inverse = np.linalg.inv(normal).astype(np.float32)
+
+    def change(self, residual: Array, with_prior: bool) -> tuple[Array, Array]:
+        """The change of shading, and that of shading and loss together at the tents."""
+        pull = self.tents.gather(self.regressor * residual)
+        force = self.tents.terms @ (pull * self.held).ravel()
         if with_prior:
-            back = self.precision * self.loss
-            force += self.terms @ (back * self.taken).ravel() - self.shading_precision * self.shading
+            back = self.precision * self.gain.loss
+            force += self.tents.terms @ (back * (1 - self.held)).ravel()
+            force -= self.shading_precision * self.gain.shading
             pull = pull - back
         shading = self.shading_inverse @ force
-        smooth = (shading @ self.terms).reshape(self.shape)
-        total = pull * self.give + smooth * self.held
-        return shading, total - smooth, total
+        return shading, pull * self.give + self.tents.polynomial(shading) * self.held
 
     def unexplained(self, residual: Array, with_prior: bool = False) -> Array:
         """What the best change of gain would leave of a weighted residual."""
-        explained = transform(self.to_voxels, self.fit(residual, with_prior)[2])
+        explained = self.tents.spread(self.change(residual, with_prior)[1])
         explained *= self.regressor
         return np.subtract(residual, explained, out=explained)
 
-    def step(self, residual: Array) -> None:
-        shading, loss, total = self.fit(residual, True)
-        left = (transform(self.from_voxels, self.regressor * residual) - total * self.strength) / (self.strength + np.float32(1e-2) * self.strength.max())
-        self.shading = self.shading + shading
-        self.loss = np.clip(self.loss + loss.clip(-0.7, 0.7), -2.5, 2.5)
-        self.count += 1
-        if self.probing and (self.number or self.count >= tuning.KAPPA_WAIT):
-            design = np.vstack([self.stretch.ravel(), self.terms[: 1] if not tuning.KAPPA_TERMS else self.terms])
-            smooth = (self.shading @ self.terms).reshape(self.shape)
-            weighted = design * self.trust.ravel()
-            normal = (weighted @ design.T).astype(float)
-            normal += np.eye(len(normal)) * 1e-6 * self.trust.sum() + 1e-9
-            normal[0, 0] += tuning.KAPPA_DAMP**2 * self.trust.sum()
-            fit = np.linalg.solve(normal, weighted @ (self.loss + smooth + tuning.LEFT * left).ravel())
-            new = float(np.clip(self.exponent + fit[0], 0, tuning.KAPPA_MOST))
-            self.loss = self.loss - np.float32(new - self.exponent) * self.stretch
-            self.exponent = new
-            self.history = getattr(self, "history", []) + [round(new, 2)]
+    def stepped(self, residual: Array) -> Gain:
+        shading, total = self.change(residual, with_prior=True)
+        loss = self.gain.loss + (total - self.tents.polynomial(shading)).clip(-0.7, 0.7)
+        return replace(self.gain, shading=self.gain.shading + shading, loss=loss.clip(-2.5, 2.5))
+
+    def with_fitted_exponent(self, residual: Array, stretch: Array, trust: Array) -> Gain:
+        """Step, then move into the exponent the part of the gain that follows the stretch.
+
+        Fitted beside the field, the exponent runs away to wherever noise is smoothed most. The
+        gain left over when the geometry is matched has no such pull.
+        """
+        tents, gain = self.tents, self.stepped(residual)
+        weight = tents.gather(trust)
+        stretch = tents.gather(stretch * trust) / (weight + np.float32(1e-3))
+        missed = tents.gather(self.regressor * self.unexplained(residual, with_prior=True))
+        missed /= self.strength + np.float32(1e-2) * self.strength.max() + np.float32(1e-20)
+        if tuning.LEFT == 1:
+            missed = (tents.gather(self.regressor * residual) - self.change(residual, True)[1] * self.strength) / (self.strength + np.float32(1e-2) * self.strength.max())
+        design = np.vstack([stretch.ravel(), tents.terms])
+        weighted = design * weight.ravel()
+        damping = np.array([1e-5, *[1e-6] * len(POWERS)]) * weight.sum() + 1e-9
+        seen = gain.loss + tents.polynomial(gain.shading) + missed * (tuning.LEFT > 0)
+        slope = np.linalg.solve(weighted @ design.T + np.diag(damping), weighted @ seen.ravel())[0]
+        exponent = float(np.clip(gain.exponent + slope, 0, 1))
+        loss = gain.loss - np.float32(exponent - gain.exponent) * stretch
+        return replace(gain, exponent=exponent, loss=loss)

@@ -9,26 +9,24 @@ import numpy as np
 from ..space.separable import gaussian_matrix, interpolation_matrix, transform, transposed
 from ..space.types import Array, GridScan
 from . import tuning
+from .problem import Problem
+
+# Values on the faces between voxels, for each PE axis.
+Faces = dict[int, Array]
 
 
 class Level:
-    """Voxels and nodes over a box, as finely as ``stage`` asks for an object of ``size`` mm.
+    """Voxels and nodes over a problem's box, as finely as ``stage`` asks.
 
-    ``centres`` has the mm of the box's native voxels along each axis. The field is a natural
-    spline through the nodes, and is needed on the faces between voxels along each of ``pe_axes``.
+    The field is a natural spline through the nodes. It is needed on the faces between voxels
+    along each PE axis.
     """
 
-    def __init__(
-        self,
-        centres: Sequence[Array],
-        zooms: Array,
-        size: float,
-        stage: tuning.Stage,
-        pe_axes: Sequence[int],
-    ) -> None:
+    def __init__(self, problem: Problem, stage: tuning.Stage) -> None:
+        centres, zooms, size = problem.centres, problem.zooms, problem.size
+        self.size, self.pe_axes = size, problem.pe_axes
         native = np.array([len(line) for line in centres])
-        extent, encoded = native * zooms, np.isin(range(3), pe_axes)
-        self.size, self.pe_axes = size, sorted(set(pe_axes))
+        extent, encoded = native * zooms, np.isin(range(3), self.pe_axes)
         finer = np.where(encoded, tuning.PE_REFINEMENT, 1)
         # A slab or a tube has few voxels at a ball's resolution, so it can afford finer ones.
         thinness = np.clip(size**3 / np.prod(extent), 1, tuning.MOST_THINNESS) ** (1 / 3)
@@ -77,6 +75,20 @@ class Level:
             matrices.append(gaussian_matrix(old, size, sigma, axis == scan.axis) if sigma else None)
         coverage = None if scan.coverage is None else transform(matrices, scan.coverage)
         return GridScan(transform(matrices, scan.data), scan.shift / ratios, scan.axis, coverage)
+
+    def on_faces(self, field: Array) -> Faces:
+        return {axis: transform(maps, field) for axis, maps in self.at_faces.items()}
+
+    def to_nodes(self, values: Faces) -> Array:
+        """The transpose of `on_faces`."""
+        first, *others = (transform(self.from_faces[axis], values[axis]) for axis in values)
+        return sum(others, first)
+
+    def blank_faces(self) -> Faces:
+        return {
+            axis: np.zeros(np.add(self.shape, np.arange(3) == axis), np.float32)
+            for axis in self.pe_axes
+        }
 
     def mean_at_nodes(self, values: Array) -> Array:
         """The local mean of a voxel image around each node."""

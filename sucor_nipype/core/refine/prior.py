@@ -1,67 +1,88 @@
-"""The penalty on the field's roughness, on the nodes."""
+"""What a field is expected to be like: harmonic inside tissue, and not folded."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..space.columns import cut
-from ..space.separable import along, blur
+from ..space.separable import blur
+from ..space.stencil import Stencil
 from ..space.types import Array
 from ..tissue.levels import robust_spread, sample
 from . import tuning
-from .level import Level
+from .forward import Corrected
+from .level import Faces, Level
 
 
-class Prior:
-    def __init__(self, level: Level, mm_per_hz: float, exponent: float) -> None:
+class Roughness:
+    """The penalty ``b |c|² + |∇c|²`` on the weighted Laplacian ``c`` of the displacement.
+
+    A field's sources lie where tissue meets air, and away from them its Laplacian is 0. So the
+    weight is high deep in tissue, and low at its edge and wherever a source has shown itself.
+    """
+
+    def __init__(self, level: Level, mm_per_hz: float, stiffness: float) -> None:
         unit = level.size / tuning.UNITS_PER_OBJECT
-        self.steps = level.spacing / unit
-        self.units_per_hz = mm_per_hz / unit
-        self.scale = float(tuning.STIFFNESS * tuning.GE_STIFF**exponent * np.prod(self.steps) * self.units_per_hz**2)
-        self.closed, self.open, self.modes, curvatures, slopes = [], [], [], [], []
+        self.steps, self.units_per_hz = level.spacing / unit, mm_per_hz / unit
+        self.scale = float(stiffness * np.prod(self.steps) * self.units_per_hz**2)
+        self.modes, frees, closeds, curvatures, slopes = [], [], [], [], []
         for nodes, step in zip(level.nodes, self.steps, strict=True):
             difference = np.diff(np.eye(len(nodes)), axis=0) / step
             closed = difference.T @ difference
             free = closed.copy()
-            free[[0, -1]] = 0
+            free[[0, -1]] = 0  # a slope may run through the edge of the box
             modes = np.linalg.eigh(free.T @ free + 1e-6 * closed)[1].T
-            self.closed.append(closed.astype(np.float32))
-            self.open.append(free.astype(np.float32))
+            closeds.append(closed + tuning.BENDING_SHARE / 3 * np.eye(len(nodes)))
+            frees.append(free)
             self.modes.append(modes.astype(np.float32))
             curvatures.append(np.linalg.norm(free @ modes.T, axis=0).astype(np.float32))
             slopes.append(np.square(difference @ modes.T).sum(axis=0).astype(np.float32))
-        self.open_t = [m.T.copy() for m in self.open]
-        k2 = curvatures[0][:, None, None] + curvatures[1][:, None] + curvatures[2]
-        s2 = slopes[0][:, None, None] + slopes[1][:, None] + slopes[2]
-        self.weighted_spectrum = k2 * k2 * (tuning.BENDING_SHARE + tuning.SIXTH * s2)
+        self.laplacian, self.inner = Stencil(frees), Stencil(closeds)
+        k2, s2 = (x[:, None, None] + y[:, None] + z for x, y, z in (curvatures, slopes))
+        self.spectrum = k2 * k2 * (tuning.BENDING_SHARE + s2)
         self.membrane_spectrum = np.float32(tuning.MEMBRANE_SHARE * self.scale) * s2
-
-    def laplacian(self, matrices, field: Array) -> Array:
-        total = along(matrices[0], field, 0)
-        for axis in (1, 2):
-            total += along(matrices[axis], field, axis)
-        return total
 
     def reweigh(self, field: Array, tissue_share: Array) -> None:
         """Set the weights for the next step from the field so far."""
-        curvature = self.laplacian(self.open, field) * np.float32(self.units_per_hz)
-        usual = max(robust_spread(sample(curvature)[sample(tissue_share) > 0.5]), tuning.LEAST_CURVATURE)
-        excess = blur(np.square(curvature), [tuning.TAIL_BLUR] * 3) / np.float32((tuning.TAIL_ONSET * usual) ** 2)
-        depth = np.clip(2 * blur(tissue_share, tuning.DEPTH / self.steps) - 1, 0, 1)
-        stiffness = np.float32(self.scale) * np.exp(np.float32(np.log(tuning.AIR_SHARE)) * (1 - depth))
-        self.weight: Array = stiffness / (1 + excess) ** tuning.TAIL_POWER
+        curvature = self.laplacian(field) * np.float32(self.units_per_hz)
+        inside = sample(curvature, 20_000)[sample(tissue_share, 20_000) > 0.5]
+        usual = max(robust_spread(inside), tuning.LEAST_CURVATURE)
+        excess = blur(np.square(curvature), [tuning.TAIL_BLUR] * 3) / (tuning.TAIL_ONSET * usual) ** 2
+        depth = np.clip(2 * blur(tissue_share, 1 / self.steps) - 1, 0, 1)
+        softness = np.exp(np.float32(np.log(tuning.AIR_SHARE)) * (1 - depth))
+        self.weight: Array = self.scale * softness / (1 + excess)
         for axis in range(3):
             for end in cut(axis, None, 1), cut(axis, -1, None):
                 self.weight[end] *= tuning.EDGE_SHARE
         self.root_weight = np.sqrt(self.weight)
 
-    def __call__(self, field: Array) -> Array:
-        """The penalty's gradient, which is linear in the field."""
-        weighted = self.laplacian(self.open, field) * self.root_weight
-        inner = weighted * tuning.BENDING_SHARE
-        if tuning.SIXTH:
-            inner += tuning.SIXTH * self.laplacian(self.closed, weighted)
+    def gradient(self, field: Array) -> Array:
+        weighted = self.laplacian(field)
+        weighted *= self.root_weight
+        inner = self.inner(weighted)
         inner *= self.root_weight
-        gradient = self.laplacian(self.open_t, inner)
-        gradient += self.laplacian(self.closed, field) * np.float32(tuning.MEMBRANE_SHARE * self.scale)
-        return gradient
+        return self.laplacian(inner, transposed=True)
+
+
+class FoldPenalty:
+    """Cubic in the Jacobian's shortfall, at the few voxels of a scan that are close to folding."""
+
+    def __init__(self, side: Corrected) -> None:
+        self.axis, rate = side.scan.axis, np.float32(side.scan.voxels_per_hz)
+        flat = np.flatnonzero(side.jacobian < tuning.FOLD_ONSET)
+        voxels = np.unravel_index(flat, side.jacobian.shape)
+        self.lower = np.asarray(np.ravel_multi_index(voxels, side.at_faces.shape))
+        self.upper = self.lower + int(np.prod(side.at_faces.shape[self.axis + 1 :]))
+        shortfall = tuning.FOLD_ONSET - side.jacobian[voxels]
+        self.stiffness = tuning.FOLD_STIFFNESS * shortfall * rate**2
+        self.gradient = -tuning.FOLD_STIFFNESS * shortfall**2 / 2 * rate
+
+    def response(self, faces: Faces) -> Array:
+        """The gradient's change for a change of the field."""
+        values = faces[self.axis]
+        return self.stiffness * (values.take(self.upper) - values.take(self.lower))
+
+    def add_pull(self, values: Array, pulls: Faces) -> None:
+        flat = pulls[self.axis].reshape(-1)
+        flat[self.upper] += values
+        flat[self.lower] -= values

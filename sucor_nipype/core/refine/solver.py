@@ -2,87 +2,107 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from ..parallel import each, together
 from ..space.separable import blur, transform, transposed
 from ..space.types import Array
-from ..tissue.levels import sample
+from ..tissue.levels import median, sample
 from . import tuning
 from .comparison import Comparison
 from .level import Level
-from .prior import Prior
+from .prior import Roughness
+from .system import NormalEquations
 
 
 class Preconditioner:
-    def __init__(self, level: Level, comparisons: Sequence[Comparison], prior: Prior, tissue_share: Array) -> None:
+    """The inverse of the equations as they would be in even tissue, plus that in even air.
+
+    Each is diagonal in the prior's modes, and is scaled node by node to the true stiffness.
+    """
+
+    def __init__(
+        self, level: Level, comparisons: Sequence[Comparison], prior: Roughness, tissue_share: Array
+    ) -> None:
         self.modes, self.inverses = prior.modes, transposed(prior.modes)
-        probe = tuple(int(0.3 * size) for size in tissue_share.shape)
-        stiffness = prior.weight * prior.weighted_spectrum[probe]
+        typical = tuple(int(0.3 * size) for size in tissue_share.shape)
+        stiffness = prior.weight * prior.spectrum[typical]
         in_tissue = tissue_share >= min(0.5, tissue_share.max())
-        spectrum = np.zeros_like(stiffness)
+        data_spectrum = np.zeros_like(stiffness)
         for comparison in comparisons:
             for axis, (lower, upper) in comparison.slopes.items():
-                shapes = [m if b is None else m @ b.T for m, b in zip(prior.modes, level.at_faces[axis], strict=True)]
                 for strength, order in (upper - lower, 0), (upper, 1):
-                    x, y, z = (np.square(np.diff(s, order * (a == axis))).sum(axis=1) for a, s in enumerate(shapes))
-                    local, symbol = level.mean_at_nodes(np.square(strength)), x[:, None, None] * y[:, None] * z
-                    stiffness += local * symbol[probe]
-                    spectrum += np.median(sample(local[in_tissue], 5000)) * symbol
-        stiffness = blur(stiffness, [1, 1, 1])
+                    local = level.mean_at_nodes(np.square(strength))
+                    spectrum = self.derivative_spectrum(level, axis, order)
+                    stiffness += local * spectrum[typical]
+                    data_spectrum += median_in(local, in_tissue) * spectrum
+        stiffness = blur(stiffness, [1, 1, 1]) + np.float32(1e-20)
         share = np.clip(2 * tissue_share, 0, 1)
 
-        def inverse_for(membership: Array, region: Array, data_share: float) -> tuple[Array, Array]:
-            weight = np.median(sample(prior.weight[region], 5000))
-            total = data_share * spectrum + weight * prior.weighted_spectrum + prior.membrane_spectrum
-            total += np.float32(1e-7) * total[probe] + np.float32(1e-20)
-            return np.sqrt(membership * np.minimum(total[probe] / (stiffness + np.float32(1e-20)), 3)), 1 / total
+        self.parts = []
+        for membership, region, seen in (share, in_tissue, 1.0), (1 - share, ~in_tissue, 0.02):
+            if region.any():
+                total = seen * data_spectrum + median_in(prior.weight, region) * prior.spectrum
+                total += prior.membrane_spectrum
+                total += np.float32(1e-7) * total[typical] + np.float32(1e-20)
+                scaling = np.sqrt(membership * (total[typical] / stiffness).clip(0, 3))
+                self.parts.append((scaling, 1 / total))
 
-        kinds = (share, in_tissue, 1.0), (1 - share, ~in_tissue, 0.02)
-        self.parts = [inverse_for(*kind) for kind in kinds if kind[1].any()]
+    def derivative_spectrum(self, level: Level, axis: int, order: int) -> Array:
+        """Each mode's power on the faces along an axis, or that of its difference along it."""
+        powers = []
+        for other, (modes, basis) in enumerate(zip(self.modes, level.at_faces[axis], strict=True)):
+            shapes = modes if basis is None else modes @ basis.T
+            powers.append(np.square(np.diff(shapes, order * (other == axis))).sum(axis=1))
+        return powers[0][:, None, None] * powers[1][:, None] * powers[2]
+
+    def invert(self, residual: Array, part: tuple[Array, Array]) -> Array:
+        scaling, inverse = part
+        spectrum = transform(self.modes, scaling * residual)
+        spectrum *= inverse
+        result = transform(self.inverses, spectrum)
+        result *= scaling
+        return result
 
     def __call__(self, residual: Array) -> Array:
-        def invert(part: tuple[Array, Array]) -> Array:
-            scaling, inverse = part
-            spectrum = transform(self.modes, scaling * residual)
-            spectrum *= inverse
-            result = transform(self.inverses, spectrum)
-            result *= scaling
-            return result
-
-        first, *others = map(invert, self.parts)
+        first, *others = each(partial(self.invert, residual), self.parts)
         for other in others:
             first += other
         return first
 
 
-def conjugate_gradients(
-    product: Callable[[Array], Array],
-    right_side: Array,
-    precondition: Callable[[Array], Array],
-    steps: int,
+def median_in(values: Array, region: Array) -> float:
+    chosen = sample(values, 5000)[sample(region, 5000)]
+    return median(chosen if chosen.size else values[region])
+
+
+def newton_step(
+    data: NormalEquations, prior: Roughness, field: Array, precondition: Preconditioner, steps: int
 ) -> Array:
-    """SciPy's `cg` does the same, but importing it adds a tenth to the time of a whole run."""
-    solution, residual = np.zeros_like(right_side), right_side.copy()
-    direction = np.zeros_like(right_side)
-    previous = 1.0
-    for count in range(steps):
+    """The field's step, by conjugate gradients. Importing SciPy's would cost a tenth of a run."""
+    residual = -data.gradient - prior.gradient(field)
+    solution, direction = np.zeros_like(field), np.zeros_like(field)
+    first = previous = 0.0
+    for _ in range(steps):
         scaled = precondition(residual)
         energy = float(np.vdot(residual, scaled))
-        if not count:
-            first = energy
-        if energy < tuning.TOLERANCE**2 * first:
+        first = first or energy
+        if not energy > tuning.TOLERANCE**2 * first:
             break
-        direction *= energy / previous
+        direction *= energy / (previous or energy)
         direction += scaled
-        response = product(direction)
+        response, roughness = together(
+            partial(data.response, direction), partial(prior.gradient, direction)
+        )
+        response += roughness
         curvature = float(np.vdot(direction, response))
-        if not (energy > 0 and curvature > 0):
+        if not curvature > 0:
             break
         response *= energy / curvature
         residual -= response
         solution += np.multiply(direction, energy / curvature, out=scaled)
         previous = energy
-    if tuning.DEBUG: print(f"   cg {count} {np.sqrt(energy/first):.3f}", end="")
     return solution

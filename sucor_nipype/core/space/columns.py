@@ -140,3 +140,8 @@ class CumulativeSignal:
         laps *= self.totals
         total += laps
         return total, slope
+
+
+def slope(image: Array, axis: int) -> Array:
+    """Central differences, or 0 across a single slice."""
+    return np.gradient(image, axis=axis) if image.shape[axis] > 1 else np.zeros_like(image)

@@ -16,25 +16,35 @@ def sample(values: Array, count: int = 50_000) -> Array:
     return flat[:: (flat.size // count) | 1]
 
 
+def quantile(values: Array, share: float) -> float:
+    """The nearest value. NumPy's own takes several times as long, and imports `numpy.ma`."""
+    rank = round(share * (values.size - 1))
+    return float(np.partition(values, rank, axis=None)[rank])
+
+
+def median(values: Array) -> float:
+    return quantile(values, 0.5)
+
+
 def robust_spread(values: Array) -> float:
     """The standard deviation that the median absolute deviation implies."""
     if not values.size:
         return 0.0
     values = sample(values)
-    return MAD_TO_SIGMA * float(np.median(np.abs(values - np.median(values))))
+    return MAD_TO_SIGMA * median(np.abs(values - median(values)))
 
 
 def tissue_level(image: Array) -> float:
     """The typical intensity of tissue: the median of what is brighter than the image's mean."""
     values = sample(image)
     bright = values[values >= values.mean() * (1 - 1e-6)]
-    return float(np.median(bright)) if bright.any() else float(image.max())
+    return median(bright) if bright.any() else float(image.max())
 
 
 def tissue_threshold(image: Array) -> float:
     """An intensity between air and tissue, which a high noise floor raises."""
     level = tissue_level(image)
-    air = min(float(np.percentile(sample(image), 15)), 0.5 * level)
+    air = min(quantile(sample(image), 0.15), 0.5 * level)
     return air + 0.3 * (level - air)
 
 
@@ -72,4 +82,4 @@ def noise_floor(image: Array) -> float:
     if air.size < 0.05 * values.size:
         return 0.0
     # Dim tissue and ghosts fill the upper half; 1.65 takes Rayleigh's lower quartile to its mean.
-    return min(1.65 * float(np.percentile(air, 25)), float(np.median(air)))
+    return min(1.65 * quantile(air, 0.25), median(air))

@@ -1,0 +1,145 @@
+"""Gauss-Newton steps on one level of the pyramid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..parallel import each, serial_if, together
+from ..space.rigid import rigid_parameters
+from ..space.separable import transform
+from ..space.types import Array
+from . import tuning
+from .comparison import Comparison
+from .forward import ScanModel
+from .gain import Gain, GainFit, Tents
+from .level import Faces, Level
+from .motion import motion_derivatives, motion_precision, moved
+from .prior import FoldPenalty, Roughness
+from .problem import Problem
+from .solver import Preconditioner, newton_step
+from .system import Link, NormalEquations
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A field on a level's nodes, a motion for each scan, and a gain for each linked pair.
+
+    ``compared`` is the first pair before the last step, whose mean length in voxels is ``moved``.
+    """
+
+    level: Level
+    field: Array
+    motions: list[Array]
+    gains: list[Gain]
+    compared: Comparison | None = None
+    moved: float = np.inf
+
+
+class Descent:
+    def __init__(self, problem: Problem, stage: tuning.Stage, mode: tuning.Mode) -> None:
+        self.problem, self.stage, self.mode = problem, stage, mode
+        self.level = level = Level(problem, stage)
+        self.models = each(partial(ScanModel, level=level), problem.scans)
+        self.tents = Tents(level)
+        self.prior = Roughness(level, problem.mm_per_hz, mode.stiffness)
+        self.voxels_per_hz = max(abs(model.unmoved.voxels_per_hz) for model in self.models)
+
+    def run(self, start: Fit) -> Fit:
+        """Improve a fit from this level or a coarser one."""
+        field = transform(start.level.at(self.level.nodes), start.field)
+        fit = Fit(self.level, field, start.motions, [*map(self.tents.take, start.gains)])
+        with serial_if(field.size < tuning.LEAST_THREADED_NODES):
+            for count in range(self.stage.steps):
+                if count <= self.stage.motion_steps:
+                    for model, motion in [*zip(self.models, fit.motions, strict=True)][count > 0 :]:
+                        model.place(motion, fit.field)
+                # The exponent is read from the gain, which means nothing until the shapes match.
+                settled = start.compared is not None or count + 1 >= tuning.EXPONENT_WAIT
+                fit = self.step(fit, count < self.stage.motion_steps, self.mode.probing and settled)
+                if fit.moved < tuning.SETTLED_STEP:
+                    break
+        tuning.LOG.append(f"{fit.gains[0].exponent:.2f}/{np.degrees(np.linalg.norm(rigid_parameters(fit.motions[1])[:3])):.2f}")
+        return fit
+
+    def step(self, fit: Fit, moving: bool, probing: bool) -> Fit:
+        level, faces = self.level, self.level.on_faces(fit.field)
+        sides = each(partial(ScanModel.correct, field=faces), self.models)
+        links = [
+            self.link(Comparison((sides[a], sides[b]), gain, self.tents, self.problem.threshold), gain)
+            for (a, b), gain in zip(self.problem.pairs, fit.gains, strict=True)
+        ]
+        tissue_share = level.mean_at_nodes(links[0].comparison.tissue.astype(np.float32))
+
+        def equations() -> NormalEquations:
+            nuisance = self.add_nuisance(links, fit, faces, moving)
+            return NormalEquations(level, links, [*map(FoldPenalty, sides)], *nuisance)
+
+        def preconditioner() -> Preconditioner:
+            self.prior.reweigh(fit.field, tissue_share)
+            return Preconditioner(level, [link.comparison for link in links], self.prior, tissue_share)
+
+        system, precondition = together(equations, preconditioner)
+        step = newton_step(system, self.prior, fit.field, precondition, self.stage.iterations)
+        change = system.nuisance_step(step)
+        voxels = np.abs(step) * np.float32(self.voxels_per_hz)
+        step /= np.sqrt(1 + np.square(voxels / tuning.LONGEST_STEP))
+
+        gains = [
+            stepped_gain(link, residual, probing)
+            for link, residual in zip(links, system.residuals_after(step, change), strict=True)
+        ]
+        contrasts, turns = np.split(change, [len(gains) * self.has_undistorted])
+        for index, contrast in enumerate(contrasts.clip(-0.3, 0.3)):
+            gains[index] = replace(gains[index], contrast=gains[index].contrast + contrast)
+        motions = list(fit.motions)
+        for index, parameters in enumerate(turns.reshape(-1, 6), 1):
+            motions[index] = moved(motions[index], parameters, level)
+        length = float(np.vdot(voxels, tissue_share) / (tissue_share.sum() + 1e-6))
+        return Fit(level, fit.field + step, motions, gains, links[0].comparison, length)
+
+    @property
+    def has_undistorted(self) -> bool:
+        return not all(scan.voxels_per_hz for scan in self.problem.scans)
+
+    def link(self, comparison: Comparison, gain: Gain) -> Link:
+        fit = GainFit(self.tents, gain, comparison.regressor, self.mode, self.stage.rough)
+        coupled = self.stage.rough or gain.exponent > 0 or self.has_undistorted or self.stage.voxels < tuning.ELIM
+        return Link(comparison, fit, coupled)
+
+    def add_nuisance(
+        self, links: list[Link], fit: Fit, faces: Faces, moving: bool
+    ) -> tuple[Array, Array]:
+        """Give the links their columns, and return the parameters' values and precision.
+
+        Each link's contrast comes first, if fitted, and then each later scan's motion.
+        """
+        problem, first = self.problem, len(links) * self.has_undistorted
+        count = first + 6 * (len(fit.motions) - 1) * moving
+        values, precision = np.zeros(count), np.zeros((count, count))
+        for index, link in enumerate(links[:first]):
+            link.columns[index] = -link.comparison.regressor * link.comparison.brightness()
+            values[index] = fit.gains[index].contrast
+            precision[index, index] = tuning.CONTRAST_STIFFNESS
+        for scan, at in enumerate(range(first, count, 6), 1):
+            part, motion = slice(at, at + 6), fit.motions[scan]
+            values[part] = rigid_parameters(motion)
+            precision[part, part] = motion_precision(motion, problem.size, self.stage.rough)
+            if scan == problem.anchor:
+                held = np.array([0, 0, 0, *problem.gauge]) * 2000 / problem.size
+                precision[part, part] += np.outer(held, held)
+            for link, pair in zip(links, problem.pairs, strict=True):
+                if scan in pair:
+                    columns = motion_derivatives(self.level, link.comparison, pair.index(scan), faces)
+                    link.columns.update(enumerate(columns, at))
+        return values, precision * np.count_nonzero(links[0].comparison.tissue)
+
+
+def stepped_gain(link: Link, residual: Array, probing: bool) -> Gain:
+    if not probing:
+        return link.gain.stepped(residual)
+    comparison = link.comparison
+    trust = comparison.tissue * np.minimum(*comparison.matched).clip(0, 1)
+    return link.gain.with_fitted_exponent(residual, comparison.stretch(), trust)

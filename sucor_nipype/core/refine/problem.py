@@ -1,0 +1,86 @@
+"""The scans made ready for a fit: cropped to the object, on one scale, and linked in pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from ..parallel import each
+from ..space.types import Array, GridScan
+from ..tissue.levels import noise_floor, tissue_level, tissue_threshold
+from . import tuning
+
+Box = tuple[slice, ...]
+
+
+class Problem:
+    """What every level of a fit shares. Lengths are in mm from the centre of the whole grid."""
+
+    def __init__(self, scans: Sequence[GridScan], zooms: Array, size: float, tissue: Array) -> None:
+        self.zooms, self.size = zooms, size
+        self.pe_axes = sorted({scan.axis for scan in scans})
+        box = object_box(tissue, size / zooms, self.pe_axes)
+        self.whole = [
+            (np.arange(count) - (count - 1) / 2) * zoom
+            for count, zoom in zip(tissue.shape, zooms, strict=True)
+        ]
+        self.centres = [line[part] for line, part in zip(self.whole, box, strict=True)]
+        self.scans = each(partial(normalised, box=box), scans)
+        for scan in self.scans[1:]:
+            np.multiply(scan.data, gain_towards(self.scans[0], scan), out=scan.data)
+        self.threshold = tissue_threshold(self.scans[0].data)
+
+        shifts = [scan.shift * zooms for scan in scans]
+        self.pairs = linked_pairs(shifts)
+        first, second = self.pairs[0]
+        self.mm_per_hz = float(np.linalg.norm(shifts[first] - shifts[second])) / 2
+        # A shift of one scan this way cannot be told from a constant field, so it is held at 0.
+        self.anchor = next(second for first, second in self.pairs if first == 0)
+        gap = shifts[self.anchor] - shifts[0]
+        self.gauge = gap / np.linalg.norm(gap)
+
+
+def linked_pairs(shifts: Sequence[Array]) -> list[tuple[int, int]]:
+    """The fewest pairs that link all scans, those that differ most in distortion first."""
+
+    def likeness(pair: tuple[int, int]) -> float:
+        return -round(float(np.linalg.norm(shifts[pair[0]] - shifts[pair[1]])), 4)
+
+    family, pairs = list(range(len(shifts))), []
+    for a, b in sorted(combinations(range(len(shifts)), 2), key=likeness):
+        if family[a] != family[b]:
+            family = [family[a] if member == family[b] else member for member in family]
+            pairs.append((a, b))
+    return pairs
+
+
+def object_box(tissue: Array, voxels_across: Array, pe_axes: Sequence[int]) -> Box:
+    box = []
+    for axis in range(3):
+        profile = tissue.sum(axis=tuple({0, 1, 2} - {axis}))
+        filled = np.flatnonzero(profile >= 0.02 * profile.max())
+        share = tuning.PE_MARGIN if axis in pe_axes else tuning.MARGIN
+        margin = int(np.ceil(share * voxels_across[axis]))
+        box.append(slice(max(filled[0] - margin, 0), filled[-1] + margin + 1))
+    return tuple(box)
+
+
+def normalised(scan: GridScan, box: Box) -> GridScan:
+    """In units of the tissue level, less the noise floor, which the field does not move."""
+    level = tissue_level(scan.data)
+    power = scan.data[box] / np.float32(level)
+    np.square(power, out=power)
+    power -= np.float32((noise_floor(scan.data) / level) ** 2)
+    data = np.sqrt(np.clip(power, 0, np.inf, out=power), out=power)
+    covered = None if scan.coverage is None else scan.coverage[box].copy()
+    return replace(scan, data=data, coverage=covered)
+
+
+def gain_towards(first: GridScan, scan: GridScan) -> np.float32:
+    """A first guess at the gain, from the sums over the shared field of view."""
+    sums = [(s.data if scan.coverage is None else s.data * scan.coverage).sum() for s in (first, scan)]
+    return np.float32(sums[0] / max(sums[1], 1e-6))
