@@ -10,7 +10,8 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from operator import methodcaller
 
-from ..core.estimation import opposed_pairs
+from ..core.pairs import are_opposed
+from itertools import combinations
 from ..io.scans import Scan
 from .index import GRE_SUFFIXES, BidsFile
 
@@ -36,7 +37,7 @@ def scans_of(files: Iterable[BidsFile]) -> list[Scan]:
 
 
 def is_opposed(files: Iterable[BidsFile]) -> bool:
-    return bool(opposed_pairs([scan.direction for scan in scans_of(files)]))
+    return any(are_opposed(a.shift, b.shift) for a, b in combinations(scans_of(files), 2))
 
 
 def best_sources(files: Sequence[BidsFile]) -> list[BidsFile]:

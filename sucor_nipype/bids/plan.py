@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import SucorError
-from ..io.scans import require_opposed
+from ..io.scans import require_field
 from ..options import Options
 from .index import BidsFile, index_subject
 from .labels import assign_labels
@@ -149,7 +149,7 @@ def source_warnings(sources: Sequence[BidsFile], targets: Sequence[BidsFile]) ->
 
 def not_opposed(group: Group) -> SucorError:
     try:
-        require_opposed(scans_of(group.sources))
+        require_field(scans_of(group.sources))
     except SucorError as error:
         return error
     raise AssertionError("the group is opposed")

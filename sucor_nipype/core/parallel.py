@@ -90,6 +90,12 @@ def slabs(shape: Sequence[int]) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
+def by_slabs(formula: Callable[..., Array], *arrays: Array) -> Array:
+    """``formula(*arrays)``, for one that treats each plane of the first axis on its own."""
+    parts = each(lambda slab: formula(*(a[slab] for a in arrays)), slabs(arrays[0].shape))
+    return np.concatenate(parts) if parts[1:] else parts[0]
+
+
 def together(*tasks: Callable[[], Any]) -> list[Any]:
     """The results of unlike tasks, which are started in this order."""
     return each(lambda task: task(), tasks)

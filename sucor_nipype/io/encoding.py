@@ -26,6 +26,7 @@ class Remedies:
 
     direction: str = "pass the direction with --pe-dir"
     readout: str = "pass --readout-time SECONDS"
+    undistorted: str = "give its readout time as 0 with --readout-time"
 
 
 def parse_direction(code: object, name: str) -> tuple[int, int]:
@@ -38,10 +39,11 @@ def parse_direction(code: object, name: str) -> tuple[int, int]:
 def checked_readout(seconds: float, name: str) -> float:
     if seconds > LONGEST_READOUT:
         cause = f"its readout time of {seconds:g} s looks like milliseconds"
-        raise SucorError(name, cause, f"Give it in seconds, such as {seconds / 1000:g}")
-    if not seconds >= SHORTEST_READOUT:
+        raise SucorError(name, cause, f"If it is, give {seconds / 1000:g} instead")
+    if seconds and not seconds >= SHORTEST_READOUT:
         cause = f"its readout time of {seconds:g} s is not that of an echo train"
-        raise SucorError(name, cause, f"Give the {READOUT} in seconds, such as 0.05")
+        remedy = f"Give the scan's own {READOUT} in seconds, or 0 if the image is undistorted"
+        raise SucorError(name, cause, remedy)
     return seconds
 
 
@@ -56,6 +58,8 @@ def stated_readout(
             raise SucorError(name, cause, "Correct it in the sidecar")
         return value
 
+    if as_number(metadata.get(READOUT)) == 0:
+        return 0.0, READOUT
     for key, factor in (READOUT, 1), ("EffectiveEchoSpacing", lines - 1):
         for variant in [key, f"Estimated{key}"][: 1 + estimates]:
             if variant in metadata:
@@ -87,7 +91,9 @@ def read_encoding(
     """A scan's encoding, and the source of its readout time. All missing keys are told at once."""
     missing, advice = [], []
     axis, sign = 1, 1
-    if metadata.get(DIRECTION) is None:
+    if metadata.get(DIRECTION) is None and as_number(metadata.get(READOUT)) == 0:
+        pass  # an undistorted image needs no direction
+    elif metadata.get(DIRECTION) is None:
         missing.append(DIRECTION)
         advice.append(remedies.direction)
     else:

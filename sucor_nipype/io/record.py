@@ -15,7 +15,7 @@ from .._version import __version__
 from ..errors import SucorError
 from .text import read_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Kind = TypeVar("Kind")
 
@@ -58,6 +58,19 @@ class Measures:
     poor_support_percent: float | None = measure(
         "Voxels where support for the field is under 50", "%"
     )
+    detail_ncc_after: float | None = measure(
+        "Correlation of the two scans' local contrast after correction"
+    )
+    rough_gap: float | None = measure(
+        "Mean gap between the field and a coarse fit that allows for motion and lost signal, as "
+        "a share of that fit's mean size"
+    )
+    unsupported_share: float | None = measure(
+        "Share of the correction that falls where the data do not support it"
+    )
+    unconserved_percent: float | None = measure(
+        "Voxels where one corrected scan lacks over a third of the other's signal", "%"
+    )
     object_size_mm: float | None = measure(
         "Diameter of the object, which sets every length in the estimator", "mm"
     )
@@ -90,10 +103,20 @@ class TargetRecord:
     shim_setting: list[float] | None = None
     agreement: float | None = None
     agreement_negated: float | None = None
+    agreement_uncorrected: float | None = None
     folded_percent: float | None = None
     t1w_mi_before: float | None = None
     t1w_mi_after: float | None = None
     warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class SignalLoss:
+    """A place, in world mm, where the scan ``name`` lacks ``percent`` of its partner's signal."""
+
+    name: str
+    centre_mm: list[float]
+    percent: float
 
 
 @dataclass(frozen=True)
@@ -111,6 +134,8 @@ class Record:
     nominal_scale: bool
     scans: list[ScanRecord]
     measures: Measures
+    signal_conserved: bool | None = None
+    signal_losses: list[SignalLoss] = field(default_factory=list)
     t1w_registered: bool | None = None
     targets: list[TargetRecord] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

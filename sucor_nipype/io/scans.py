@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core.estimation import OPPOSED_COSINE, opposed_pairs
-from ..core.space.grid import pe_direction
+from ..core.pairs import are_tilted, reveal_field
 from ..core.space.types import Array, Encoding, Volume
 from ..errors import SucorError
 from ..options import Options
 from .encoding import DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding
 from .gradients import read_bvals
 from .nifti import Series, open_series
-from .sidecars import companions, read_metadata
+from .sidecars import companions, is_in_raw_dataset, read_metadata
 
 
 @dataclass(frozen=True)
@@ -37,9 +36,9 @@ class Scan:
         return Path(self.series.name).name
 
     @property
-    def direction(self) -> Array:
-        """The PE direction in the world, which does not depend on how the scan is stored."""
-        return pe_direction(Volume(np.empty(0), self.series.affine, self.encoding))
+    def shift(self) -> Array:
+        """How far 1 Hz moves the signal, as a vector in the world."""
+        return self.encoding.in_world(self.series.affine)
 
     @property
     def nominal(self) -> bool:
@@ -70,7 +69,9 @@ class Scan:
             notes.append(
                 f"{self.name}: the readout time is {source}, so the scale in Hz is nominal."
             )
-        if not USUAL_READOUT[0] <= seconds <= USUAL_READOUT[1]:
+        if not seconds:
+            notes.append(f"{self.name}: its readout time is 0, so it is taken as undistorted.")
+        elif not USUAL_READOUT[0] <= seconds <= USUAL_READOUT[1]:
             notes.append(
                 f"{self.name}: a readout time of {seconds:g} s is unusual; eddy accepts only "
                 "0.01 to 0.2 s."
@@ -89,6 +90,9 @@ def open_scan(
     series = open_series(path)
     metadata = {**(read_metadata(path) if metadata is None else metadata), **(overrides or {})}
     encoding, source = read_encoding(metadata, series.shape, str(path), options, remedies)
+    if not encoding.readout_time and READOUT not in (overrides or {}) and is_in_raw_dataset(path):
+        remedy = f"Correct it in the sidecar; or, if the image is undistorted, {remedies.undistorted}"
+        raise SucorError(path, f"its {READOUT} is 0, and must be a positive number", remedy)
     bval_files = companions(path, ".bval")
     bvals = read_bvals(bval_files[-1], series.count) if bval_files else None
     return Scan(series, encoding, source, bvals, metadata)
@@ -99,29 +103,35 @@ def describe_grid(scan: Scan) -> str:
     centre = affine[:3, :3] @ (np.array(shape) - 1) / 2 + affine[:3, 3]
     return (
         f"{scan.name} ({'x'.join(map(str, shape))} voxels about {np.round(centre).tolist()} mm, "
-        f"{scan.encoding.code} along {(np.round(scan.direction, 2) + 0).tolist()})"
+        f"{scan.encoding.code} along {(np.round(scan.shift / (np.linalg.norm(scan.shift) or 1), 2) + 0).tolist()})"
     )
 
 
-def require_opposed(scans: Sequence[Scan]) -> None:
-    first, directions = scans[0], [scan.direction for scan in scans]
-    tilted = [
-        scans[b] for a, b in combinations(range(len(scans)), 2)
-        if 0.45 < abs(directions[a] @ directions[b]) < -OPPOSED_COSINE
-    ]  # fmt: skip
-    if tilted:
-        cause = (
-            f"the PE axes of {describe_grid(first)} and {describe_grid(tilted[0])} are "
-            "far from parallel"
-        )
-        raise SucorError(tilted[0].series.name, cause, "Use scans with the same slice orientation")
-    if not opposed_pairs(directions):
-        listing = ", ".join(f"{scan.name} is {scan.encoding.code}" for scan in scans)
-        remedy = (
-            "An opposed pair is needed, such as j with j-: add the reverse scan, or correct "
-            "PhaseEncodingDirection"
-        )
-        raise SucorError(first.series.name, f"has no scan of opposite polarity ({listing})", remedy)
+def require_field(scans: Sequence[Scan]) -> None:
+    """Refuse scans that cannot determine a field."""
+    pairs = list(combinations(scans, 2))
+    for first, second in pairs:
+        if are_tilted(first.shift, second.shift):
+            cause = (
+                f"the PE axes of {describe_grid(first)} and {describe_grid(second)} are "
+                "far from parallel"
+            )
+            raise SucorError(second.series.name, cause, "Use scans with the same slice orientation")
+    if not any(reveal_field(first.shift, second.shift) for first, second in pairs):
+        raise distorted_alike(scans)
+
+
+def distorted_alike(scans: Sequence[Scan]) -> SucorError:
+    listing = ", ".join(
+        f"{scan.name} is {scan.encoding.code if scan.encoding.readout_time else 'undistorted'}"
+        for scan in scans
+    )
+    cause = f"has no scan of opposite polarity, and scans that are distorted alike show no field ({listing})"
+    remedy = (
+        "An opposed pair is needed, such as j with j-, or else two axes, or an undistorted image: "
+        "add such a scan, or correct PhaseEncodingDirection if it is wrong"
+    )
+    return SucorError(scans[0].series.name, cause, remedy)
 
 
 def open_scans(

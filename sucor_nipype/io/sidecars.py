@@ -29,6 +29,14 @@ def inheriting_folders(scan: Path) -> list[Path]:
     return []
 
 
+def is_in_raw_dataset(scan: Path) -> bool:
+    folders = inheriting_folders(Path(os.path.abspath(scan)))
+    if not folders:
+        return False
+    description = folders[0] / "dataset_description.json"
+    return not (description.is_file() and read_json(description).get("DatasetType") == "derivative")
+
+
 @lru_cache(maxsize=64)
 def _companion_names(folder: Path, _changed: int) -> list[str]:
     return sorted(name for name in os.listdir(folder) if name.endswith((".json", ".bval", ".bvec")))

@@ -78,6 +78,12 @@ class Figures:
             background, bar.paint(values), opacity, "Poor support", bar, self.path(self.brain, 0.5)
         )
 
+    def imbalance(self, imbalance: Image, background: Image) -> str:
+        values = 100 * self.mosaic.sample(imbalance, order=1)
+        bar = ColourBar(DIVERGING, -100, 100, "% lost")
+        opacity = 0.8 * np.clip((np.abs(values) - 15) / 20, 0, 1) * self.brain
+        return self.overlay(background, bar.paint(values), opacity, "Signal lost", bar)
+
     def overlay(
         self,
         background: Image,

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from ..core.space.rigid import centred, rigid_parameters, voxel_sizes
 from ..core.tissue.similarity import correlation
+from ..core.space.image import Image
 from ..core.space.types import Array
+from ..io.record import SignalLoss
 
-# The refinement resists Jacobians under 0.2, so a field that would fold ends up just below.
-FLATTENED_JACOBIAN = 0.16
+# A field that would fold ends up just under the Jacobian at which the refinement resists.
+FLATTENED_JACOBIAN = 0.1
+LEAST_LOSS = 1 / 3
+MOST_LOSSES = 5
 
 
 def pair_agreement(pair: Sequence[Array]) -> tuple[float, float]:
@@ -45,3 +50,29 @@ def centre_of(mask: Array, affine: Array) -> Array:
 
 def percent(condition: Array) -> float:
     return 100 * float(np.mean(condition)) if condition.size else 0.0
+
+
+def share_of(part: Array, whole: Array) -> float:
+    return float(np.abs(part).sum() / max(np.abs(whole).sum(), 1e-20))
+
+
+def voxel_picker(mask: Array) -> Callable[[Array], Array]:
+    """Takes the values in a mask, in NIfTI's memory order, which is several times faster."""
+    chosen = np.ascontiguousarray(mask.T)
+    return lambda image: image.T[chosen]
+
+
+def signal_losses(
+    imbalance: Image, inside: Array, names: Sequence[str], size: float
+) -> list[SignalLoss]:
+    """The worst few places, a fifth of the object apart, where one of a pair lacks signal."""
+    lossy = inside & (np.abs(imbalance.data) > LEAST_LOSS)
+    points, shares = apply_affine(imbalance.affine, np.argwhere(lossy)), imbalance.data[lossy]
+    losses: list[SignalLoss] = []
+    while shares.size and len(losses) < MOST_LOSSES:
+        worst = np.abs(shares).argmax()
+        name, centre = names[int(shares[worst] > 0)], points[worst].round(1).tolist()
+        losses.append(SignalLoss(name, centre, round(100 * abs(float(shares[worst])), 1)))
+        apart = np.linalg.norm(points - points[worst], axis=1) > size / 5
+        points, shares = points[apart], shares[apart]
+    return losses

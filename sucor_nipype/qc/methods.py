@@ -18,15 +18,16 @@ SECOND_STEP = {
     "ot": "The field was smoothed under a bending-energy penalty whose strength followed from the "
     "discrepancy principle (Morozov, 1966).",
     "refined": "The field was smoothed according to the discrepancy principle (Morozov, 1966), and "
-    "then refined together with rigid head motion by Gauss-Newton minimisation of the difference "
-    "between the corrected images, with a strength of regularisation set by their residual.",
+    "then refined together with rigid head motion and a model of unequal signal, by Gauss-Newton "
+    "minimisation of the difference between the corrected images, with a strength of "
+    "regularisation set by their residual.",
 }
 
 
 def estimation_text(method: str, version: str = __version__) -> str:
     return (
-        "The B0 off-resonance field was estimated from echo-planar images of opposite "
-        f"phase-encoding polarity (Andersson et al., 2003) with sucor-nipype {version}, an "
+        "The B0 off-resonance field was estimated from echo-planar images that differ in "
+        f"phase encoding (Andersson et al., 2003) with sucor-nipype {version}, an "
         "independent implementation of SuCor (Chigurupati and Garyfallidis, 2026), which matches "
         f"the images column by column through optimal transport. {SECOND_STEP[method]}"
     )

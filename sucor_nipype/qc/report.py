@@ -27,6 +27,11 @@ FIGURES = {
         "The field",
         "Expect a smooth field with peaks above the sinuses and the ear canals.",
     ),
+    "loss": (
+        "Where signal was not conserved",
+        "After correction, the first scan is the dimmer in blue parts, and the other scan in red "
+        "ones. Correction moves signal, and cannot bring back what a scan has lost.",
+    ),
     "support": (
         "Where the data say little",
         "Coloured parts of the brain mask (blue) have dropout, pile-up or no signal. The field "

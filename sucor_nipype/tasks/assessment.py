@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.estimation import opposed_pairs
-from ..core.space.grid import pe_direction
+from ..core.space.columns import slope
 from ..core.space.image import Image
 from ..core.tissue.masking import brain_mask
 from ..core.parallel import each, together
-from ..core.tissue.support import support_map
+from ..core.tissue.balance import Balance
 from ..core.tissue.levels import tissue_level
 from ..core.space.types import Array
 from ..core.unwarp.resampling import unwarp_onto
@@ -27,6 +26,10 @@ from ..qc.measures import (
     motion_parameters,
     pair_agreement,
     percent,
+    LEAST_LOSS,
+    share_of,
+    signal_losses,
+    voxel_picker,
     surface_travel,
 )
 from .estimation import Solution
@@ -34,7 +37,7 @@ from .estimation import Solution
 
 @dataclass(frozen=True)
 class Assessment:
-    """Images on the field's grid. ``before`` and ``after`` are the first opposed pair."""
+    """Images on the field's grid. ``before`` and ``after`` are the pair that says most."""
 
     corrected: Array
     mask: Array
@@ -45,40 +48,40 @@ class Assessment:
 
 
 def assess(solution: Solution, options: Options) -> Assessment:
-    field, volumes, size = solution.field, solution.averages, solution.fit.size
+    fit, field, volumes = solution.fit, solution.field, solution.averages
     shape, cubic = field.data.shape, options.interpolation == "cubic"
     corrected = each(
-        lambda pair: unwarp_onto(field, *pair, cubic),
-        zip(volumes, solution.fit.motions, strict=True),
+        lambda pair: unwarp_onto(field, *pair, cubic), zip(volumes, fit.motions, strict=True)
     )
-    mean, level = gain_matched_mean(corrected)
-    pair = opposed_pairs([pe_direction(volume) for volume in volumes])[0]
-    after = [corrected[index][0] for index in pair]
+    mean = gain_matched_mean(corrected)
+    (first, first_covered), (second, second_covered) = (corrected[index] for index in fit.pair)
+    balance = Balance(
+        [Image(np.multiply(*corrected[index]), field.affine) for index in fit.pair], fit.size
+    )
 
     def mask_and_before() -> tuple[Array, list[Array]]:
-        raw = (Image(volumes[index].data, volumes[index].affine) for index in pair)
-        return brain_mask(Image(mean, field.affine), size), [
-            image.on_grid(field.affine, shape) for image in raw
-        ]
+        raw = (Image(volumes[index].data, volumes[index].affine) for index in fit.pair)
+        before = [image.on_grid(field.affine, shape) for image in raw]
+        return brain_mask(Image(mean, field.affine), fit.size), before
 
     def jacobian_and_support() -> tuple[Array, Array]:
-        tightest = Image(tightest_jacobian(solution, pair), field.affine)
-        covered = [Image(np.multiply(*corrected[index]), field.affine) for index in pair]
-        return tightest.data, support_map(covered, tightest, level, size)
+        tightest = tightest_jacobian(solution)
+        support = balance.support(balance.shrunk(Image(tightest, field.affine)).data)
+        return tightest, (support.grown(shape) + 0.5).astype(np.uint8)
 
     (tightest, support), (mask, before) = together(jacobian_and_support, mask_and_before)
-
-    # Transposed, the arrays are in memory order, which makes masking several times faster.
-    shared = (mask & (corrected[pair[0]][1] > 0.5) & (corrected[pair[1]][1] > 0.5)).T
-    inside = shared if shared.any() else mask.T
+    shared = mask & (first_covered > 0.5) & (second_covered > 0.5)
+    shared = shared if shared.any() else mask
+    in_brain, in_both = voxel_picker(mask), voxel_picker(shared)
     (ncc_before, rmse_before), (ncc_after, rmse_after) = each(
-        lambda images: pair_agreement([data.T[inside] for data in images]), (before, after)
+        lambda images: pair_agreement([*map(in_both, images)]), (before, (first, second))
     )
-    hertz, centre = field.data.T[mask.T], centre_of(mask, field.affine)
+    share = balance.shrunk(Image(shared.astype(np.float32), field.affine)).data
+    inside, imbalance = share >= 0.5 * share.max(), balance.imbalance()
+    hertz, rough, supported = in_brain(field.data), in_brain(fit.rough), in_brain(support)
+    centre = centre_of(mask, field.affine)
     motions = [member.motion for member in solution.members if member.used]
-    mm_per_hz = max(
-        np.linalg.norm(volume.affine[:3, :3] @ volume.encoding.shift) for volume in volumes
-    )
+    mm_per_hz = max(np.linalg.norm(scan.shift) for scan in solution.scans)
     measures = Measures(
         pair_ncc_before=ncc_before,
         pair_ncc_after=ncc_after,
@@ -87,13 +90,18 @@ def assess(solution: Solution, options: Options) -> Assessment:
         rotation_degrees=max(
             float(np.linalg.norm(motion_parameters(m, field.affine, shape)[0])) for m in motions
         ),
-        motion_mm=max(surface_travel(motion, centre, size) for motion in motions),
+        motion_mm=max(surface_travel(motion, centre, fit.size) for motion in motions),
         largest_shift_mm=float(np.abs(hertz).max() * mm_per_hz),
         field_spread_hz=float(hertz.std()),
-        folded_percent=percent(tightest.T[mask.T] < FLATTENED_JACOBIAN),
-        poor_support_percent=percent(support.T[mask.T] < 50),
-        object_size_mm=size,
+        folded_percent=percent(in_brain(tightest) < FLATTENED_JACOBIAN),
+        poor_support_percent=percent(supported < 50),
+        detail_ncc_after=balance.detail_correlation(inside),
+        rough_gap=share_of(hertz - rough, rough),
+        unsupported_share=share_of(hertz * (1 - supported / np.float32(100)), hertz),
+        unconserved_percent=percent(np.abs(imbalance.data[inside]) > LEAST_LOSS),
+        object_size_mm=fit.size,
     )
+    names = [solution.names[index] for index in fit.pair]
     record = Record(
         method=options.method,
         noise=options.noise,
@@ -102,13 +110,15 @@ def assess(solution: Solution, options: Options) -> Assessment:
         nominal_scale=any(scan.nominal for scan in solution.scans),
         scans=[scan_record(solution, number) for number in range(len(solution.scans))],
         measures=measures,
+        signal_conserved=not fit.exponent,
+        signal_losses=signal_losses(imbalance, inside, names, fit.size),
         warnings=solution.warnings,
     )
-    return Assessment(mean, mask, support, before, after, judged(record))
+    return Assessment(mean, mask, support, before, [first, second], judged(record))
 
 
-def gain_matched_mean(corrected: list[tuple[Array, Array]]) -> tuple[Array, float]:
-    """Bring each image, in place, to the first one's gain; give their mean and the tissue level."""
+def gain_matched_mean(corrected: list[tuple[Array, Array]]) -> Array:
+    """Bring each image, in place, to the first one's gain, and give their mean."""
     first = corrected[0][0]
     total, count = first.copy(order="K"), np.ones_like(first)
     for data, covered in corrected[1:]:
@@ -119,20 +129,19 @@ def gain_matched_mean(corrected: list[tuple[Array, Array]]) -> tuple[Array, floa
         total += share
         count += covered
     total /= count
-    return total, tissue_level(total)
+    return total
 
 
-def tightest_jacobian(solution: Solution, pair: tuple[int, int]) -> Array:
+def tightest_jacobian(solution: Solution) -> Array:
     """The smaller of the pair's two Jacobians, on the field's grid."""
-    shifts = [
-        np.linalg.solve(
-            solution.field.affine[:3, :3], volume.affine[:3, :3] @ volume.encoding.shift
-        )
-        for volume in (solution.averages[index] for index in pair)
-    ]
-    axis = int(np.abs(shifts[0] * solution.field.zooms).argmax())
-    slope = np.gradient(solution.fit.field, axis=axis)
-    return 1 + np.minimum(slope * np.float32(shifts[0][axis]), slope * np.float32(shifts[1][axis]))
+    field, jacobians, slopes = solution.field, [], {}
+    for volume in (solution.averages[index] for index in solution.fit.pair):
+        shift = np.linalg.solve(field.affine[:3, :3], volume.encoding.in_world(volume.affine))
+        axis = int(np.abs(shift * field.zooms).argmax())
+        if axis not in slopes:
+            slopes[axis] = slope(field.data, axis)
+        jacobians.append(slopes[axis] * np.float32(shift[axis]))
+    return 1 + np.minimum(*jacobians)
 
 
 def scan_record(solution: Solution, number: int) -> ScanRecord:

@@ -92,6 +92,9 @@ def plan_correction(
     motion: Array | None = None,
 ) -> Correction:
     """Place a field: by a known ``motion``, by registering ``reference``, or by headers."""
+    if not scan.encoding.readout_time:
+        cause = "its readout time is 0, so there is nothing to correct"
+        raise SucorError(scan.series.name, cause, "If it is distorted, give its true readout time")
     affine, shape = scan.series.affine, scan.series.shape
     typical, spoiled = typical_volume(scan, options)
     image = Image(typical, affine)

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from ..core.tissue.averaging import Verdict, average
 from ..core.estimation import FieldFit, fit_field
 from ..core.space.image import Image
+from ..core.pairs import are_crossed, reveal_field
 from ..core.parallel import each
 from ..core.space.rigid import coverage, is_identity, mapped_grid
 from ..core.tissue.levels import diameter, tissue_threshold
 from ..core.space.types import Array, Volume
 from ..errors import SucorError
-from ..io.scans import Scan, describe_grid, require_opposed
+from ..io.scans import Scan, describe_grid, require_field
 from ..options import Options
 
 LEAST_OVERLAP = 0.3
@@ -39,10 +41,11 @@ class Member:
 
 @dataclass(frozen=True)
 class Solution:
-    """``averages`` has one volume for each encoding, in step with ``fit.motions``."""
+    """``averages`` has a volume for each encoding, in step with ``names`` and ``fit.motions``."""
 
     scans: Sequence[Scan]
     averages: list[Volume]
+    names: list[str]
     members: list[Member]
     fit: FieldFit
     warnings: list[str]
@@ -58,7 +61,13 @@ class Solution:
 
 def solve(scans: Sequence[Scan], options: Options) -> Solution:
     """Estimate the field on the grid, and in the head position, of the first scan."""
-    require_opposed(scans)
+    require_field(scans)
+    if options.method == "ot" and not any(
+        reveal_field(a.shift, b.shift) and not are_crossed(a.shift, b.shift)
+        for a, b in combinations(scans, 2)
+    ):
+        cause = "has no partner on its own PE axis, which transport needs"
+        raise SucorError(scans[0].series.name, cause, "Use the method 'refined'")
     warnings = [warning for scan in scans for warning in scan.warnings()]
     if len({scan.readout_source == "fallback" for scan in scans}) > 1:
         warnings.append(
@@ -93,8 +102,9 @@ def solve(scans: Sequence[Scan], options: Options) -> Solution:
                     f"{scans[number].name}: volume {index} was left out: {LEFT_OUT[verdict]}."
                 )
     members.sort(key=lambda member: (member.scan, member.index))
+    names = [scans[group[0][0]].name for group in groups]
     return Solution(
-        scans, [mean.volume for mean in averages], members, fit, list(dict.fromkeys(warnings))
+        scans, [mean.volume for mean in averages], names, members, fit, list(dict.fromkeys(warnings))
     )
 
 

@@ -10,8 +10,9 @@ from ..core.space.moving import undo_motion
 from ..core.unwarp.restoration import Restorer
 from ..core.space.rigid import centred, is_identity, voxel_sizes
 from ..core.space.types import Array, GridScan
+from ..core.pairs import are_opposed
 from ..errors import SucorError
-from ..io.scans import describe_grid, require_opposed
+from ..io.scans import describe_grid
 from .correction import Correction, finite
 
 B_VALUE_TOLERANCE = 50
@@ -40,7 +41,9 @@ def restored_volumes(first: Correction, second: Correction) -> Iterator[Array]:
 
 def require_matching(first: Correction, second: Correction) -> None:
     one, other = first.scan, second.scan
-    require_opposed([one, other])
+    if not are_opposed(one.shift, other.shift):
+        cause = f"{describe_grid(one)} and {describe_grid(other)} are not of opposite polarity"
+        raise SucorError(other.series.name, cause, "Correct each scan by itself")
     between = np.linalg.solve(one.series.affine, other.series.affine)
     if one.series.shape != other.series.shape or not is_identity(between, one.series.shape):
         cause = f"the grids of {describe_grid(one)} and {describe_grid(other)} differ"

@@ -11,6 +11,7 @@ import numpy as np
 from ..core.space.image import Image
 from ..core.space.rigid import coverage, mapped_grid
 from ..core.space.types import Array
+from ..core.tissue.balance import Balance
 from ..io.atomic import write_text
 from ..io.encoding import parse_direction
 from ..io.record import Record, TargetRecord
@@ -53,12 +54,13 @@ def review(
     fit = anatomy.search(corrected, estimate.mask) if anatomy else None
     aligned = anatomy.t1w.moved(fit.motion) if anatomy and fit else None
     draw = Figures(mask, axis_of(record.scans[0].phase_encoding_direction), size)
-    polarities = "First polarity", "Opposite polarity"
+    polarities = "First scan", "Other scan"
     figures = {
         "before": draw.flicker(before, polarities),
         "after": draw.flicker(after, polarities),
         "difference": draw.difference(before, after),
         "field": draw.field(field, aligned or corrected),
+        "loss": draw.imbalance(Balance(after, size).imbalance(), corrected),
         "support": draw.support(Image(estimate.support, affine), corrected),
     }
     measures = record.measures

@@ -24,28 +24,6 @@ class Smoothed:
     strength: float
 
 
-def field_noise(raw: Transport, tissue: Array) -> float:
-    """The raw field's noise in Hz, from its finest detail across columns in tissue."""
-    detail, inside = raw.field, tissue
-    axes = [axis for axis in (0, 1) if detail.shape[axis] > 1] or [2]
-    for axis in axes:
-        detail = np.diff(detail, axis=axis) * np.float32(0.5**0.5)
-        inside = np.delete(inside, 0, axis) & np.delete(inside, -1, axis)
-    return robust_spread(detail[inside])
-
-
-def propagated_noise(raw: Transport, tissue: Array, sigma: float, rate_gap: float) -> float:
-    """Carry an intensity noise ``sigma`` through the transport, into Hz RMS over tissue.
-
-    The running sum of a normalised column is a Brownian bridge. Its error, over the local
-    intensity, is the error of a position; the field is a difference of two over ``rate_gap``.
-    """
-    size = raw.signal.shape[-1]
-    below = np.arange(size, dtype=np.float32) + 0.5
-    variance = np.broadcast_to(2 * sigma**2 * below * (1 - below / size), tissue.shape)[tissue]
-    return float(np.sqrt(np.mean(variance / raw.signal[tissue] ** 2))) / rate_gap
-
-
 def fill_air(field: Array, tissue: Array, zooms: Array, size: float) -> Array:
     """Replace the field in air, where transport matched noise, by that of the nearest tissue."""
     shape = np.clip(np.round(np.array(field.shape) * zooms * 40 / size), 1, field.shape).astype(int)
@@ -78,10 +56,8 @@ def smooth_to_discrepancy(field: Array, tissue: Array, zooms: Array, noise: floa
     buffer = np.empty_like(spectrum)
 
     def filtered(strength: float) -> Array:
-        each(
-            lambda slab: np.divide(spectrum[slab], 1 + strength * k4[slab], out=buffer[slab]),
-            slabs(field.shape),
-        )
+        np.add(np.multiply(k4, strength, out=buffer), 1, out=buffer)
+        np.divide(spectrum, buffer, out=buffer)
         return buffer
 
     # Smoothing lengths from a third of a voxel, so that no noise estimate can switch it off.

@@ -1,5 +1,6 @@
-"""The ``refined`` method: Gauss-Newton on the forward model, with motion and gain."""
+"""The refinement: field, motion and gain fitted together, from coarse to fine."""
 
-from .driver import Refinement, refine
+from .driver import refined_fit, rough_fit
+from .problem import Problem
 
-__all__ = ["Refinement", "refine"]
+__all__ = ["Problem", "refined_fit", "rough_fit"]

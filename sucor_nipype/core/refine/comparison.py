@@ -82,6 +82,10 @@ class Comparison:
         weight /= misfit
         return spread, np.sqrt(weight, out=weight)
 
+    def misfit(self) -> float:
+        """The mean absolute difference, unweighted so that rival fits can be compared."""
+        return float(np.abs(sample(self.matched[0]) - sample(self.matched[1])).mean())
+
     def response(self, faces: Faces) -> Array:
         """The residual's change for a change of the field."""
         parts = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -27,15 +28,28 @@ from .system import Link, NormalEquations
 class Fit:
     """A field on a level's nodes, a motion for each scan, and a gain for each linked pair.
 
-    ``compared`` is the first pair before the last step, whose mean length in voxels is ``moved``.
+    ``spread`` and ``misfit`` are those of the first pair before the last step, and ``travel`` is
+    that step's mean length in voxels.
     """
 
     level: Level
     field: Array
     motions: list[Array]
     gains: list[Gain]
-    compared: Comparison | None = None
-    moved: float = np.inf
+    spread: float = np.inf
+    misfit: float = np.inf
+    travel: float = np.inf
+
+    @property
+    def exponent(self) -> float:
+        return self.gains[0].exponent
+
+    @property
+    def converged(self) -> bool:
+        return self.travel < tuning.CONVERGED_STEP
+
+    def on_grid(self, lines: Sequence[Array]) -> Array:
+        return transform(self.level.at(lines), self.field)
 
 
 class Descent:
@@ -49,7 +63,7 @@ class Descent:
 
     def run(self, start: Fit) -> Fit:
         """Improve a fit from this level or a coarser one."""
-        field = transform(start.level.at(self.level.nodes), start.field)
+        field = start.on_grid(self.level.nodes)
         fit = Fit(self.level, field, start.motions, [*map(self.tents.take, start.gains)])
         with serial_if(field.size < tuning.LEAST_THREADED_NODES):
             for count in range(self.stage.steps):
@@ -57,9 +71,9 @@ class Descent:
                     for model, motion in [*zip(self.models, fit.motions, strict=True)][count > 0 :]:
                         model.place(motion, fit.field)
                 # The exponent is read from the gain, which means nothing until the shapes match.
-                settled = start.compared is not None or count + 1 >= tuning.EXPONENT_WAIT
+                settled = start.level is not self.level or count + 1 >= tuning.EXPONENT_WAIT
                 fit = self.step(fit, count < self.stage.motion_steps, self.mode.probing and settled)
-                if fit.moved < tuning.SETTLED_STEP:
+                if fit.travel < tuning.SETTLED_STEP:
                     break
         tuning.LOG.append(f"{fit.gains[0].exponent:.2f}/{np.degrees(np.linalg.norm(rigid_parameters(fit.motions[1])[:3])):.2f}")
         return fit
@@ -91,22 +105,19 @@ class Descent:
             stepped_gain(link, residual, probing)
             for link, residual in zip(links, system.residuals_after(step, change), strict=True)
         ]
-        contrasts, turns = np.split(change, [len(gains) * self.has_undistorted])
+        contrasts, turns = np.split(change, [len(gains) * self.problem.has_undistorted])
         for index, contrast in enumerate(contrasts.clip(-0.3, 0.3)):
             gains[index] = replace(gains[index], contrast=gains[index].contrast + contrast)
         motions = list(fit.motions)
         for index, parameters in enumerate(turns.reshape(-1, 6), 1):
             motions[index] = moved(motions[index], parameters, level)
-        length = float(np.vdot(voxels, tissue_share) / (tissue_share.sum() + 1e-6))
-        return Fit(level, fit.field + step, motions, gains, links[0].comparison, length)
-
-    @property
-    def has_undistorted(self) -> bool:
-        return not all(scan.voxels_per_hz for scan in self.problem.scans)
+        travel = float(np.vdot(voxels, tissue_share) / (tissue_share.sum() + 1e-6))
+        first = links[0].comparison
+        return Fit(level, fit.field + step, motions, gains, first.spread, first.misfit(), travel)
 
     def link(self, comparison: Comparison, gain: Gain) -> Link:
         fit = GainFit(self.tents, gain, comparison.regressor, self.mode, self.stage.rough)
-        coupled = self.stage.rough or gain.exponent > 0 or self.has_undistorted or self.stage.voxels < tuning.ELIM
+        coupled = self.stage.rough or gain.exponent > 0 or self.problem.has_undistorted or self.stage.voxels < tuning.ELIM
         return Link(comparison, fit, coupled)
 
     def add_nuisance(
@@ -116,7 +127,7 @@ class Descent:
 
         Each link's contrast comes first, if fitted, and then each later scan's motion.
         """
-        problem, first = self.problem, len(links) * self.has_undistorted
+        problem, first = self.problem, len(links) * self.problem.has_undistorted
         count = first + 6 * (len(fit.motions) - 1) * moving
         values, precision = np.zeros(count), np.zeros((count, count))
         for index, link in enumerate(links[:first]):

@@ -1,13 +1,14 @@
-"""The coarse-to-fine loop, and the choice between a spin echo's model and a gradient echo's."""
+"""The coarse-to-fine loop, and the choice between a model that conserves signal and one that does not."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ..space.separable import interpolation_matrix, transform
+from ..parallel import together
 from ..space.types import Array, GridScan
 from . import tuning
 from .descent import Descent, Fit
@@ -18,50 +19,41 @@ from .problem import Problem
 Start = Callable[[Sequence[GridScan], Array], Array]
 
 
-@dataclass(frozen=True)
-class Refinement:
-    field: Array
-    motions: list[Array]
-    spread: float
-    converged: bool
-    imbalance: Array
-    exponent: float
+def rough_fit(problem: Problem, start: Start) -> Fit:
+    """A coarse fit, under the model that the scans call for."""
+    probed = probe(problem, start)
+    if probed.exponent >= tuning.LEAST_EXPONENT:
+        exponent = tuning.EXPONENT_SHARE * probed.exponent
+        return replace(probed, gains=[replace(gain, exponent=exponent) for gain in probed.gains])
+
+    # Transport reaches further into pile-up, and the probe is safer with shading or wrap-around.
+    descent = partial(Descent, problem, tuning.ROUGH_CONSERVING, tuning.CONSERVING)
+    even = replace(probed, gains=[Gain.even(0)] * len(probed.gains))
+    rivals = together(lambda: begin(descent(), start, 0), lambda: descent().run(even))
+    return min(rivals, key=lambda fit: fit.misfit)
 
 
-def refine(
-    scans: Sequence[GridScan], zooms: Array, size: float, tissue: Array, start: Start
-) -> Refinement:
-    problem = Problem(scans, zooms, size, tissue)
+def refined_fit(problem: Problem, fit: Fit) -> Fit:
+    """Carry a rough fit to the finest level."""
+    mode = tuning.LOSING if fit.exponent else tuning.CONSERVING
+    for stage in tuning.FINE_STAGES:
+        fit = Descent(problem, stage, mode).run(fit)
+    return fit
 
-    def begin(stage: tuning.Stage, mode: tuning.Mode, exponent: float) -> Fit:
-        descent = Descent(problem, stage, mode)
-        level, reduced = descent.level, [model.unmoved for model in descent.models]
-        field = level.mean_at_nodes(start(reduced, level.zooms))
-        gains = [Gain.even(exponent)] * len(problem.pairs)
-        return descent.run(Fit(level, field, [np.eye(4)] * len(scans), gains))
 
-    def follow(fit: Fit, stages: Sequence[tuning.Stage], mode: tuning.Mode) -> Fit:
-        for stage in stages:
-            fit = Descent(problem, stage, mode).run(fit)
-        return fit
+def probe(problem: Problem, start: Start) -> Fit:
+    """Match shapes under a free gain, until it is clear how the gain follows the stretch."""
+    first, *others = tuning.PROBING_STAGES
+    fit, earlier = begin(Descent(problem, first, tuning.PROBING), start, 1), np.inf
+    for stage in others:
+        if min(fit.exponent, abs(fit.exponent - earlier)) < tuning.SETTLED_EXPONENT:
+            break
+        fit, earlier = Descent(problem, stage, tuning.PROBING).run(fit), fit.exponent
+    return fit
 
-    fit = begin(tuning.PROBING[0], tuning.PROBE, 1.0)
-    for stage in tuning.PROBING[1:]:
-        if fit.gains[0].exponent > tuning.SURE:
-            fit = follow(fit, [stage], tuning.PROBE)
-    exponent = float(np.interp(fit.gains[0].exponent, tuning.EXPONENT_RAMP, (0, 1)))
-    if tuning.FORCE is not None:
-        exponent = tuning.FORCE
-    if exponent < 0.5:
-        fit = begin(tuning.CONSERVING[0], tuning.SE, 0.0)
-        fit = follow(fit, tuning.CONSERVING[1:], tuning.SE)
-    else:
-        fit = replace(fit, gains=[replace(gain, exponent=exponent) for gain in fit.gains])
-        fit = follow(fit, tuning.LOSING, tuning.GE)
 
-    assert fit.compared is not None
-    field = transform(fit.level.at(problem.whole), fit.field)
-    to_whole = [*map(interpolation_matrix, problem.whole, fit.level.centres)]
-    imbalance = transform(to_whole, fit.compared.imbalance)
-    converged = fit.moved < tuning.CONVERGED_STEP
-    return Refinement(field, fit.motions, fit.compared.spread, converged, imbalance, fit.gains[0].exponent)
+def begin(descent: Descent, start: Start, exponent: float) -> Fit:
+    level, scans = descent.level, [model.unmoved for model in descent.models]
+    field = level.mean_at_nodes(start(scans, level.zooms))
+    gains = [Gain.even(exponent)] * len(descent.problem.pairs)
+    return descent.run(Fit(level, field, [np.eye(4)] * len(scans), gains))

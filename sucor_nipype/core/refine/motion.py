@@ -41,7 +41,9 @@ def motion_precision(motion: Array, size: float, rough: bool) -> Array:
     units = np.array([1, 1, 1, *[2 / size] * 3])
     floor = tuning.ROUGH_MOTION if rough else tuning.MOTION_FLOOR
     samples = tuning.ROUGH_MOTION_SAMPLES if rough else tuning.MOTION_SAMPLES
-    return np.diag(units**2 / samples / (np.square(rigid_parameters(motion) * units) + floor**2))
+    squares = np.square(rigid_parameters(motion) * units)
+    variance = (squares + floor**2) * (1 + squares / tuning.CLEAR_MOTION**2)
+    return np.diag(units**2 / samples / variance)
 
 
 def moved(motion: Array, change: Array, level: Level) -> Array:

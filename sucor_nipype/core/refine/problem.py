@@ -9,6 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
+from ..pairs import linked_pairs
 from ..parallel import each
 from ..space.types import Array, GridScan
 from ..tissue.levels import noise_floor, tissue_level, tissue_threshold
@@ -36,26 +37,14 @@ class Problem:
 
         shifts = [scan.shift * zooms for scan in scans]
         self.pairs = linked_pairs(shifts)
+        lengths = np.linalg.norm(shifts, axis=1)
+        self.has_undistorted = bool(lengths.min() < tuning.UNDISTORTED_SHARE * lengths.max())
         first, second = self.pairs[0]
         self.mm_per_hz = float(np.linalg.norm(shifts[first] - shifts[second])) / 2
         # A shift of one scan this way cannot be told from a constant field, so it is held at 0.
         self.anchor = next(second for first, second in self.pairs if first == 0)
         gap = shifts[self.anchor] - shifts[0]
         self.gauge = gap / np.linalg.norm(gap)
-
-
-def linked_pairs(shifts: Sequence[Array]) -> list[tuple[int, int]]:
-    """The fewest pairs that link all scans, those that differ most in distortion first."""
-
-    def likeness(pair: tuple[int, int]) -> float:
-        return -round(float(np.linalg.norm(shifts[pair[0]] - shifts[pair[1]])), 4)
-
-    family, pairs = list(range(len(shifts))), []
-    for a, b in sorted(combinations(range(len(shifts)), 2), key=likeness):
-        if family[a] != family[b]:
-            family = [family[a] if member == family[b] else member for member in family]
-            pairs.append((a, b))
-    return pairs
 
 
 def object_box(tissue: Array, voxels_across: Array, pe_axes: Sequence[int]) -> Box:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..parallel import each, together
+from ..parallel import together
 from ..space.separable import blur, transform, transposed
 from ..space.types import Array
 from ..tissue.levels import median, sample
@@ -16,6 +17,21 @@ from .comparison import Comparison
 from .level import Level
 from .prior import Roughness
 from .system import NormalEquations
+
+
+@dataclass(frozen=True)
+class ModalInverse:
+    scaling: Array
+    to_modes: Sequence[Array | None]
+    from_modes: Sequence[Array | None]
+    inverse: Array
+
+    def __call__(self, residual: Array) -> Array:
+        spectrum = transform(self.to_modes, self.scaling * residual)
+        spectrum *= self.inverse
+        result = transform(self.from_modes, spectrum)
+        result *= self.scaling
+        return result
 
 
 class Preconditioner:
@@ -27,7 +43,7 @@ class Preconditioner:
     def __init__(
         self, level: Level, comparisons: Sequence[Comparison], prior: Roughness, tissue_share: Array
     ) -> None:
-        self.modes, self.inverses = prior.modes, transposed(prior.modes)
+        self.modes = prior.modes
         typical = tuple(int(0.3 * size) for size in tissue_share.shape)
         stiffness = prior.weight * prior.spectrum[typical]
         in_tissue = tissue_share >= min(0.5, tissue_share.max())
@@ -43,13 +59,16 @@ class Preconditioner:
         share = np.clip(2 * tissue_share, 0, 1)
 
         self.parts = []
-        for membership, region, seen in (share, in_tissue, 1.0), (1 - share, ~in_tissue, 0.02):
+        kinds = (share, in_tissue, 1.0, tuning.TISSUE_MODES), (1 - share, ~in_tissue, 0.02, tuning.AIR_MODES)
+        for membership, region, seen, kept in kinds:
             if region.any():
                 total = seen * data_spectrum + median_in(prior.weight, region) * prior.spectrum
                 total += prior.membrane_spectrum
                 total += np.float32(1e-7) * total[typical] + np.float32(1e-20)
                 scaling = np.sqrt(membership * (total[typical] / stiffness).clip(0, 3))
-                self.parts.append((scaling, 1 / total))
+                modes = [m[: max(round(kept * len(m)), tuning.LEAST_MODES)] for m in self.modes]
+                inverse = 1 / total[tuple(slice(len(m)) for m in modes)]
+                self.parts.append(ModalInverse(scaling, modes, transposed(modes), inverse))
 
     def derivative_spectrum(self, level: Level, axis: int, order: int) -> Array:
         """Each mode's power on the faces along an axis, or that of its difference along it."""
@@ -59,16 +78,8 @@ class Preconditioner:
             powers.append(np.square(np.diff(shapes, order * (other == axis))).sum(axis=1))
         return powers[0][:, None, None] * powers[1][:, None] * powers[2]
 
-    def invert(self, residual: Array, part: tuple[Array, Array]) -> Array:
-        scaling, inverse = part
-        spectrum = transform(self.modes, scaling * residual)
-        spectrum *= inverse
-        result = transform(self.inverses, spectrum)
-        result *= scaling
-        return result
-
     def __call__(self, residual: Array) -> Array:
-        first, *others = each(partial(self.invert, residual), self.parts)
+        first, *others = together(*(partial(part, residual) for part in self.parts))
         for other in others:
             first += other
         return first

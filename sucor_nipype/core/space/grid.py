@@ -16,10 +16,11 @@ class WorkingGrid:
     However a scan was saved, it gives the same array here, and so the same field.
     """
 
-    def __init__(self, first: Volume, pe_directions: Sequence[Array]) -> None:
+    def __init__(self, volumes: Sequence[Volume]) -> None:
+        first, shifts = volumes[0], [volume.encoding.in_world(volume.affine) for volume in volumes]
         cosines = first.affine[:3, :3] / voxel_sizes(first.affine)
         nearest = np.abs(cosines).argmax(axis=0)
-        encoded = {int(np.abs(direction @ cosines).argmax()) for direction in pe_directions if direction.any()}
+        encoded = {int(np.abs(shift @ cosines).argmax()) for shift in shifts if shift.any()}
         # Slabs are cut along the first axis, so it should be one that no scan is encoded along.
         outer, *rest = sorted(range(3), key=lambda axis: (axis in encoded, -nearest[axis]))
         self.order = [outer, *sorted(rest, key=lambda axis: axis not in encoded)]
@@ -58,12 +59,3 @@ class WorkingGrid:
         """A motion in mm from this grid's centre, as a map between world coordinates."""
         frame = self.affine @ np.linalg.inv(centred(self.shape, self.zooms))
         return frame @ motion @ np.linalg.inv(frame)
-
-
-def pe_direction(volume: Volume) -> Array:
-    """The unit vector in the world along which a positive field moves the signal.
-
-    It is zero for an undistorted image.
-    """
-    direction = volume.affine[:3, :3] @ volume.encoding.shift
-    return direction / (np.linalg.norm(direction) or 1)

@@ -19,13 +19,23 @@ BANDED_PRODUCTS = 2**23
 def along(matrix: Array, data: Array, axis: int) -> Array:
     """Multiply one axis of a 3D array by a matrix."""
     shape = (*data.shape[:axis], len(matrix), *data.shape[axis + 1 :])
+    if data.size * len(matrix) > BANDED_PRODUCTS:
+        return along_in_blocks(matrix, data, axis, shape)
+    if axis == 1:
+        return matrix @ data
+    if axis == 0:
+        return (matrix @ data.reshape(len(data), -1)).reshape(shape)
+    return (data.reshape(-1, data.shape[2]) @ matrix.T).reshape(shape)
+
+
+def along_in_blocks(matrix: Array, data: Array, axis: int, shape: tuple[int, ...]) -> Array:
     result = np.empty(shape, np.result_type(matrix, data))
     source, target = (
         array.reshape(prod(shape[:axis]), array.shape[axis], -1) for array in (data, result)
     )
     lines = data.size // data.shape[axis]
     whole = slice(None)
-    blocks = band_blocks(matrix) if lines * matrix.size > BANDED_PRODUCTS else [(whole, whole)]
+    blocks = band_blocks(matrix)
 
     def multiply(part: slice) -> None:
         outer, inner = (part, whole) if axis else (whole, part)

@@ -33,6 +33,10 @@ class Encoding:
         """The displacement that 1 Hz causes, as a vector in voxels."""
         return np.eye(3)[self.axis] * self.voxels_per_hz
 
+    def in_world(self, affine: Array) -> Array:
+        """The same displacement in mm, which does not depend on how a scan is stored."""
+        return affine[:3, :3] @ self.shift
+
     @property
     def code(self) -> str:
         """The direction as people write it, such as ``j-``."""

@@ -6,13 +6,15 @@ import numpy as np
 
 from ..space.columns import periodic_prefilter
 from ..space.image import Image
-from ..space.moving import NEGLIGIBLE_VOXELS
+from ..space.moving import undo_motion
 from ..parallel import each, slab_gradient, slabs
 from ..space.rigid import Interpolator, coverage, is_identity, mapped_grid
 from ..space.separable import along
-from ..space.types import Array, Encoding, Volume
+from ..space.types import Array, Encoding, GridScan, Volume
 
 BLOCK_VOXELS = 2**16
+# Up to about 12 degrees, a turn is as good as three shears, and those are much quicker.
+MOST_SHEAR = 0.2
 
 
 def jacobian(field: Array, encoding: Encoding) -> Array:
@@ -82,17 +84,24 @@ class Unwarper:
 def unwarp_onto(
     field: Image, volume: Volume, motion: Array, cubic: bool = True
 ) -> tuple[Array, Array]:
-    """Correct a volume straight onto the field's grid and head position, interpolating once.
+    """Correct a volume straight onto the field's grid and head position.
 
     ``motion`` takes the field's head to the volume's. The second result is 0 where the volume
     has no data.
     """
     shape, encoding = field.data.shape, volume.encoding
     to_volume = np.linalg.solve(volume.affine, motion @ field.affine)
-    if volume.data.shape == shape and is_identity(to_volume, shape, NEGLIGIBLE_VOXELS):
-        return Unwarper(field.data, encoding, cubic)(volume.data), np.broadcast_to(
-            np.float32(1), shape
-        )
+    if volume.data.shape == shape and np.abs(to_volume[:3, :3] - np.eye(3)).max() < MOST_SHEAR:
+        # Transposed, a NIfTI array is in memory order.
+        data, reverse = np.ascontiguousarray(volume.data.T), [2, 1, 0, 3]
+        scan = GridScan(data, encoding.shift[::-1], 2 - encoding.axis)
+        scan = undo_motion(scan, to_volume[reverse][:, reverse], lambda: field.data.T)
+        moved = Encoding(encoding.axis, encoding.sign, abs(scan.voxels_per_hz))
+        corrected = Unwarper(field.data, moved, cubic)(scan.data.T)
+        if volume.data.min() >= 0:
+            np.maximum(corrected, 0, out=corrected)
+        whole = np.broadcast_to(np.float32(1), shape)
+        return corrected, whole if scan.coverage is None else scan.coverage.T
 
     hertz = np.ascontiguousarray(field.data)
     shift = np.linalg.solve(to_volume[:3, :3], encoding.shift).astype(np.float32)

@@ -1,0 +1,61 @@
+"""The paper's steps, joined."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from ..pairs import are_opposed, reveal_field
+from ..parallel import each, together
+from ..space.types import Array, GridScan
+from ..tissue.levels import background_noise, tissue_level, tissue_threshold
+from .bending import Smoothed, fill_air, smooth_to_discrepancy
+from .noise import field_noise, propagated_noise
+from .transport import transport
+
+
+def transportable_pairs(scans: Sequence[GridScan], zooms: Array) -> list[tuple[GridScan, GridScan]]:
+    """The opposed pairs or, without any, those that are distorted unequally along one axis."""
+    pairs = [(a, b) for a, b in combinations(scans, 2) if a.axis == b.axis]
+    opposed = [(a, b) for a, b in pairs if are_opposed(a.shift * zooms, b.shift * zooms)]
+    return opposed or [(a, b) for a, b in pairs if reveal_field(a.shift * zooms, b.shift * zooms)]
+
+
+def transport_field(scans: Sequence[GridScan], zooms: Array, size: float, noise: str) -> Smoothed:
+    """The mean of each pair's field."""
+    fits = [pair_field(*pair, zooms, size, noise) for pair in transportable_pairs(scans, zooms)]
+    field = sum((fit.field for fit in fits[1:]), fits[0].field) / np.float32(len(fits))
+    return Smoothed(field, float(np.mean([fit.strength for fit in fits])))
+
+
+def pair_field(
+    first: GridScan, second: GridScan, zooms: Array, size: float, noise: str
+) -> Smoothed:
+    pos, neg = sorted((first, second), key=lambda scan: -scan.voxels_per_hz)
+    axis = pos.axis
+    shared = [scan.coverage for scan in (pos, neg) if scan.coverage is not None]
+
+    def columns(scan: GridScan) -> Array:
+        data = scan.data / np.float32(tissue_level(scan.data))
+        for covered in shared:
+            data *= covered
+        return np.ascontiguousarray(data.swapaxes(axis, 2))
+
+    pair = each(columns, (pos, neg))
+    zooms = zooms[[{axis: 2, 2: axis}.get(index, index) for index in range(3)]]
+    raw = transport(pair[0], pair[1], pos.voxels_per_hz, neg.voxels_per_hz)
+    tissue = raw.signal >= min(tissue_threshold(raw.signal), raw.signal.max())
+
+    def noise_in_hertz() -> float:
+        if noise == "field":
+            return field_noise(raw, tissue)
+        sigma = float(np.mean([background_noise(image) for image in pair]))
+        return propagated_noise(raw, tissue, sigma, pos.voxels_per_hz - neg.voxels_per_hz)
+
+    filled, hertz = together(partial(fill_air, raw.field, tissue, zooms, size), noise_in_hertz)
+    smoothed = smooth_to_discrepancy(filled, tissue, zooms, hertz)
+    return replace(smoothed, field=smoothed.field.swapaxes(axis, 2))

@@ -1,0 +1,82 @@
+"""Two corrected scans side by side: what they share, and where one has lost signal."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from ..parallel import each
+from ..space.image import Image
+from ..space.separable import blur
+from ..space.types import Array
+from .levels import tissue_level
+from .similarity import correlation
+
+VOXELS_ACROSS = 64
+HALF_SUPPORT_MISMATCH = 0.25
+LEAST_MISMATCH = 0.03
+
+
+class Balance:
+    """A pair at a moderate resolution, in units of its tissue level and less any unequal shading."""
+
+    def __init__(self, pair: Sequence[Image], size: float) -> None:
+        self.size = size
+        small = each(self.shrunk, pair)
+        self.affine, self.zooms = small[0].affine, small[0].zooms
+        first, second = (image.data / np.float32(tissue_level(image.data) or 1) for image in small)
+        gain = np.exp(shading(first, second) / 2)
+        self.first, self.second = first / gain, second * gain
+
+    def shrunk(self, image: Image) -> Image:
+        return image.shrunk(self.size / VOXELS_ACROSS)
+
+    def local_mean(self, values: Array, reach: float = 1) -> Array:
+        return blur(values, reach * self.size / 60 / self.zooms)
+
+    def imbalance(self) -> Image:
+        """The share of the brighter scan's signal that the other lacks; negative for the first."""
+        first, second = self.local_mean(self.first), self.local_mean(self.second)
+        return Image((first - second) / np.maximum(np.maximum(first, second), 0.5), self.affine)
+
+    def support(self, tightest: Array) -> Image:
+        """How well the data pin the field down, from 0 (not at all) to 100.
+
+        Support falls where there is no signal, where the pair still differs, and where
+        ``tightest``, the smaller Jacobian, shows pile-up. It is 50 where the mismatch, over that
+        Jacobian, is a quarter of the local signal.
+        """
+        mismatch = self.local_mean(np.square(self.first - self.second)) + LEAST_MISMATCH**2
+        signal = np.minimum(self.first, self.second) * np.clip(tightest, 0, 1)
+        usable = np.square(HALF_SUPPORT_MISMATCH * self.local_mean(signal))
+        return Image(100 * usable / (usable + mismatch), self.affine)
+
+    def detail_correlation(self, inside: Array) -> float:
+        """The agreement of local contrast, which shows geometry and hardly feels lost signal."""
+
+        def detail(data: Array) -> Array:
+            change = self.local_mean(data, 0.6) - self.local_mean(data, 2)
+            return np.tanh(change / np.sqrt(self.local_mean(np.square(change), 2) + 0.05**2))[inside]
+
+        return correlation(*each(detail, (self.first, self.second)))
+
+
+def shading(first: Array, second: Array) -> Array:
+    """The quadratic that best fits the log of two images' ratio, less its outliers."""
+    lines = (np.linspace(-1, 1, count, dtype=np.float32) for count in first.shape)
+    x, y, z = np.meshgrid(*lines, indexing="ij", sparse=True)
+    terms = [x**a * y**b * z**c for a, b, c in product(range(3), repeat=3) if a + b + c <= 2]
+    bright = np.argwhere(np.minimum(first, second) > 0.3)
+    if len(bright) < 100:
+        return np.zeros_like(first)
+    voxels = tuple(bright[:: len(bright) // 5000 + 1].T)
+    design = np.array([np.broadcast_to(term, first.shape)[voxels] for term in terms], float)
+    ratio, fitted = np.log(first[voxels] / second[voxels]), np.zeros(len(voxels[0]))
+    for _ in range(4):
+        weighted = design / (1 + np.square((ratio - fitted) / 0.15))
+        weights = np.linalg.solve(weighted @ design.T + 0.01 * np.eye(10), weighted @ ratio)
+        fitted = weights @ design
+    smooth = sum(np.float32(weight) * term for weight, term in zip(weights, terms, strict=True))
+    return np.clip(smooth, np.float32(fitted.min()), np.float32(fitted.max()))
