@@ -13,11 +13,11 @@ from scipy import fft
 
 from sucor_nipype import estimate
 from sucor_nipype.core import estimation
-from sucor_nipype.core.space.columns import at_distorted_positions
 from sucor_nipype.core.ot.bending import Smoothed, smooth_to_discrepancy
-from sucor_nipype.core.tissue.levels import background_noise
 from sucor_nipype.core.ot.transport import Transport, transport
+from sucor_nipype.core.space.columns import at_distorted_positions
 from sucor_nipype.core.space.types import Array
+from sucor_nipype.core.tissue.levels import background_noise
 
 from .harness import CASES, load_case, peers, score
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,14 +13,16 @@ import numpy as np
 from .core.parallel import threads
 from .core.space.types import Array
 from .errors import SucorError
+from .io.content import CORRECTED_MARK
 from .io.encoding import DIRECTION, READOUT, Remedies, read_encoding
-from .io.nifti import checked_series, image_like
+from .io.nifti import checked_image, image_like
 from .io.record import to_json
-from .io.scans import Scan
+from .io.scans import EpiFile, described
 from .options import Options
-from .tasks.assessment import assess
-from .tasks.correction import Correction, plan_correction, read_field
+from .tasks.correction import Correction, plan_correction
 from .tasks.estimation import solve
+from .tasks.field_files import read_field
+from .tasks.pair_quality import assess
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ def estimate(
     noise: str = Options.noise,
     nthreads: int = 1,
 ) -> Estimate:
-    """Estimate the off-resonance field from scans of opposite phase-encoding polarity.
+    """Estimate the off-resonance field from scans that differ in their phase encoding.
 
     Parameters
     ----------
@@ -75,7 +78,7 @@ def estimate(
     pe_dirs
         Each image's BIDS ``PhaseEncodingDirection``, such as ``["j", "j-"]``.
     readout_times
-        Each image's ``TotalReadoutTime`` in seconds, or one for all.
+        Each image's ``TotalReadoutTime`` in seconds, or one for all. An undistorted image has 0.
     method, noise
         ``"refined"`` or ``"ot"``; ``"field"`` or ``"background"``.
 
@@ -135,7 +138,7 @@ def apply(
         (correction,) = placed(
             as_scans([image], [pe_dir], readout_time), fieldmap, reference, options
         )
-        return stacked(image, correction.volumes())
+        return stacked(image, correction.volumes(), [correction])
 
 
 def restore(
@@ -158,12 +161,12 @@ def restore(
         raise SucorError("images", f"there are {len(images)}", "Give one opposed pair")
     with threads(nthreads):
         pair = placed(as_scans(images, pe_dirs, readout_times), fieldmap, reference, Options())
-        return stacked(images[0], restored_volumes(*pair))
+        return stacked(images[0], restored_volumes(*pair), pair)
 
 
 def as_scans(
     images: Sequence[Any], pe_dirs: Sequence[str], readout_times: float | Sequence[float]
-) -> list[Scan]:
+) -> list[EpiFile]:
     times = np.ravel(readout_times).tolist()
     times *= len(images) if len(times) == 1 else 1
     if not 0 < len(images) == len(pe_dirs) == len(times):
@@ -176,11 +179,10 @@ def as_scans(
     for number, (image, direction, seconds) in enumerate(
         zip(images, pe_dirs, times, strict=True), 1
     ):
-        series = checked_series(image, name_of(image, f"image {number}"))
+        series = checked_image(image, name_of(image, f"image {number}"))
         metadata = {DIRECTION: direction, READOUT: seconds}
-        scans.append(
-            Scan(series, *read_encoding(metadata, series.shape, series.name, Options(), Remedies()))
-        )
+        encoding = read_encoding(metadata, series.shape, series.name, Options(), Remedies())
+        scans.append(described(series, *encoding, metadata))
     return scans
 
 
@@ -189,19 +191,26 @@ def name_of(image: Any, default: str) -> str:
 
 
 def placed(
-    scans: Sequence[Scan], fieldmap: Any, reference: Any, options: Options
+    scans: Sequence[EpiFile], fieldmap: Any, reference: Any, options: Options
 ) -> list[Correction]:
-    field = read_field(checked_series(fieldmap, name_of(fieldmap, "fieldmap")))
+    field = read_field(checked_image(fieldmap, name_of(fieldmap, "fieldmap")))
     head = (
         None
         if reference is None
-        else checked_series(reference, name_of(reference, "reference")).single()
+        else checked_image(reference, name_of(reference, "reference")).single()
     )
     return [plan_correction(scan, field, options, head) for scan in scans]
 
 
-def stacked(like: nb.Nifti1Image, volumes: Any) -> nb.Nifti1Image:
+def stacked(
+    like: nb.Nifti1Image, volumes: Any, corrections: Sequence[Correction]
+) -> nb.Nifti1Image:
+    for correction in corrections:
+        for doubt in correction.doubts():
+            warnings.warn(doubt, stacklevel=3)
     data = np.empty(like.shape, np.float32, order="F")
     for index, volume in enumerate(volumes):
         data.reshape(*volume.shape, -1, order="F")[..., index] = volume
-    return image_like(like, data)
+    image = image_like(like, data)
+    image.header["intent_name"] = CORRECTED_MARK
+    return image

@@ -11,8 +11,8 @@ from typing import Any
 
 from ..errors import SucorError
 from ..io.encoding import DIRECTION, Remedies
-from ..io.nifti import open_series, stem
-from ..io.scans import Scan, open_scan
+from ..io.nifti import open_image, stem
+from ..io.scans import EpiFile, open_scan
 from ..io.sidecars import name_parts, read_metadata, text_list
 from ..options import Options
 
@@ -33,7 +33,7 @@ class BidsFile:
     suffix: str
     metadata: Mapping[str, Any] = field(default_factory=dict)
     links: Mapping[str, list[str]] = field(default_factory=lambda: {key: [] for key in LINK_KEYS})
-    scan: Scan | None = None
+    scan: EpiFile | None = None
     problem: SucorError | None = None
     overridden: bool = False
 
@@ -119,7 +119,7 @@ def read_file(root: Path, path: Path, options: Options, pe_dirs: Mapping[str, st
     metadata, links = bare.metadata, bare.links
     try:
         if bare.suffix == "T1w":
-            open_series(path)
+            open_image(path)
         if not is_epi and bare.suffix not in GRE_SUFFIXES:
             return bare
         metadata = read_metadata(path)

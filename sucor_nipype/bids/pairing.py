@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 from operator import methodcaller
 
 from ..core.pairs import are_opposed
-from itertools import combinations
-from ..io.scans import Scan
+from ..io.scans import EpiFile
 from .index import GRE_SUFFIXES, BidsFile
 
 
@@ -32,7 +32,7 @@ def grouped(files: Iterable[BidsFile], key: Callable[[BidsFile], Hashable]) -> l
     return list(groups.values())
 
 
-def scans_of(files: Iterable[BidsFile]) -> list[Scan]:
+def scans_of(files: Iterable[BidsFile]) -> list[EpiFile]:
     return [file.scan for file in files if file.scan]
 
 

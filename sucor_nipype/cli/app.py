@@ -139,14 +139,14 @@ def build_parser() -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> int:
     if args.analysis_level == "group":
-        from .group import run_group
+        from ..app.group import run_group
 
         return run_group(args.bids_dir, args.output_dir, args.participant_label)
 
+    from ..app.job import Job
+    from ..app.participant import dry_run, run_participants
     from ..bids.index import subject_labels
     from ..bids.selection import Selection, read_filters
-    from .job import Job
-    from .participant import dry_run, run_participants
 
     subjects = subject_labels(args.bids_dir, args.participant_label)
     nprocs = args.nprocs or available_cpus()

@@ -6,9 +6,10 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..console import say
 from ..errors import SucorError
 from ..options import APPLYING, options_from
-from .common import add_options, add_threads, execute, new_parser, say, spellings
+from .common import add_options, add_threads, execute, new_parser, spellings
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -67,11 +68,10 @@ def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
     from ..io.atomic import refuse_to_overwrite
     from ..io.encoding import Remedies
-    from ..io.nifti import header_like, open_series, write_volumes
+    from ..io.nifti import open_image, write_volumes
     from ..io.scans import open_scans
-    from ..qc.flags import placement_flags
-    from ..tasks.correction import plan_correction
-    from ..tasks.fields import find_field
+    from ..tasks.correction import corrected_header, plan_correction
+    from ..tasks.field_files import find_field
 
     options = options_from(args, APPLYING)
     if not args.output.name.endswith((".nii", ".nii.gz")):
@@ -87,9 +87,7 @@ def run(args: argparse.Namespace) -> int:
     refuse_to_overwrite(
         [*paths, found.path] + [reference_file] * bool(reference_file), [args.output]
     )
-    reference = (
-        open_series(reference_file).single() if reference_file and options.register else None
-    )
+    reference = open_image(reference_file).single() if reference_file and options.register else None
     motions = [found.motion(row) for row in args.inindex] if args.inindex else [None] * len(scans)
 
     with threads(args.nthreads):
@@ -100,15 +98,13 @@ def run(args: argparse.Namespace) -> int:
         if args.opposite:
             from ..tasks.restoration import restored_volumes
 
-            like = scans[0].series.image
-            write_volumes(
-                args.output, header_like(like, like.shape), restored_volumes(*corrections)
-            )
+            header = corrected_header(scans[0].series.image)
+            write_volumes(args.output, header, restored_volumes(*corrections))
         else:
             corrections[0].write(args.output)
-    for record in (correction.record for correction in corrections):
-        for warning in record.warnings + [flag.reason for flag in placement_flags(record)]:
-            say(f"warning: {warning}", error=True)
+    for correction in corrections:
+        for doubt in correction.doubts():
+            say(f"warning: {doubt}", error=True)
     say(f"wrote {args.output}")
     return 0
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import argparse
 import os
-import re
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
 
 from .._version import __version__
+from ..console import say
 from ..errors import explain
 from ..options import Options
 
@@ -88,14 +88,6 @@ def add_threads(parser: argparse.ArgumentParser, *aliases: str) -> None:
     )
 
 
-def say(text: object, error: bool = False) -> None:
-    """Print a message. Control characters from users' files cannot reach the terminal."""
-    stream = sys.stderr if error else sys.stdout
-    shown = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", str(text))
-    encoding = stream.encoding or "utf-8"
-    print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
-
-
 def tell_verdict(record: Any) -> None:
     for warning in record.warnings:
         say(f"warning: {warning}", error=True)
@@ -112,9 +104,10 @@ def execute(
     parser: argparse.ArgumentParser,
     run: Callable[[argparse.Namespace], int],
     argv: Sequence[str] | None,
+    numerical: bool = True,
 ) -> int:
     args = parser.parse_args(argv)
-    if "numpy" not in sys.modules:
+    if numerical and "numpy" not in sys.modules:
         # SuCor makes its own threads. Set before NumPy loads, this keeps BLAS from starting any.
         os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
     try:

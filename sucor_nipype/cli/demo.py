@@ -6,8 +6,9 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..console import say
 from . import app
-from .common import add_options, execute, new_parser, say
+from .common import add_options, execute, new_parser
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -29,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from ..demo.dataset import write_dataset
-    from ..io.nifti import open_series, write_image
+    from ..io.nifti import open_image, write_image
 
     raw, out = args.folder.absolute() / "bids", args.folder.absolute() / "derivatives"
     say(f"Simulating a head in {raw}")
@@ -38,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
     if status := app.main([str(raw), str(out), "participant", "--method", args.method]):
         return status
     field = (
-        open_series(out / "sub-demo/fmap/sub-demo_fmapid-pepolar_desc-preproc_fieldmap.nii.gz")
+        open_image(out / "sub-demo/fmap/sub-demo_fmapid-pepolar_desc-preproc_fieldmap.nii.gz")
         .single()
         .data
     )

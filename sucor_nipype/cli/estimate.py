@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from ..console import say
 from ..errors import SucorError
 from ..options import ESTIMATING, options_from
-from .common import add_options, add_threads, execute, new_parser, say, spellings, tell_verdict
+from .common import add_options, add_threads, execute, new_parser, spellings, tell_verdict
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -67,12 +68,13 @@ def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
     from ..io.atomic import refuse_to_overwrite
     from ..io.encoding import Remedies
-    from ..io.nifti import open_series
+    from ..io.nifti import open_image
     from ..io.scans import open_scans
-    from ..tasks.assessment import assess
+    from ..tasks.estimate_folder import IMAGES, EstimateFolder
     from ..tasks.estimation import solve
-    from ..tasks.exports import scans_by_acqparams, write_itk_warps
-    from ..tasks.storage import IMAGES, EstimateFolder
+    from ..tasks.itk_warps import write_itk_warps
+    from ..tasks.pair_quality import assess
+    from ..tasks.topup_outputs import scans_by_acqparams
 
     options, folder = options_from(args, ESTIMATING), EstimateFolder(args.output_dir)
     inputs = [
@@ -89,17 +91,17 @@ def run(args: argparse.Namespace) -> int:
             "Give one scan, and no --pe-dir or --readout-time",
         )
     if args.acqparams:
-        scans = scans_by_acqparams(open_series(args.scans[0]), args.acqparams)
+        scans = scans_by_acqparams(open_image(args.scans[0]), args.acqparams)
     else:
         scans = open_scans(args.scans, options, Remedies(), args.pe_dir, args.readout_time)
-    t1w = open_series(args.t1w).single() if args.t1w else None
+    t1w = open_image(args.t1w).single() if args.t1w else None
     args.output_dir.mkdir(parents=True, exist_ok=True)
 
     with threads(args.nthreads):
         solution = solve(scans, options)
         result = assess(solution, options)
         if args.report or t1w:
-            from ..tasks.review import review, write_single_report
+            from ..tasks.page_figures import review, write_single_report
 
             reviewed = review(solution.field, result, [], t1w)
             result = replace(result, record=reviewed.record)

@@ -6,8 +6,8 @@ import sys
 from collections.abc import Sequence
 from importlib import metadata
 
+from ..console import say
 from ..errors import SucorError
-from .common import say
 
 
 def main(argv: Sequence[str] | None = None) -> int:

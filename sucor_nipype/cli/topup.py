@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import argparse
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..console import say
+from ..io.fsl_folder import pass_on
 from ..options import options_from
-from .common import add_options, add_threads, execute, new_parser, say, tell_verdict
+from .common import add_options, add_threads, execute, new_parser, tell_verdict
 
 OPTIONS = ("method", "noise")
 TUNING = (
     *("config", "warpres", "subsamp", "fwhm", "miter", "lambda", "ssqlambda", "estmov", "minmet"),
-    *("regmod", "splineorder", "numprec", "interp", "scale", "regrid"),
+    *("regmod", "splineorder", "numprec", "interp", "scale", "regrid", "featout"),
 )
 OUTPUTS = {
-    "out": "base name of _fieldcoef and _movpar.txt (default: that of --imain)",
+    "out": "base name of _fieldcoef, _movpar.txt and _sucor.json (default: that of --imain)",
     "fout": "the field in Hz",
     "iout": "the corrected volumes",
     "dfout": "base name of each volume's warp",
     "jacout": "base name of each volume's Jacobian",
     "rbmout": "base name of each volume's rigid-body matrix",
-    "logout": "SuCor's record of the estimate, as JSON",
+    "logout": "a copy of _sucor.json, SuCor's record of the estimate",
 }
 
 
@@ -44,6 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name in TUNING:
         parser.add_argument(f"--{name}", help=argparse.SUPPRESS)
     parser.add_argument("-v", "--verbose", action="store_true", help="accepted, and without effect")
+    parser.add_argument("--debug", nargs="?", help="accepted, and without effect")
     add_options(parser, OPTIONS)
     add_threads(parser, "--nthr")
     parser.epilog = f"Accepted, and without effect: {', '.join(f'--{name}' for name in TUNING)}."
@@ -54,26 +56,29 @@ def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
     from ..io import fsl
     from ..io.atomic import refuse_to_overwrite, write_json
-    from ..io.nifti import open_series, stem
+    from ..io.nifti import open_image, stem
     from ..io.record import to_json
-    from ..tasks.assessment import assess
-    from ..tasks.exports import TopupFiles, solve_like_topup
+    from ..tasks.pair_quality import assess
+    from ..tasks.topup_outputs import TopupFiles, solve_like_topup
 
     if ignored := [f"--{name}" for name in TUNING if getattr(args, name) is not None]:
         say(f"{', '.join(ignored)}: no effect, as SuCor has nothing to tune.", error=True)
-    image, output_type = fsl.input_name(args.imain), os.environ.get("FSLOUTPUTTYPE") or "NIFTI_GZ"
+    if args.featout:
+        say("warning: the files of --featout are not written.", error=True)
+    image, output_type = fsl.input_name(args.imain), fsl.output_type()
     base = Path(args.out or image)
-    movpar = base.with_name(f"{stem(base)}_movpar.txt")
+    movpar, sidecar = (base.with_name(stem(base) + end) for end in ("_movpar.txt", "_sucor.json"))
     outputs = [fsl.output_name(name, output_type) for name in (args.fout, args.iout) if name]
     outputs += [
         fsl.output_name(base, output_type, "_fieldcoef"),
         movpar,
-        Path(args.logout or movpar),
+        sidecar,
+        Path(args.logout or sidecar),
     ]
     refuse_to_overwrite([image, args.datain], outputs)
 
     with threads(args.nthreads):
-        solution = solve_like_topup(open_series(image), args.datain, args.method, args.noise)
+        solution = solve_like_topup(open_image(image), args.datain, args.method, args.noise)
         if any(scan.encoding.axis == 2 for scan in solution.scans):
             say(
                 "warning: FSL does not accept phase encoding along the third axis, and may "
@@ -94,9 +99,10 @@ def run(args: argparse.Namespace) -> int:
         files.movpar(movpar)
         files.coefficients(base)
         record = assess(solution, options_from(args, OPTIONS)).record
-    if args.logout:
-        write_json(Path(args.logout), to_json(record))
+    for path in dict.fromkeys([sidecar, Path(args.logout or sidecar)]):
+        write_json(path, to_json(record))
     tell_verdict(record)
+    pass_on(image, [*record.warnings, *(f"check: {flag.reason}" for flag in record.flags)])
     return 0
 
 

@@ -14,7 +14,8 @@ from .parallel import by_slabs, each, together
 from .refine import Problem, refined_fit, rough_fit
 from .space.columns import limit_slope
 from .space.grid import WorkingGrid
-from .space.types import Array, GridScan, Volume
+from .space.image import EpiImage
+from .space.types import Array, GriddedEpi
 from .tissue.levels import object_size, tissue_level, tissue_threshold
 
 LEAST_JACOBIAN = 0.03
@@ -42,7 +43,7 @@ class FieldFit:
     exponent: float
 
 
-def fit_field(volumes: Sequence[Volume], method: str, noise: str) -> FieldFit:
+def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
     """Estimate the field from non-negative volumes, at least two of which reveal it."""
     grid = WorkingGrid(volumes)
     scans = each(grid.take, volumes)
@@ -53,7 +54,7 @@ def fit_field(volumes: Sequence[Volume], method: str, noise: str) -> FieldFit:
     size = object_size(tissue, grid.zooms)
     del both
 
-    def start(reduced: Sequence[GridScan], zooms: Array) -> Array:
+    def start(reduced: Sequence[GriddedEpi], zooms: Array) -> Array:
         if not transportable_pairs(reduced, zooms):
             return np.zeros_like(reduced[0].data)
         return transport_field(reduced, zooms, size, noise).field
@@ -83,7 +84,7 @@ def fit_field(volumes: Sequence[Volume], method: str, noise: str) -> FieldFit:
     )
 
 
-def unfolded(field: Array, scans: Sequence[GridScan]) -> Array:
+def unfolded(field: Array, scans: Sequence[GriddedEpi]) -> Array:
     """Flatten the field where any scan's Jacobian would not be positive."""
     axes = sorted({scan.axis for scan in scans if scan.voxels_per_hz})
     # Flattening along one axis can steepen another a little, so several axes take several rounds.

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 from math import ceil, prod
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from .space.types import Array
 
 SLAB_VOXELS = 2**19
+BLOCK_VOXELS = 2**23
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -81,6 +82,15 @@ def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     for future in futures:
         future.result()
     return [results[index] for index in range(len(todo))]
+
+
+def in_blocks(
+    work: Callable[[Item], Result], items: Iterable[Item], voxels: int
+) -> Iterator[Result]:
+    """`each` for a long stream of items of ``voxels`` each, with only a few in memory."""
+    stream, count = iter(items), int(np.clip(BLOCK_VOXELS // voxels, 2, 8))
+    while block := list(islice(stream, count)):
+        yield from each(work, block)
 
 
 def slabs(shape: Sequence[int]) -> list[slice]:

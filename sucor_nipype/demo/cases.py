@@ -64,7 +64,10 @@ def simulate(seed: int, kind: str | None = None) -> Case:
     times, second, motion = [readout, readout], protocol, STILL
 
     if "moved" in special:
-        motion = (*random.normal(0, 1.3, 3), *random.normal(0, 1, 3) * [axis != "i", axis != "j", 1])
+        motion = (
+            *random.normal(0, 1.3, 3),
+            *random.normal(0, 1, 3) * [axis != "i", axis != "j", 1],
+        )
     if "crossed" in special:
         directions[1] = directions[1].replace(axis, "ij"[axis == "i"])
     if "undistorted" in special:

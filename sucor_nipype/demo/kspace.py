@@ -115,7 +115,9 @@ class Session:
     ) -> Array:
         """A magnitude volume whose tissue is near 1000."""
         axis = "ijk".index(direction[0])
-        parts = tuple(3 if a == axis or (a == 2 and not protocol.spin_echo) else 2 for a in range(3))
+        parts = tuple(
+            3 if a == axis or (a == 2 and not protocol.spin_echo) else 2 for a in range(3)
+        )
         lines = self.shape[axis]
 
         def by_column(image: Array) -> Array:
@@ -168,7 +170,9 @@ def echo_train(
         return np.cos(angle) - np.complex64(1j) * np.sin(angle)
 
     for block in np.array_split(filled, len(filled) // 24 + 1):
-        at_echo = signal[block] * turned(hertz[block] * (protocol.echo_time * (not protocol.spin_echo)))
+        at_echo = signal[block] * turned(
+            hertz[block] * (protocol.echo_time * (not protocol.spin_echo))
+        )
         echoes[block, 0] = at_echo.sum(axis=(1, 2))
         for side, count in (1, (lines - 1) // 2), (-1, lines // 2):
             wait = side * spacing

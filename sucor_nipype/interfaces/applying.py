@@ -12,12 +12,13 @@ from ..io import itk
 from ..io.atomic import write_json
 from ..io.encoding import DIRECTION, READOUT, Remedies
 from ..io.gradients import read_bvecs
-from ..io.nifti import image_like, open_series, stem, write_image
+from ..io.nifti import image_like, open_image, stem, write_image
 from ..io.record import to_json
 from ..io.scans import open_scan
 from ..io.sidecars import companions
 from ..options import APPLYING, options_from
-from ..tasks.correction import plan_correction, read_field
+from ..tasks.correction import plan_correction
+from ..tasks.field_files import read_field
 from .base import DIRECTIONS, SucorInterface, given, spec_with
 
 REMEDIES = Remedies("set the input pe_dir", "set the input readout_time")
@@ -67,16 +68,19 @@ class ApplySuCor(SucorInterface):
             read_bvecs(bvecs, scan.series.count)  # a bad one should stop the node before the work
         correction = plan_correction(
             scan,
-            read_field(open_series(Path(inputs.fieldmap))),
+            read_field(open_image(Path(inputs.fieldmap))),
             options,
-            reference=open_series(Path(inputs.reference)).single()
+            reference=open_image(Path(inputs.reference)).single()
             if given(inputs.reference)
             else None,
             motion=itk.read_affine(Path(inputs.transform)) if given(inputs.transform) else None,
         )
         like, preview = (
             scan.series.image,
-            [correction.typical, correction.unwarper()(correction.typical)],
+            [
+                correction.typical,
+                correction.unwarper(any(correction.modulated))(correction.typical),
+            ],
         )
         return {
             "out_file": correction.write(folder / f"{stem(path)}_sucor.nii.gz"),

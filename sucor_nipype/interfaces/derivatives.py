@@ -11,11 +11,11 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..core.space.image import Image
 from ..io import itk
 from ..io.atomic import write_json, write_text
-from ..io.nifti import open_series
+from ..io.nifti import open_image
 from ..io.record import Record, TargetRecord, read_record, to_json
+from ..tasks.estimate_folder import EstimateFolder
+from ..tasks.page_figures import Target, review
 from ..tasks.publishing import CorrectedFiles, publish
-from ..tasks.review import Target, review
-from ..tasks.storage import EstimateFolder
 from .base import SucorInterface, given, spec_with
 
 PUBLISHED_FILE = "sucor_published.json"
@@ -43,7 +43,7 @@ class Review(SucorInterface):
         field, estimate = EstimateFolder(Path(self.inputs.sidecar).parent).load()
         t1w = None
         if given(self.inputs.t1w):
-            series = open_series(Path(self.inputs.t1w))
+            series = open_image(Path(self.inputs.t1w))
             t1w = Image(next(series.volumes([0])), series.affine)
         result = review(
             field, estimate, [read_target(Path(name)) for name in self.inputs.placements], t1w
@@ -58,7 +58,7 @@ class Review(SucorInterface):
 
 
 def read_target(placement: Path) -> Target:
-    preview = open_series(placement.with_name("preview.nii.gz"))
+    preview = open_image(placement.with_name("preview.nii.gz"))
     before, after = (Image(data, preview.affine) for data in preview.volumes())
     return Target(
         before,

@@ -14,10 +14,11 @@ from ..io.nifti import write_image
 from ..io.scans import open_scans
 from ..io.sdcflows import coefficient_image
 from ..options import ESTIMATING, options_from
-from ..tasks.assessment import assess
+from ..tasks.estimate_folder import EstimateFolder
 from ..tasks.estimation import solve
-from ..tasks.exports import TopupFiles, write_itk_warps
-from ..tasks.storage import EstimateFolder
+from ..tasks.itk_warps import write_itk_warps
+from ..tasks.pair_quality import assess
+from ..tasks.topup_outputs import TopupFiles
 from .base import DIRECTIONS, SucorInterface, given, spec_with
 
 REMEDIES = Remedies("set the input pe_dirs", "set the input readout_times")

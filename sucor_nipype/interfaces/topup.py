@@ -8,11 +8,12 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..io.atomic import write_json
-from ..io.nifti import open_series, stem
+from ..io.nifti import open_image, stem
 from ..io.record import to_json
 from ..options import options_from
-from ..tasks.assessment import assess
-from ..tasks.exports import TopupFiles, solve_like_topup, write_itk_warps
+from ..tasks.itk_warps import write_itk_warps
+from ..tasks.pair_quality import assess
+from ..tasks.topup_outputs import TopupFiles, solve_like_topup
 from .base import SucorInterface, spec_with
 
 OPTIONS = ("method", "noise")
@@ -50,7 +51,7 @@ class SuCorTopup(SucorInterface):
 
     def work(self, folder: Path) -> dict[str, Any]:
         inputs, options = self.inputs, options_from(self.inputs, OPTIONS)
-        series, acqparams = open_series(Path(inputs.in_file)), Path(inputs.encoding_file)
+        series, acqparams = open_image(Path(inputs.in_file)), Path(inputs.encoding_file)
         solution = solve_like_topup(series, acqparams, options.method, options.noise)
         topup, warps = TopupFiles(solution), write_itk_warps(solution, folder)
         # QSIPrep cuts the field's name at its first dot.

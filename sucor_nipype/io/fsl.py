@@ -18,12 +18,18 @@ from ..core.space.rigid import centred, rigid_matrix, voxel_sizes
 from ..core.space.types import Array, Encoding
 from ..errors import SucorError
 from .encoding import checked_readout
-from .nifti import Series, open_series, stem
+from .nifti import ImageFile, open_image, stem
 from .text import read_table
 
-CUBIC_COEFFICIENTS, TOPUP_FIELD, DISPLACEMENT_FIELD = 2016, 2018, 2006
+CUBIC_COEFFICIENTS, TOPUP_FIELD = 2016, 2018
 COEFFICIENT_INTENTS = (2007, 2008, 2009, 2016, 2017)
-EXTENSIONS = {"NIFTI_GZ": ".nii.gz", "NIFTI": ".nii", "NIFTI2_GZ": ".nii.gz", "NIFTI2": ".nii"}
+EXTENSIONS = {
+    f"{version}{kind}{packed}": extension + ".gz" * bool(packed)
+    for version in ("NIFTI", "NIFTI2")
+    for kind, extension in (("", ".nii"), ("_PAIR", ".img"))
+    for packed in ("", "_GZ")
+}
+ROW_REMEDY = "a direction such as 0 1 0 or 0 -1 0, and then that volume's readout time in seconds"
 
 
 def is_mirrored(affine: Array) -> bool:
@@ -32,10 +38,16 @@ def is_mirrored(affine: Array) -> bool:
 
 def input_name(name: str) -> Path:
     """The image that a name stands for, with or without its extension."""
-    found = [Path(name + end) for end in (".nii.gz", ".nii") if os.path.lexists(name + end)]
+    endings = dict.fromkeys(EXTENSIONS.values())
+    found = [Path(name + end) for end in endings if os.path.lexists(name + end)]
     if len(found) > 1:
-        raise SucorError(name, "exists as both .nii and .nii.gz", "Give the extension")
+        cause = f"exists as both {found[0].name} and {found[1].name}"
+        raise SucorError(name, cause, "Give the extension, or remove one")
     return found[0] if found else Path(name)
+
+
+def output_type() -> str:
+    return os.environ.get("FSLOUTPUTTYPE") or "NIFTI_GZ"
 
 
 def output_name(name: str | Path, output_type: str, ending: str = "") -> Path:
@@ -47,30 +59,38 @@ def output_name(name: str | Path, output_type: str, ending: str = "") -> Path:
     return Path(name).with_name(stem(Path(name)) + ending + EXTENSIONS[output_type])
 
 
-def read_acqparams(path: Path, series: Series) -> list[Encoding]:
+def read_acqparams(path: Path, series: ImageFile) -> list[Encoding]:
     """One encoding for each volume of ``series``, in terms of the file's own voxel axes."""
     table = read_table(path)
-    if table.shape == (4, series.count) and not all_unit_vectors(table):
+    if (
+        table.shape == (4, series.count)
+        and not all_unit_vectors(table)
+        and all_unit_vectors(table.T)
+    ):
         table = table.T
     if table.shape != (series.count, 4):
         cause = (
             f"has {table.shape[0]} rows of {table.shape[1]}, and {series.name} has "
             f"{series.count} volumes"
         )
-        raise SucorError(
-            path, cause, "Give a row of four numbers for each volume, such as 0 1 0 0.05"
-        )
-    encodings = []
-    for number, row in enumerate(table, 1):
-        if not all_unit_vectors(row[None]):
-            cause = f"row {number} does not begin with a unit vector along one axis"
-            raise SucorError(path, cause, "Write it like 0 1 0 0.05 or 0 -1 0 0.05")
-        axis = int(np.abs(row[:3]).argmax())
-        sign = int(np.sign(row[axis])) * (-1 if axis == 0 and is_mirrored(series.affine) else 1)
-        encodings.append(
-            Encoding(axis, sign, checked_readout(float(row[3]), f"{path}, row {number}"))
-        )
-    return encodings
+        raise SucorError(path, cause, f"Give a row for each volume: {ROW_REMEDY}")
+    return [row_encoding(table, number, path, series) for number in range(1, len(table) + 1)]
+
+
+def row_encoding(table: Array, number: int, path: Path, series: ImageFile) -> Encoding:
+    """The encoding in one row of acqparams, counted from 1."""
+    if not 1 <= number <= len(table):
+        cause = f"has {len(table)} rows, and row {number} is asked for"
+        raise SucorError(path, cause, "Give --inindex as each scan's row, counted from 1")
+    row = table[number - 1]
+    if len(row) == 4 and row[3] == 0:
+        return Encoding(1, 1, 0.0)  # undistorted, whatever its direction
+    if not all_unit_vectors(row[None]):
+        cause = f"row {number} is not a unit vector along one axis and a time"
+        raise SucorError(path, cause, f"Write {ROW_REMEDY}")
+    axis = int(np.abs(row[:3]).argmax())
+    sign = int(np.sign(row[axis])) * (-1 if axis == 0 and is_mirrored(series.affine) else 1)
+    return Encoding(axis, sign, checked_readout(float(row[3]), f"{path}, row {number}"))
 
 
 def all_unit_vectors(table: Array) -> bool:
@@ -99,9 +119,9 @@ def fieldcoef_image(field: Image, size: float) -> nb.Nifti1Image:
     return image
 
 
-def read_fieldcoef(path: Path, scan: Series) -> Image:
+def read_fieldcoef(path: Path, scan: ImageFile) -> Image:
     """The field in Hz that topup's coefficients describe, on the grid of ``scan``."""
-    coefficients = open_series(path)
+    coefficients = open_image(path)
     header = coefficients.image.header
     if header["intent_code"] != CUBIC_COEFFICIENTS:
         raise SucorError(
@@ -164,11 +184,13 @@ class FslSpace:
         return field[..., None] * (self.from_voxels[:3, :3] @ shift).astype(np.float32)
 
 
-def read_movpar(path: Path, row: int) -> Array:
+def left_handed(image: nb.Nifti1Image) -> nb.Nifti1Image:
+    """As topup stores warps and Jacobians, whatever the order of its input."""
+    return image.as_reoriented([[0, -1], [1, 1], [2, 1]]) if is_mirrored(image.affine) else image
+
+
+def read_movpar(path: Path) -> Array:
     table = read_table(path)
-    if table.shape[1] != 6 or not 1 <= row <= len(table):
-        cause = f"has {len(table)} rows of {table.shape[1]} numbers, and row {row} of six is needed"
-        raise SucorError(
-            path, cause, "Give --inindex as the scan's row in acqparams, counted from 1"
-        )
-    return table[row - 1]
+    if table.shape[1] != 6:
+        raise SucorError(path, f"has rows of {table.shape[1]} numbers, not six", "Run topup again")
+    return table

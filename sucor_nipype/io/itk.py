@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import nibabel as nb
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from ..core.space.types import Array, Encoding
 from ..errors import SucorError
 from .atomic import write_text
+from .nifti import write_volumes
 from .text import read_text
 
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -44,8 +47,35 @@ def read_affine(path: Path) -> Array:
     return RAS_TO_LPS @ lps @ RAS_TO_LPS
 
 
-def warp_image(field: Array, affine: Array, encoding: Encoding) -> nb.Nifti1Image:
+def affine_in_itk(scan: nb.Nifti1Image) -> Array:
+    """The scan's affine as ITK reads it: in mm, and from the qform where nibabel takes the sform."""
+    header = scan.header
+    forms = [form for form, code in (header.get_qform(True), header.get_sform(True)) if code]
+    agree = bool(forms) and all(np.allclose(form, scan.affine, atol=1e-3) for form in forms)
+    if agree and header.get_xyzt_units()[0] in ("mm", "unknown"):
+        return scan.affine
+    import SimpleITK
+
+    sitk: Any = SimpleITK
+    sitk.ProcessObject.SetGlobalWarningDisplay(False)
+    stand_in = nb.Nifti1Header()
+    for key in stand_in:
+        if key.startswith(("qform", "sform", "quatern", "qoffset", "srow", "pixdim", "xyzt")):
+            stand_in[key] = header[key]
+    stand_in["dim"] = [3, 2, 2, 2, 1, 1, 1, 1]
+    with TemporaryDirectory(prefix="sucor-") as folder:
+        path = write_volumes(Path(folder, "grid.nii"), stand_in, [np.zeros((2, 2, 2))])
+        try:
+            grid = sitk.ReadImage(str(path))
+        except RuntimeError:  # ITK cannot read the scan at all, so there is nothing to agree with
+            return scan.affine
+    axes = np.reshape(grid.GetDirection(), (3, 3)) * grid.GetSpacing()
+    return RAS_TO_LPS @ nb.affines.from_matvec(axes, grid.GetOrigin())
+
+
+def warp_image(field: Array, scan: nb.Nifti1Image, encoding: Encoding) -> nb.Nifti1Image:
     """The displacement from each corrected point to its signal in the scan, in LPS millimetres."""
+    affine = affine_in_itk(scan)
     per_hz = (RAS_TO_LPS @ affine)[:3, :3] @ encoding.shift
     image = nb.Nifti1Image(field[..., None, None] * per_hz.astype(np.float32), affine)
     image.set_qform(affine, "scanner")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gzip
 import logging
+import re
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -27,6 +28,7 @@ MOST_VOXELS_A_SIDE = 2048
 MOST_VOLUMES = 100_000
 # No gzip stream expands more than this, so a smaller file cannot hold what its header claims.
 GZIP_RATIO = 1040
+EXTENSION = re.compile(r"\.(nii|img|hdr)(\.gz)?$")
 
 UNREADABLE: tuple[Any, ...] = (
     OSError,
@@ -40,7 +42,7 @@ UNREADABLE: tuple[Any, ...] = (
 
 
 @dataclass(frozen=True)
-class Series:
+class ImageFile:
     """A checked 3D or 4D image. It is read from ``path`` if there is one, else from memory."""
 
     image: nb.Nifti1Image
@@ -100,13 +102,15 @@ def unreadable_as_error(name: str) -> Iterator[None]:
         raise SucorError(name, cause, "Copy or convert it again") from error
 
 
-def open_series(path: Path) -> Series:
+def open_image(path: Path) -> ImageFile:
     """Read and check a file's header, and nothing more."""
+    if (ending := EXTENSION.search(path.name)) and ending[1] == "hdr":
+        path = path.with_name(f"{stem(path)}.img{ending[2] or ''}")
     stored = require_file(path)
-    if not path.name.endswith((".nii", ".nii.gz")):
+    if not ending:
         raise SucorError(path, "is not named .nii or .nii.gz", "Convert it to NIfTI")
     with unreadable_as_error(str(path)), nb.imageglobals.ErrorLevel(logging.ERROR):
-        series = checked_series(nb.load(path), str(path), path)
+        series = checked_image(nb.load(path), str(path), path)
     needed = prod(series.image.shape) * series.image.get_data_dtype().itemsize
     if needed > stored * (GZIP_RATIO if path.suffix == ".gz" else 1):
         raise SucorError(
@@ -115,11 +119,11 @@ def open_series(path: Path) -> Series:
     return series
 
 
-def checked_series(image: Any, name: str, path: Path | None = None) -> Series:
+def checked_image(image: Any, name: str, path: Path | None = None) -> ImageFile:
     if not isinstance(image, nb.Nifti1Pair):
         raise SucorError(name, "is not a NIfTI image", "Convert it to NIfTI")
     shape = image.shape
-    series = Series(image, name, path)  # type: ignore[arg-type]
+    series = ImageFile(image, name, path)  # type: ignore[arg-type]
     if len(shape) < 2 or min(shape) < 1 or prod(shape[4:]) > 1:
         raise SucorError(name, f"has the shape {shape}", "Give a 3D or 4D image")
     if (
@@ -160,7 +164,7 @@ def header_like(
     header["pixdim"] = spacing
     header.set_data_dtype(dtype)
     header.set_slope_inter(1, 0)
-    header.set_intent("none")
+    header.set_intent("none", name="")
     header["cal_min"] = header["cal_max"] = 0
     header["magic"] = header.single_magic
     header.set_data_offset(header.single_vox_offset)
@@ -176,12 +180,23 @@ def write_volumes(path: Path, header: nb.Nifti1Header, volumes: Iterable[Array])
     """Write volumes as they come, so that a long series is never in memory."""
     header = header.copy()
     header.set_slope_inter(1, 0)
-    header.set_data_offset(header.single_vox_offset)
-    with atomic(path) as partial, partial.open("wb") as file, compressed(file, path) as stream:
-        stream.write(header.binaryblock + bytes(4))
+    is_pair = path.name.endswith((".img", ".img.gz"))
+    header["magic"] = header.pair_magic if is_pair else header.single_magic
+    header["vox_offset"] = 0 if is_pair else header.single_vox_offset
+    with written(path) as stream:
+        stream.write(b"" if is_pair else header.binaryblock + bytes(4))
         for volume in volumes:
-            stream.write(np.asarray(volume, header.get_data_dtype()).tobytes(order="F"))
+            stream.write(np.asfortranarray(volume, header.get_data_dtype()).T.data.cast("B"))
+        if is_pair:
+            with written(path.with_name(".hdr".join(path.name.rsplit(".img", 1)))) as beside:
+                beside.write(header.binaryblock)
     return path
+
+
+@contextmanager
+def written(path: Path) -> Iterator[Any]:
+    with atomic(path) as partial, partial.open("wb") as file, compressed(file, path) as stream:
+        yield stream
 
 
 def compressed(file: IO[bytes], path: Path) -> gzip.GzipFile | nullcontext[IO[bytes]]:
@@ -197,5 +212,5 @@ def write_image(path: Path, image: nb.Nifti1Image) -> Path:
 
 
 def stem(path: Path) -> str:
-    """A file's name without ``.nii`` or ``.nii.gz``."""
-    return path.name.removesuffix(".gz").removesuffix(".nii")
+    """A file's name without ``.nii``, ``.nii.gz`` or their like."""
+    return EXTENSION.sub("", path.name)

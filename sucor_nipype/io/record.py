@@ -89,6 +89,7 @@ class ScanRecord:
     rotation_degrees: list[float]
     translation_mm: list[float]
     shim_setting: list[float] | None = None
+    doubt: str | None = None
 
 
 @dataclass(frozen=True)

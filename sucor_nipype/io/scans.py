@@ -11,25 +11,30 @@ from typing import Any
 import numpy as np
 
 from ..core.pairs import are_tilted, reveal_field
-from ..core.space.types import Array, Encoding, Volume
+from ..core.space.types import Array, Encoding
 from ..errors import SucorError
 from ..options import Options
+from .content import Content, Kind, content_of
 from .encoding import DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding
 from .gradients import read_bvals
-from .nifti import Series, open_series
+from .nifti import ImageFile, open_image
 from .sidecars import companions, is_in_raw_dataset, read_metadata
+
+# Up to this b-value, a volume may still serve as a b=0.
+NEARLY_UNWEIGHTED = 300
 
 
 @dataclass(frozen=True)
-class Scan:
+class EpiFile:
     """``selection`` names the volumes to use, for a file that holds more than one encoding."""
 
-    series: Series
+    series: ImageFile
     encoding: Encoding
     readout_source: str = "TotalReadoutTime"
     bvals: Array | None = None
     metadata: Mapping[str, Any] = field(default_factory=dict)
     selection: tuple[int, ...] | None = None
+    content: Content = field(default_factory=Content)
 
     @property
     def name(self) -> str:
@@ -46,21 +51,36 @@ class Scan:
         return self.readout_source == "fallback" or self.readout_source.startswith("Estimated")
 
     def unweighted(self, options: Options) -> list[int]:
-        """The indices of the first volumes without diffusion weighting."""
+        """The volumes that no table calls weighted. Of an ASL series, the most like an M0."""
         indices = list(self.selection or range(self.series.count))
         if self.bvals is not None:
-            indices = [index for index in indices if self.bvals[index] <= options.b0_threshold]
-        return indices[: options.max_volumes]
+            return [index for index in indices if self.bvals[index] <= options.b0_threshold]
+        if types := self.content.volume_types:
+            best = next((name for name in ("m0scan", "control", "label") if name in types), None)
+            return [index for index in indices if types[index] == best]
+        return indices
 
-    def magnitudes(self, indices: Sequence[int]) -> tuple[list[Volume], int]:
-        """Volumes fit for estimation, and the count of values in them that had to be zeroed."""
-        volumes, spoiled = [], 0
-        for data in self.series.volumes(indices):
-            bad = ~((data >= 0) & (data < np.inf))
-            spoiled += int(np.count_nonzero(bad))
-            data[bad] = 0
-            volumes.append(Volume(data, self.series.affine, self.encoding))
-        return volumes, spoiled
+    def why_no_source(self, options: Options) -> SucorError | None:
+        """What, short of its voxels, shows that a field cannot be estimated from this scan."""
+        name, content = self.series.name, self.content
+        if content.kind is not Kind.MAGNITUDE:
+            cause = f"is {content.kind.value} ({content.evidence})"
+            return SucorError(name, cause, "Give the magnitude image as it was acquired")
+        if content.corrected and self.encoding.readout_time:
+            cause = f"is already corrected ({content.corrected})"
+            return SucorError(name, cause, "Give the raw scan, or a readout time of 0 for this one")
+        if content.suffix == "dwi" and self.series.path and self.series.count > 1:
+            if self.bvals is None and self.selection is None:
+                cause = "has no bval file to tell its b=0 volumes"
+                return SucorError(name, cause, "Put one of the same name beside it")
+        if self.unweighted(options):
+            return None
+        if self.bvals is None:
+            return SucorError(name, "has no M0, control or label volume", "Give its M0 scan")
+        cause = f"has no b-value up to {options.b0_threshold:g}; its lowest is {self.bvals.min():g}"
+        if self.bvals.min() > NEARLY_UNWEIGHTED:
+            return SucorError(name, cause, "Give a scan of this polarity that has a b=0 volume")
+        return SucorError(name, cause, "Raise --b0-threshold if that volume counts as b=0")
 
     def warnings(self) -> list[str]:
         seconds, notes = self.encoding.readout_time, []
@@ -85,20 +105,30 @@ def open_scan(
     metadata: Mapping[str, Any] | None = None,
     overrides: Mapping[str, Any] | None = None,
     remedies: Remedies = Remedies(),  # noqa: B008
-) -> Scan:
+) -> EpiFile:
     """Open a scan by its header, its b-values and its sidecars, or ``metadata`` in their place."""
-    series = open_series(path)
+    series = open_image(path)
     metadata = {**(read_metadata(path) if metadata is None else metadata), **(overrides or {})}
     encoding, source = read_encoding(metadata, series.shape, str(path), options, remedies)
     if not encoding.readout_time and READOUT not in (overrides or {}) and is_in_raw_dataset(path):
-        remedy = f"Correct it in the sidecar; or, if the image is undistorted, {remedies.undistorted}"
+        remedy = (
+            f"Correct it in the sidecar; or, if the image is undistorted, {remedies.undistorted}"
+        )
         raise SucorError(path, f"its {READOUT} is 0, and must be a positive number", remedy)
-    bval_files = companions(path, ".bval")
+    return described(series, encoding, source, metadata)
+
+
+def described(
+    series: ImageFile, encoding: Encoding, readout_source: str, metadata: Mapping[str, Any]
+) -> EpiFile:
+    """A scan with its b-values and its content."""
+    bval_files = companions(series.path, ".bval") if series.path else []
     bvals = read_bvals(bval_files[-1], series.count) if bval_files else None
-    return Scan(series, encoding, source, bvals, metadata)
+    content = content_of(series, metadata)
+    return EpiFile(series, encoding, readout_source, bvals, metadata, content=content)
 
 
-def describe_grid(scan: Scan) -> str:
+def describe_grid(scan: EpiFile) -> str:
     affine, shape = scan.series.affine, scan.series.shape
     centre = affine[:3, :3] @ (np.array(shape) - 1) / 2 + affine[:3, 3]
     return (
@@ -107,7 +137,7 @@ def describe_grid(scan: Scan) -> str:
     )
 
 
-def require_field(scans: Sequence[Scan]) -> None:
+def require_field(scans: Sequence[EpiFile]) -> None:
     """Refuse scans that cannot determine a field."""
     pairs = list(combinations(scans, 2))
     for first, second in pairs:
@@ -121,7 +151,7 @@ def require_field(scans: Sequence[Scan]) -> None:
         raise distorted_alike(scans)
 
 
-def distorted_alike(scans: Sequence[Scan]) -> SucorError:
+def distorted_alike(scans: Sequence[EpiFile]) -> SucorError:
     listing = ", ".join(
         f"{scan.name} is {scan.encoding.code if scan.encoding.readout_time else 'undistorted'}"
         for scan in scans
@@ -141,7 +171,7 @@ def open_scans(
     pe_dirs: Sequence[str] | None = None,
     readout_times: Sequence[float] | None = None,
     metadata: Sequence[Mapping[str, Any]] | None = None,
-) -> list[Scan]:
+) -> list[EpiFile]:
     """Open several scans. Each list has an item for each, but one readout time may serve all."""
     if readout_times and len(readout_times) == 1:
         readout_times = list(readout_times) * len(paths)

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..errors import SucorError
 from .nifti import stem
-from .text import read_json
+from .text import as_number, read_json
 
 
 def name_parts(name: str) -> tuple[dict[str, str], str]:
@@ -39,7 +39,11 @@ def is_in_raw_dataset(scan: Path) -> bool:
 
 @lru_cache(maxsize=64)
 def _companion_names(folder: Path, _changed: int) -> list[str]:
-    return sorted(name for name in os.listdir(folder) if name.endswith((".json", ".bval", ".bvec")))
+    return sorted(
+        name
+        for name in os.listdir(folder)
+        if name.endswith((".json", ".bval", ".bvec", "aslcontext.tsv"))
+    )
 
 
 def companions(scan: Path, extension: str) -> list[Path]:
@@ -77,3 +81,9 @@ def text_list(metadata: Mapping[str, Any], key: str, scan: Path) -> list[str]:
     if any(isinstance(item, bool) or not isinstance(item, str | int) for item in items):
         raise SucorError(scan, f"its {key} is not text", "Give a string or a list of strings")
     return [text for item in items if (text := str(item).strip())]
+
+
+def shim_setting(metadata: Mapping[str, Any]) -> list[float] | None:
+    values = metadata.get("ShimSetting")
+    numbers = [as_number(value) for value in values] if isinstance(values, list) else []
+    return [float(f"{number:.7g}") for number in numbers if number is not None] or None

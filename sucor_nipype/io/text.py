@@ -6,6 +6,7 @@ import codecs
 import json
 import re
 import unicodedata
+from collections.abc import Iterator
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,8 @@ from ..errors import SucorError
 MOST_BYTES = 16 * 2**20
 MOST_NESTING = 64
 
+# In all but the first, the second byte of a letter may be that of a backslash.
+CODE_PAGES = ("cp1252", "cp932", "gb18030", "cp950")
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -43,6 +46,11 @@ def require_file(path: Path) -> int:
 
 
 def read_text(path: Path) -> str:
+    return next(readings(path))[1]
+
+
+def readings(path: Path) -> Iterator[tuple[str, str]]:
+    """The file's encoding and text or, if it is not Unicode, those that it may have."""
     if (size := require_file(path)) > MOST_BYTES:
         cause = (
             f"has {size / 2**20:.0f} MiB, and the limit for a text file is "
@@ -61,11 +69,12 @@ def read_text(path: Path) -> str:
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        text = raw.decode(encoding)
+        texts = {encoding: raw.decode(encoding)}
     except UnicodeDecodeError:
-        # A legacy code page. Whichever it is, the keys and numbers that matter are ASCII.
-        text = raw.decode("cp1252", errors="replace")
-    return text.lstrip("\ufeff").rstrip("\x1a\0")
+        # Whichever code page it is, the keys and numbers that matter are ASCII.
+        texts = {page: raw.decode(page, errors="replace") for page in CODE_PAGES}
+    for encoding, text in texts.items():
+        yield encoding, text.lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -81,20 +90,28 @@ def read_json(path: Path) -> dict[str, Any]:
     too_deep = SucorError(
         path, f"is nested more than {MOST_NESTING} deep", "Flatten or remove that part"
     )
-    try:
-        content = json.loads(
-            read_text(path),
-            object_pairs_hook=without_conflicts,
-            parse_constant=lambda _: None,
-            parse_float=as_number,
-            strict=False,
-        )
-    except RecursionError:
-        raise too_deep from None
-    except SucorError:
-        raise
-    except ValueError as error:
-        raise SucorError(path, f"is not valid JSON ({error})", "Mend it at that place") from error
+    errors = []
+    for _, text in readings(path):
+        try:
+            content = json.loads(
+                text,
+                object_pairs_hook=without_conflicts,
+                parse_constant=lambda _: None,
+                parse_float=as_number,
+                strict=False,
+            )
+            break
+        except RecursionError:
+            raise too_deep from None
+        except SucorError:
+            raise
+        except ValueError as error:
+            errors.append(error)
+    else:
+        if errors[1:]:
+            cause = f"its encoding is not UTF-8, and it is not valid JSON in others ({errors[0]})"
+            raise SucorError(path, cause, "Save it as UTF-8, and mend it at that place")
+        raise SucorError(path, f"is not valid JSON ({errors[0]})", "Mend it at that place")
     if not isinstance(content, dict):
         raise SucorError(path, "does not hold a JSON object", 'Write it as {"Key": value}')
     layer: list[Any] = [content]

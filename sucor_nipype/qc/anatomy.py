@@ -12,9 +12,9 @@ import numpy as np
 from ..core.space.image import Image
 from ..core.space.rigid import coverage, mapped_grid, rigid_matrix
 from ..core.space.separable import blur
-from ..core.tissue.similarity import mutual_information
-from ..core.tissue.levels import tissue_level, tissue_threshold
 from ..core.space.types import Array
+from ..core.tissue.levels import tissue_level, tissue_threshold
+from ..core.tissue.similarity import mutual_information
 from .measures import centre_of
 
 SAMPLES = 20_000

@@ -13,6 +13,8 @@ MOST_FOLDED_PERCENT = 0.25
 LEAST_FIELD_SPREAD_HZ = 3.0
 LEAST_TARGET_AGREEMENT = 0.4
 SWAP_MARGIN = 0.01
+# A raw gradient echo gains as little as 0.01 from its field, and loses 0.07 from a second one.
+UNDISTORTED_MARGIN = 0.025
 MOST_T1W_LOSS = 0.03
 
 
@@ -50,6 +52,7 @@ def pair_flags(record: Record) -> Iterator[Flag]:
             f"The scans are distorted alike (the field varies by only {spread:.1f} Hz). They "
             "probably have one polarity, although they are labelled as opposite.",
         )
+    yield from (Flag("source_in_doubt", scan.doubt) for scan in record.scans if scan.doubt)
     if record.t1w_registered is False:
         yield Flag(
             "registration_failed", "The T1w could not be aligned, so its measures are left out."
@@ -58,8 +61,18 @@ def pair_flags(record: Record) -> Iterator[Flag]:
 
 def placement_flags(target: TargetRecord) -> Iterator[Flag]:
     name = target.name
-    swapped = (target.agreement_negated or 0) > (target.agreement or 0) + SWAP_MARGIN
-    if swapped:
+    agreement, negated = target.agreement or 0, target.agreement_negated or 0
+    plain = target.agreement_uncorrected or 0
+    undistorted = plain > max(agreement + UNDISTORTED_MARGIN, negated, LEAST_TARGET_AGREEMENT)
+    swapped = negated > agreement + SWAP_MARGIN
+    if undistorted:
+        yield Flag(
+            "already_corrected",
+            f"{name} fits better with no field (correlation {plain:.2f}) than with it "
+            f"({agreement:.2f}). If it was already corrected, use it as it was, since the result is "
+            "distorted the other way. If not, check its direction and readout time.",
+        )
+    elif swapped:
         yield Flag(
             "labels_swapped",
             f"{name} fits better with the opposite field. The PhaseEncodingDirection of both "

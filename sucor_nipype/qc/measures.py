@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from nibabel.affines import apply_affine
 
-from ..core.space.rigid import centred, rigid_parameters, voxel_sizes
-from ..core.tissue.similarity import correlation
 from ..core.space.image import Image
+from ..core.space.rigid import centred, rigid_parameters, voxel_sizes
 from ..core.space.types import Array
+from ..core.tissue.similarity import correlation
 from ..io.record import SignalLoss
 
 # A field that would fold ends up just under the Jacobian at which the refinement resists.

@@ -4,29 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 
+import nibabel as nb
 import numpy as np
 
-from ..core.space.image import Image
-from ..core.tissue.masking import brain_mask
-from ..core.parallel import each
-from ..core.unwarp.placement import Placement, place_field
+from ..core.parallel import in_blocks
+from ..core.space.image import EpiImage, Image
 from ..core.space.rigid import coverage, mapped_grid
-from ..core.space.types import Array, Volume
+from ..core.space.types import Array
+from ..core.tissue.levels import diameter, looks_like_phase
+from ..core.tissue.masking import brain_mask
+from ..core.unwarp.placement import Placement, place_field
 from ..core.unwarp.resampling import Unwarper, jacobian
-from ..core.tissue.levels import diameter
 from ..errors import SucorError
-from ..io.nifti import Series, header_like, write_volumes
+from ..io.content import CORRECTED_MARK, Kind
+from ..io.nifti import header_like, write_volumes
 from ..io.record import TargetRecord
-from ..io.scans import Scan
+from ..io.scans import EpiFile
+from ..io.sidecars import shim_setting
 from ..options import Options
+from ..qc.flags import placement_flags
 from ..qc.measures import centre_of, percent, surface_travel
-from .assessment import shim_setting
 
-BLOCK_VOLUMES = 8
-BLOCK_VOXELS = 2**23
 LEAST_COVERED = 0.1
 WELL_COVERED = 0.9
 
@@ -35,27 +35,62 @@ WELL_COVERED = 0.9
 class Correction:
     """A field on a scan's grid, where the head is in that scan, and a typical volume of it."""
 
-    scan: Scan
+    scan: EpiFile
     field: Array
     motion: Array
     typical: Array
     record: TargetRecord
-    options: Options
+    cubic: bool
+    modulated: list[bool]
 
-    def unwarper(self) -> Unwarper:
-        cubic = self.options.interpolation == "cubic"
-        return Unwarper(self.field, self.scan.encoding, cubic, self.options.jacobian)
+    def unwarper(self, modulate: bool) -> Unwarper:
+        return Unwarper(self.field, self.scan.encoding, self.cubic, modulate)
 
     def volumes(self) -> Iterator[Array]:
         """The corrected volumes, a few at a time."""
-        unwarp, volumes = self.unwarper(), self.scan.series.volumes()
-        count = int(np.clip(BLOCK_VOXELS // self.field.size, 2, BLOCK_VOLUMES))
-        while block := list(islice(volumes, count)):
-            yield from each(lambda volume: unwarp(finite(volume)), block)
+        unwarpers = {modulate: self.unwarper(modulate) for modulate in set(self.modulated)}
+        volumes = zip(self.modulated, self.scan.series.volumes(), strict=True)
+        return in_blocks(lambda item: unwarpers[item[0]](finite(item[1])), volumes, self.field.size)
 
     def write(self, path: Path) -> Path:
-        image = self.scan.series.image
-        return write_volumes(path, header_like(image, image.shape), self.volumes())
+        return write_volumes(path, corrected_header(self.scan.series.image), self.volumes())
+
+    def doubts(self) -> list[str]:
+        """All that a user who sees no record should be told."""
+        return self.record.warnings + [flag.reason for flag in placement_flags(self.record)]
+
+
+def corrected_header(like: nb.Nifti1Image, dtype: type = np.float32) -> nb.Nifti1Header:
+    header = header_like(like, like.shape, dtype)
+    header["intent_name"] = CORRECTED_MARK
+    return header
+
+
+def modulation_of(scan: EpiFile, wanted: bool, warnings: list[str]) -> list[bool]:
+    """Which volumes are to be modulated. What the user should know is added to ``warnings``."""
+    content = scan.content
+    if content.corrected:
+        warnings.append(
+            f"{scan.name} is already corrected ({content.corrected}), and correcting it again "
+            "distorts it the other way."
+        )
+    if content.kind is Kind.PHASE and wanted:
+        raise phase_refused(scan, content.evidence)
+    if content.kind is Kind.PHASE:
+        warnings.append(f"{scan.name} is a phase image, so the result is wrong wherever it wraps.")
+    signal = content.modulated(scan.series.count)
+    if wanted and not all(signal):
+        warnings.append(
+            f"{scan.name}: what is a ratio or a quantitative map ({content.evidence}) does not "
+            "pile up, and was not modulated."
+        )
+    return [wanted and is_signal for is_signal in signal]
+
+
+def phase_refused(scan: EpiFile, evidence: str) -> SucorError:
+    cause = f"is a phase image ({evidence}), which cannot be interpolated across its wraps"
+    remedy = "Correct the real and imaginary parts, and take the phase of those"
+    return SucorError(scan.series.name, cause, remedy)
 
 
 def finite(volume: Array) -> Array:
@@ -63,29 +98,21 @@ def finite(volume: Array) -> Array:
     return volume if np.isfinite(volume).all() else np.nan_to_num(volume, posinf=0, neginf=0)
 
 
-def read_field(series: Series) -> Image:
-    field = series.single()
-    if not np.isfinite(field.data).all():
-        raise SucorError(
-            series.name,
-            "has NaN or infinite values",
-            "Give a field in Hz that is finite everywhere",
-        )
-    return field
-
-
-def typical_volume(scan: Scan, options: Options) -> tuple[Array, int]:
+def typical_volume(scan: EpiFile, options: Options) -> tuple[Array, int]:
     """The first b=0 volume of a DWI, or the median of a series' first few; and its bad values."""
-    indices = scan.unweighted(options)[:5]
+    indices = scan.unweighted(options)[: min(5, options.max_volumes)]
     if scan.bvals is not None:
         indices = indices[:1] or [int(scan.bvals.argmin())]
-    volumes = list(scan.series.volumes(indices))
+    volumes = list(scan.series.volumes(indices or [0]))
     spoiled = sum(int(np.count_nonzero(~np.isfinite(volume))) for volume in volumes)
-    return np.maximum(np.median([finite(volume) for volume in volumes], axis=0), 0), spoiled
+    if options.jacobian and scan.content.kind is Kind.MAGNITUDE and looks_like_phase(volumes[0]):
+        raise phase_refused(scan, "its values are spread evenly about 0")
+    middle = np.median([*map(finite, volumes)], axis=0) if volumes[1:] else finite(volumes[0])
+    return np.abs(middle) if scan.content.kind is Kind.COMPONENT else np.maximum(middle, 0), spoiled
 
 
 def plan_correction(
-    scan: Scan,
+    scan: EpiFile,
     field: Image,
     options: Options,
     reference: Image | None = None,
@@ -96,19 +123,23 @@ def plan_correction(
         cause = "its readout time is 0, so there is nothing to correct"
         raise SucorError(scan.series.name, cause, "If it is distorted, give its true readout time")
     affine, shape = scan.series.affine, scan.series.shape
+    warnings = scan.warnings()
+    modulated = modulation_of(scan, options.jacobian, warnings)
     typical, spoiled = typical_volume(scan, options)
     image = Image(typical, affine)
     size = diameter(image)
     brain = brain_mask(image, size)
-    warnings = scan.warnings()
     if spoiled:
         warnings.append(f"{scan.name}: NaN or infinite values were taken as 0.")
 
     alignment = "headers" if motion is None else "estimated"
     placement: Placement | None = None
-    if motion is None and reference is not None and options.register and typical.any():
+    # A phase or a map looks nothing like the reference, and real and imaginary parts must not
+    # end up in different places.
+    comparable = typical.any() and scan.content.kind in (Kind.MAGNITUDE, Kind.DERIVED)
+    if motion is None and reference is not None and options.register and comparable:
         reference = Image(np.maximum(finite(reference.data), 0), reference.affine)
-        placement = place_field(field, reference, Volume(typical, affine, scan.encoding))
+        placement = place_field(field, reference, EpiImage(typical, affine, scan.encoding))
         motion, alignment = placement.motion, "rejected" if placement.rejected else "registered"
     motion = np.eye(4) if motion is None else motion
 
@@ -136,7 +167,10 @@ def plan_correction(
         shim_setting=shim_setting(scan.metadata),
         agreement=placement.agreement if placement else None,
         agreement_negated=placement.agreement_negated if placement else None,
+        agreement_uncorrected=placement.agreement_uncorrected if placement else None,
         folded_percent=percent(jacobian(hertz, scan.encoding)[brain] <= 0),
         warnings=warnings,
     )
-    return Correction(scan, hertz, motion, typical, record, options)
+    return Correction(
+        scan, hertz, motion, typical, record, options.interpolation == "cubic", modulated
+    )

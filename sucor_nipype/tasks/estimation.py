@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
-from ..core.tissue.averaging import Verdict, average
 from ..core.estimation import FieldFit, fit_field
-from ..core.space.image import Image
 from ..core.pairs import are_crossed, reveal_field
 from ..core.parallel import each
+from ..core.space.image import EpiImage, Image
 from ..core.space.rigid import coverage, is_identity, mapped_grid
+from ..core.space.types import Array
+from ..core.tissue.averaging import Verdict, average
 from ..core.tissue.levels import diameter, tissue_threshold
-from ..core.space.types import Array, Volume
 from ..errors import SucorError
-from ..io.scans import Scan, describe_grid, require_field
+from ..io.scans import EpiFile, describe_grid, require_field
 from ..options import Options
+from .sources import choose_sources
 
 LEAST_OVERLAP = 0.3
 LEFT_OUT = {
@@ -27,6 +29,10 @@ LEFT_OUT = {
     Verdict.FOREIGN: "it disagrees strongly with the others. If the file holds both polarities, "
     "give each volume's in an acqparams file",
 }
+UNLIKE_VOLUMES = (
+    "{name}: half or more of the volumes of its polarity are unlike the rest, and nothing says "
+    "which are right. Give their b-values in a bval file, or their directions in acqparams."
+)
 
 
 @dataclass(frozen=True)
@@ -43,8 +49,9 @@ class Member:
 class Solution:
     """``averages`` has a volume for each encoding, in step with ``names`` and ``fit.motions``."""
 
-    scans: Sequence[Scan]
-    averages: list[Volume]
+    scans: Sequence[EpiFile]
+    doubts: list[str | None]
+    averages: list[EpiImage]
     names: list[str]
     members: list[Member]
     fit: FieldFit
@@ -59,7 +66,7 @@ class Solution:
         return next(member.motion for member in self.members if member.scan == scan)
 
 
-def solve(scans: Sequence[Scan], options: Options) -> Solution:
+def solve(scans: Sequence[EpiFile], options: Options) -> Solution:
     """Estimate the field on the grid, and in the head position, of the first scan."""
     require_field(scans)
     if options.method == "ot" and not any(
@@ -73,12 +80,11 @@ def solve(scans: Sequence[Scan], options: Options) -> Solution:
         warnings.append(
             "A fallback readout time is mixed with real ones, so the shifts may be split wrongly."
         )
-    groups: list[list[tuple[int, int, Volume]]] = []
-    for number, (volumes, notes) in enumerate(
-        each(lambda scan: usable_volumes(scan, options), scans)
-    ):
-        warnings += notes
-        for index, volume in volumes.items():
+    chosen = each(partial(choose_sources, options=options), scans)
+    groups: list[list[tuple[int, int, EpiImage]]] = []
+    for number, sources in enumerate(chosen):
+        warnings += sources.warnings
+        for index, volume in sources.volumes.items():
             group = next((group for group in groups if alike(group[0][2], volume)), None)
             if group is None:
                 groups.append(group := [])
@@ -101,48 +107,18 @@ def solve(scans: Sequence[Scan], options: Options) -> Solution:
                 warnings.append(
                     f"{scans[number].name}: volume {index} was left out: {LEFT_OUT[verdict]}."
                 )
+        if 2 * mean.verdicts.count(Verdict.FOREIGN) >= len(group):
+            chosen[group[0][0]].doubt = UNLIKE_VOLUMES.format(name=scans[group[0][0]].name)
+    for number, sources in enumerate(chosen):
+        motion = next(member.motion for member in members if member.scan == number)
+        members += [Member(number, index, motion, used=False) for index in sources.weighted]
     members.sort(key=lambda member: (member.scan, member.index))
     names = [scans[group[0][0]].name for group in groups]
-    return Solution(
-        scans, [mean.volume for mean in averages], names, members, fit, list(dict.fromkeys(warnings))
-    )
+    doubts, volumes = [sources.doubt for sources in chosen], [mean.volume for mean in averages]
+    return Solution(scans, doubts, volumes, names, members, fit, list(dict.fromkeys(warnings)))
 
 
-def usable_volumes(scan: Scan, options: Options) -> tuple[dict[int, Volume], list[str]]:
-    if (
-        scan.bvals is None
-        and scan.selection is None
-        and scan.series.path
-        and scan.series.count > 1
-        and "_dwi.nii" in scan.name
-    ):
-        cause = "has no bval file to tell its b=0 volumes"
-        raise SucorError(scan.series.name, cause, "Put one of the same name beside it")
-    indices = scan.unweighted(options)
-    if not indices and scan.bvals is not None:
-        cause = f"has no b-value up to {options.b0_threshold:g}; its lowest is {scan.bvals.min():g}"
-        raise SucorError(
-            scan.series.name, cause, "Raise --b0-threshold if that volume counts as b=0"
-        )
-    volumes, spoiled = scan.magnitudes(indices)
-    usable = {
-        index: v for index, v in zip(indices, volumes, strict=True) if v.data.max() > v.data.min()
-    }
-    if not usable:
-        raise SucorError(
-            scan.series.name, "is blank", "Check the conversion, and give the magnitude image"
-        )
-    notes = [
-        f"{scan.name}: volume {index} is blank, and was left out."
-        for index in indices
-        if index not in usable
-    ]
-    if spoiled:
-        notes.append(f"{scan.name}: {spoiled:,} negative or non-finite values were taken as 0.")
-    return usable, notes
-
-
-def alike(first: Volume, second: Volume) -> bool:
+def alike(first: EpiImage, second: EpiImage) -> bool:
     """Whether two volumes are distorted alike, on one grid, so that they can be averaged."""
     return (
         first.data.shape == second.data.shape
@@ -151,13 +127,12 @@ def alike(first: Volume, second: Volume) -> bool:
     )
 
 
-def require_overlap(first: Scan, volume: Volume, other: Scan) -> None:
+def require_overlap(first: EpiFile, volume: EpiImage, other: EpiFile) -> None:
     if other.series.shape == first.series.shape and np.allclose(
         other.series.affine, first.series.affine, atol=1e-3
     ):
         return
-    image = Image(volume.data, volume.affine)
-    small = image.shrunk(diameter(image) / 24)
+    small = volume.shrunk(diameter(volume) / 24)
     points = mapped_grid(np.linalg.solve(other.series.affine, small.affine), small.data.shape)
     covered = coverage(points, other.series.shape)[small.data >= tissue_threshold(small.data)] > 0
     if covered.mean() < LEAST_OVERLAP:

@@ -12,11 +12,11 @@ from ..bids.derivatives import EstimateOutputs, TargetOutputs, figure_path
 from ..io import itk
 from ..io.atomic import copy_file, write_json
 from ..io.gradients import read_bvals, read_bvecs, write_table
-from ..io.nifti import open_series
+from ..io.nifti import open_image
 from ..io.record import Record, to_json
 from ..io.sdcflows import never_parallel
 from ..options import Options
-from .storage import EstimateFolder
+from .estimate_folder import EstimateFolder
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,13 @@ def publish(
 
 
 def publish_target(target: TargetOutputs, files: CorrectedFiles, estimate: EstimateFolder) -> None:
-    series = open_series(files.image)
+    series = open_image(files.image)
     readers = {".bval": read_bvals, ".bvec": read_bvecs}
     for extension, source in target.gradients.items():
         write_table(target.sidecar.with_suffix(extension), readers[extension](source, series.count))
     copy_file(files.image, target.image)
     if target.transform:
-        knots = open_series(estimate.image("coefficients"))
+        knots = open_image(estimate.image("coefficients"))
         centre = knots.affine[:3, :3] @ (np.array(knots.shape) - 1) / 2 + knots.affine[:3, 3]
         motion = never_parallel(
             itk.read_affine(files.transform), knots.affine, series.affine, centre

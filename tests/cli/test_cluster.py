@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from sucor_nipype.app.plugins import read_plugin
 from sucor_nipype.cli import app, engine, participant
-from sucor_nipype.cli.plugins import read_plugin
 from tests.support import BIN, ROOT, Dataset, call, contents, run_command, unavailable
 
 QUICK = ("participant", "--method", "ot")

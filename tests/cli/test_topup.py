@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sucor_nipype.io import fsl
-from sucor_nipype.io.nifti import open_series
+from sucor_nipype.io.nifti import open_image
 from tests.support import (
     acquire,
     call,
@@ -35,7 +35,7 @@ def head_of(real):
 
 
 def rebuilt(coefficients, like):
-    return fsl.read_fieldcoef(Path(coefficients), open_series(like)).data
+    return fsl.read_fieldcoef(Path(coefficients), open_image(like)).data
 
 
 @pytest.mark.parametrize("case", ["las_i", "ras_i", "k2"])
@@ -47,7 +47,7 @@ def test_topups_coefficients_rebuild_its_field(data, case):
 
 def test_our_coefficients_have_topups_header_also_with_wider_knots(data):
     folder = data / "topup_format/k2"
-    ours = fsl.fieldcoef_image(open_series(folder / "topup_hz.nii.gz").single(), size=250)
+    ours = fsl.fieldcoef_image(open_image(folder / "topup_hz.nii.gz").single(), size=250)
     theirs = nb.load(folder / "topup_fieldcoef.nii.gz")
     assert ours.shape == theirs.shape
     assert np.abs(values(ours) - values(theirs))[3:-3, 3:-3, 3:-3].max() < 0.5
@@ -137,9 +137,7 @@ def test_sucor_apply_reads_topups_output_and_its_movements(real):
     both, head = nb.load(real / "both.nii.gz"), head_of(real)
     codes = [
         encoding.code
-        for encoding in fsl.read_acqparams(
-            real / "acqparams.txt", open_series(real / "both.nii.gz")
-        )
+        for encoding in fsl.read_acqparams(real / "acqparams.txt", open_image(real / "both.nii.gz"))
     ]
     assert codes == (["i", "i-"] if real.name == "las_i" else ["i-", "i"])
     for volume in range(2):

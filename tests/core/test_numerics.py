@@ -6,13 +6,13 @@ from scipy import fft
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from sucor_nipype.core.space.columns import CumulativeSignal, interp_columns, limit_slope
-from sucor_nipype.core.parallel import each, threads
-from sucor_nipype.core.refine.forward import contrasts
-from sucor_nipype.core.space.rigid import rigid_matrix, rigid_parameters
-from sucor_nipype.core.space.separable import along, band_blocks
 from sucor_nipype.core.ot.bending import smooth_to_discrepancy
 from sucor_nipype.core.ot.transport import transport
+from sucor_nipype.core.parallel import each, threads
+from sucor_nipype.core.refine.forward import contrasts
+from sucor_nipype.core.space.columns import CumulativeSignal, interp_columns, limit_slope
+from sucor_nipype.core.space.rigid import rigid_matrix, rigid_parameters
+from sucor_nipype.core.space.separable import along, band_blocks
 
 
 @pytest.fixture(params=range(4))

@@ -6,7 +6,7 @@ import pytest
 from sucor_nipype import SucorError
 from sucor_nipype.io.fsl import read_acqparams
 from sucor_nipype.io.gradients import read_bvals, read_bvecs
-from sucor_nipype.io.nifti import checked_series
+from sucor_nipype.io.nifti import checked_image
 from sucor_nipype.io.text import MOST_BYTES, read_json
 from tests.support import small_pair, stack
 
@@ -100,7 +100,7 @@ def test_bvecs_in_rows_or_columns(tmp_path, text):
     ["0 1 0 .05\n0 -1 0 0.06", "0,1,0,0.05\r\n\r\n0,-1,0,6e-2\r\n", "0 0\n1 -1\n0 0\n0.05 0.06"],
 )
 def test_acqparams_in_rows_or_columns(tmp_path, text):
-    encodings = read_acqparams(saved(tmp_path, text), checked_series(stack(*small_pair()), "both"))
+    encodings = read_acqparams(saved(tmp_path, text), checked_image(stack(*small_pair()), "both"))
     assert np.array([e.shift for e in encodings]).tolist() == [[0, 0.05, 0], [0, -0.06, 0]]
 
 
@@ -115,4 +115,4 @@ def test_acqparams_in_rows_or_columns(tmp_path, text):
 )
 def test_doubtful_acqparams_are_refused_by_name(tmp_path, text, cause):
     with pytest.raises(SucorError, match=rf"file\.txt.*{cause}"):
-        read_acqparams(saved(tmp_path, text), checked_series(stack(*small_pair()), "both"))
+        read_acqparams(saved(tmp_path, text), checked_image(stack(*small_pair()), "both"))

@@ -6,10 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import each, slabs
 from ..space.separable import blur, cosine_matrix, linear_matrix, shrink, transform
-from ..tissue.levels import robust_spread
-from .transport import Transport
 from ..space.types import Array
 
 DISCREPANCY_FACTOR = 1.5

@@ -11,21 +11,23 @@ import numpy as np
 
 from ..pairs import are_opposed, reveal_field
 from ..parallel import each, together
-from ..space.types import Array, GridScan
+from ..space.types import Array, GriddedEpi
 from ..tissue.levels import background_noise, tissue_level, tissue_threshold
 from .bending import Smoothed, fill_air, smooth_to_discrepancy
 from .noise import field_noise, propagated_noise
 from .transport import transport
 
 
-def transportable_pairs(scans: Sequence[GridScan], zooms: Array) -> list[tuple[GridScan, GridScan]]:
+def transportable_pairs(
+    scans: Sequence[GriddedEpi], zooms: Array
+) -> list[tuple[GriddedEpi, GriddedEpi]]:
     """The opposed pairs or, without any, those that are distorted unequally along one axis."""
     pairs = [(a, b) for a, b in combinations(scans, 2) if a.axis == b.axis]
     opposed = [(a, b) for a, b in pairs if are_opposed(a.shift * zooms, b.shift * zooms)]
     return opposed or [(a, b) for a, b in pairs if reveal_field(a.shift * zooms, b.shift * zooms)]
 
 
-def transport_field(scans: Sequence[GridScan], zooms: Array, size: float, noise: str) -> Smoothed:
+def transport_field(scans: Sequence[GriddedEpi], zooms: Array, size: float, noise: str) -> Smoothed:
     """The mean of each pair's field."""
     fits = [pair_field(*pair, zooms, size, noise) for pair in transportable_pairs(scans, zooms)]
     field = sum((fit.field for fit in fits[1:]), fits[0].field) / np.float32(len(fits))
@@ -33,13 +35,13 @@ def transport_field(scans: Sequence[GridScan], zooms: Array, size: float, noise:
 
 
 def pair_field(
-    first: GridScan, second: GridScan, zooms: Array, size: float, noise: str
+    first: GriddedEpi, second: GriddedEpi, zooms: Array, size: float, noise: str
 ) -> Smoothed:
     pos, neg = sorted((first, second), key=lambda scan: -scan.voxels_per_hz)
     axis = pos.axis
     shared = [scan.coverage for scan in (pos, neg) if scan.coverage is not None]
 
-    def columns(scan: GridScan) -> Array:
+    def columns(scan: GriddedEpi) -> Array:
         data = scan.data / np.float32(tissue_level(scan.data))
         for covered in shared:
             data *= covered

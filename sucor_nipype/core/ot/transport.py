@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..space.columns import interp_columns
 from ..parallel import each, slabs
+from ..space.columns import interp_columns
 from ..space.types import Array
 
 

@@ -75,14 +75,18 @@ class Descent:
                 fit = self.step(fit, count < self.stage.motion_steps, self.mode.probing and settled)
                 if fit.travel < tuning.SETTLED_STEP:
                     break
-        tuning.LOG.append(f"{fit.gains[0].exponent:.2f}/{np.degrees(np.linalg.norm(rigid_parameters(fit.motions[1])[:3])):.2f}")
+        tuning.LOG.append(
+            f"{fit.gains[0].exponent:.2f}/{np.degrees(np.linalg.norm(rigid_parameters(fit.motions[1])[:3])):.2f}"
+        )
         return fit
 
     def step(self, fit: Fit, moving: bool, probing: bool) -> Fit:
         level, faces = self.level, self.level.on_faces(fit.field)
         sides = each(partial(ScanModel.correct, field=faces), self.models)
         links = [
-            self.link(Comparison((sides[a], sides[b]), gain, self.tents, self.problem.threshold), gain)
+            self.link(
+                Comparison((sides[a], sides[b]), gain, self.tents, self.problem.threshold), gain
+            )
             for (a, b), gain in zip(self.problem.pairs, fit.gains, strict=True)
         ]
         tissue_share = level.mean_at_nodes(links[0].comparison.tissue.astype(np.float32))
@@ -93,7 +97,9 @@ class Descent:
 
         def preconditioner() -> Preconditioner:
             self.prior.reweigh(fit.field, tissue_share)
-            return Preconditioner(level, [link.comparison for link in links], self.prior, tissue_share)
+            return Preconditioner(
+                level, [link.comparison for link in links], self.prior, tissue_share
+            )
 
         system, precondition = together(equations, preconditioner)
         step = newton_step(system, self.prior, fit.field, precondition, self.stage.iterations)
@@ -117,7 +123,7 @@ class Descent:
 
     def link(self, comparison: Comparison, gain: Gain) -> Link:
         fit = GainFit(self.tents, gain, comparison.regressor, self.mode, self.stage.rough)
-        coupled = self.stage.rough or gain.exponent > 0 or self.problem.has_undistorted or self.stage.voxels < tuning.ELIM
+        coupled = self.stage.rough or gain.exponent > 0 or self.problem.has_undistorted
         return Link(comparison, fit, coupled)
 
     def add_nuisance(
@@ -143,7 +149,9 @@ class Descent:
                 precision[part, part] += np.outer(held, held)
             for link, pair in zip(links, problem.pairs, strict=True):
                 if scan in pair:
-                    columns = motion_derivatives(self.level, link.comparison, pair.index(scan), faces)
+                    columns = motion_derivatives(
+                        self.level, link.comparison, pair.index(scan), faces
+                    )
                     link.columns.update(enumerate(columns, at))
         return values, precision * np.count_nonzero(links[0].comparison.tissue)
 

@@ -9,22 +9,21 @@ from functools import partial
 import numpy as np
 
 from ..parallel import together
-from ..space.types import Array, GridScan
+from ..space.types import Array, GriddedEpi
 from . import tuning
 from .descent import Descent, Fit
 from .gain import Gain
 from .problem import Problem
 
 # Gives a first field for scans with voxels of the given sizes.
-Start = Callable[[Sequence[GridScan], Array], Array]
+Start = Callable[[Sequence[GriddedEpi], Array], Array]
 
 
 def rough_fit(problem: Problem, start: Start) -> Fit:
     """A coarse fit, under the model that the scans call for."""
     probed = probe(problem, start)
     if probed.exponent >= tuning.LEAST_EXPONENT:
-        exponent = tuning.EXPONENT_SHARE * probed.exponent
-        return replace(probed, gains=[replace(gain, exponent=exponent) for gain in probed.gains])
+        return probed
 
     # Transport reaches further into pile-up, and the probe is safer with shading or wrap-around.
     descent = partial(Descent, problem, tuning.ROUGH_CONSERVING, tuning.CONSERVING)

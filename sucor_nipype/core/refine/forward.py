@@ -9,7 +9,7 @@ import numpy as np
 from ..space.columns import CumulativeSignal, counting
 from ..space.moving import undo_motion
 from ..space.separable import transform
-from ..space.types import Array, GridScan
+from ..space.types import Array, GriddedEpi
 from .level import Faces, Level
 
 
@@ -17,7 +17,7 @@ from .level import Faces, Level
 class Corrected:
     """A scan's corrected voxels, their Jacobian, and the distorted intensity at their faces."""
 
-    scan: GridScan
+    scan: GriddedEpi
     voxels: Array
     jacobian: Array
     at_faces: Array
@@ -26,7 +26,7 @@ class Corrected:
 class ScanModel:
     """A scan on one level, ready to be corrected by any field."""
 
-    def __init__(self, scan: GridScan, level: Level) -> None:
+    def __init__(self, scan: GriddedEpi, level: Level) -> None:
         self.level, self.unmoved = level, level.reduce(scan)
 
     def place(self, motion: Array, field: Array) -> None:

@@ -84,7 +84,9 @@ class GainFit:
     so far: where a loss has shown itself it is free to grow, and elsewhere it is held near 0.
     """
 
-    def __init__(self, tents: Tents, gain: Gain, regressor: Array, mode: tuning.Mode, rough: bool) -> None:
+    def __init__(
+        self, tents: Tents, gain: Gain, regressor: Array, mode: tuning.Mode, rough: bool
+    ) -> None:
         self.tents, self.gain, self.regressor = tents, gain, regressor
         self.strength = tents.gather(np.square(regressor))
         variance = blur(np.square(gain.loss), [tuning.GAIN_REACH] * 3) + mode.loss**2
@@ -133,12 +135,10 @@ class GainFit:
         stretch = tents.gather(stretch * trust) / (weight + np.float32(1e-3))
         missed = tents.gather(self.regressor * self.unexplained(residual, with_prior=True))
         missed /= self.strength + np.float32(1e-2) * self.strength.max() + np.float32(1e-20)
-        if tuning.LEFT == 1:
-            missed = (tents.gather(self.regressor * residual) - self.change(residual, True)[1] * self.strength) / (self.strength + np.float32(1e-2) * self.strength.max())
         design = np.vstack([stretch.ravel(), tents.terms])
         weighted = design * weight.ravel()
         damping = np.array([1e-5, *[1e-6] * len(POWERS)]) * weight.sum() + 1e-9
-        seen = gain.loss + tents.polynomial(gain.shading) + missed * (tuning.LEFT > 0)
+        seen = gain.loss + tents.polynomial(gain.shading) + missed
         slope = np.linalg.solve(weighted @ design.T + np.diag(damping), weighted @ seen.ravel())[0]
         exponent = float(np.clip(gain.exponent + slope, 0, 1))
         loss = gain.loss - np.float32(exponent - gain.exponent) * stretch

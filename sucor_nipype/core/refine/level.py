@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..space.separable import gaussian_matrix, interpolation_matrix, transform, transposed
-from ..space.types import Array, GridScan
+from ..space.types import Array, GriddedEpi
 from . import tuning
 from .problem import Problem
 
@@ -32,7 +32,7 @@ class Level:
         thinness = np.clip(size**3 / np.prod(extent), 1, tuning.MOST_THINNESS) ** (1 / 3)
         across = extent / size * thinness
         counts = at_most(native, across * stage.voxels * finer)
-        intervals = at_most(counts, across * stage.nodes)
+        intervals = at_most(counts, across * stage.nodes * np.where(encoded, tuning.PE_NODES, 1))
         self.shape: tuple[int, ...] = tuple(counts.tolist())
         self.zooms, self.spacing = extent / counts, extent / intervals
         corner = np.array([line[0] for line in centres]) - zooms / 2
@@ -65,7 +65,7 @@ class Level:
             for points, nodes in zip(lines, self.nodes, strict=True)
         ]
 
-    def reduce(self, scan: GridScan) -> GridScan:
+    def reduce(self, scan: GriddedEpi) -> GriddedEpi:
         """A scan of the box on this level's grid."""
         ratios = np.array(scan.data.shape) / self.shape
         matrices = []
@@ -74,7 +74,7 @@ class Level:
             old = scan.data.shape[axis]
             matrices.append(gaussian_matrix(old, size, sigma, axis == scan.axis) if sigma else None)
         coverage = None if scan.coverage is None else transform(matrices, scan.coverage)
-        return GridScan(transform(matrices, scan.data), scan.shift / ratios, scan.axis, coverage)
+        return GriddedEpi(transform(matrices, scan.data), scan.shift / ratios, scan.axis, coverage)
 
     def on_faces(self, field: Array) -> Faces:
         return {axis: transform(maps, field) for axis, maps in self.at_faces.items()}

@@ -12,7 +12,9 @@ from .comparison import Comparison
 from .level import Faces, Level
 
 
-def motion_derivatives(level: Level, comparison: Comparison, index: int, field: Faces) -> list[Array]:
+def motion_derivatives(
+    level: Level, comparison: Comparison, index: int, field: Faces
+) -> list[Array]:
     """The weighted residual's change with three turns and three shifts of one of its two scans."""
     side, factor = comparison.sides[index], comparison.factors[index]
     root = -comparison.root if index else comparison.root

@@ -47,10 +47,16 @@ class Roughness:
         curvature = self.laplacian(field) * np.float32(self.units_per_hz)
         inside = sample(curvature, 20_000)[sample(tissue_share, 20_000) > 0.5]
         usual = max(robust_spread(inside), tuning.LEAST_CURVATURE)
-        excess = blur(np.square(curvature), [tuning.TAIL_BLUR] * 3) / (tuning.TAIL_ONSET * usual) ** 2
+        excess = (
+            blur(np.square(curvature), [tuning.TAIL_BLUR] * 3) / (tuning.TAIL_ONSET * usual) ** 2
+        )
         depth = np.clip(2 * blur(tissue_share, tuning.DEPTH / self.steps) - 1, 0, 1)
         softness = np.exp(np.float32(np.log(tuning.AIR_SHARE)) * (1 - depth))
-        self.weight: Array = self.scale * softness / (1 + excess * (1 - tuning.TAIL_DEPTH * depth)) ** tuning.TAIL_POWER
+        self.weight: Array = (
+            self.scale
+            * softness
+            / (1 + excess * (1 - tuning.TAIL_DEPTH * depth)) ** tuning.TAIL_POWER
+        )
         for axis in range(3):
             for end in cut(axis, None, 1), cut(axis, -1, None):
                 self.weight[end] *= tuning.EDGE_SHARE

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 
 from ..pairs import linked_pairs
 from ..parallel import each
-from ..space.types import Array, GridScan
+from ..space.types import Array, GriddedEpi
 from ..tissue.levels import noise_floor, tissue_level, tissue_threshold
 from . import tuning
 
@@ -21,7 +20,9 @@ Box = tuple[slice, ...]
 class Problem:
     """What every level of a fit shares. Lengths are in mm from the centre of the whole grid."""
 
-    def __init__(self, scans: Sequence[GridScan], zooms: Array, size: float, tissue: Array) -> None:
+    def __init__(
+        self, scans: Sequence[GriddedEpi], zooms: Array, size: float, tissue: Array
+    ) -> None:
         self.zooms, self.size = zooms, size
         self.pe_axes = sorted({scan.axis for scan in scans})
         box = object_box(tissue, size / zooms, self.pe_axes)
@@ -58,7 +59,7 @@ def object_box(tissue: Array, voxels_across: Array, pe_axes: Sequence[int]) -> B
     return tuple(box)
 
 
-def normalised(scan: GridScan, box: Box) -> GridScan:
+def normalised(scan: GriddedEpi, box: Box) -> GriddedEpi:
     """In units of the tissue level, less the noise floor, which the field does not move."""
     level = tissue_level(scan.data)
     power = scan.data[box] / np.float32(level)
@@ -69,7 +70,9 @@ def normalised(scan: GridScan, box: Box) -> GridScan:
     return replace(scan, data=data, coverage=covered)
 
 
-def gain_towards(first: GridScan, scan: GridScan) -> np.float32:
+def gain_towards(first: GriddedEpi, scan: GriddedEpi) -> np.float32:
     """A first guess at the gain, from the sums over the shared field of view."""
-    sums = [(s.data if scan.coverage is None else s.data * scan.coverage).sum() for s in (first, scan)]
+    sums = [
+        (s.data if scan.coverage is None else s.data * scan.coverage).sum() for s in (first, scan)
+    ]
     return np.float32(sums[0] / max(sums[1], 1e-6))

@@ -59,7 +59,7 @@ class Preconditioner:
         share = np.clip(2 * tissue_share, 0, 1)
 
         self.parts = []
-        kinds = (share, in_tissue, 1.0, tuning.TISSUE_MODES), (1 - share, ~in_tissue, 0.02, tuning.AIR_MODES)
+        kinds = (share, in_tissue, 1.0, 1.0), (1 - share, ~in_tissue, 0.02, tuning.AIR_MODES)
         for membership, region, seen, kept in kinds:
             if region.any():
                 total = seen * data_spectrum + median_in(prior.weight, region) * prior.spectrum

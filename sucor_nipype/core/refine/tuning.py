@@ -1,87 +1,128 @@
+"""Every tuned constant of the refinement, with its reason.
+
+They were chosen on the cases of `sucor_nipype.demo.cases` with seeds 0 to 29. Lengths are shares of
+the object's size and intensities of its tissue level, so one set serves a rat and an adult.
+"""
+
 from typing import NamedTuple
+
+
 class Stage(NamedTuple):
+    """A level of the pyramid, and the work done on it.
+
+    ``voxels`` and ``nodes`` count those across the object. The first ``motion_steps`` of its
+    Gauss-Newton ``steps`` also fit the motion, each by at most ``iterations`` of conjugate
+    gradients. On a ``rough`` stage, motion and shading are almost free.
+    """
+
     voxels: float
     nodes: float
     steps: int
     motion_steps: int
     iterations: int
     rough: bool = False
-S=Stage
-LOG=[]
-PROBING=(S(16,10,6,6,8,True),S(28,20,5,5,8,True))
-CONSERVING=(S(28,16,5,5,10,True),S(45,36,4,3,10),S(80,60,3,0,12))
-LOSING=(S(45,36,3,3,10),S(80,60,3,0,12))
-EXPONENT_RAMP=(.25,.5)
-MOST_THINNESS=3
-PE_BLUR_VOXELS = 0.45
-PE_REFINEMENT = 1.25
-SETTLED_STEP = 0.005
-CONVERGED_STEP = 0.1
-LONGEST_STEP = 1.5
-LEAST_SPREAD = 0.005
-OUTLIER_ONSET = 2.5
-PILE_UP_DISTRUST = 0.15
-FOLD_ONSET = 0.12
-FOLD_STIFFNESS = 5000.0
-UNITS_PER_OBJECT = 45
-STIFFNESS = 250.0
-PROBING_STIFFNESS = 60.0
-LOSING_STIFFNESS = 250.0
-BENDING_SHARE = 0.1
-AIR_SHARE = 0.25
-EDGE_SHARE = 0.5
-MEMBRANE_SHARE = 1e-3
-TAIL_ONSET = 1.5
-TAIL_BLUR = 0.7
-LEAST_CURVATURE = 0.003
-TOLERANCE = 0.0
-GAIN_SPACING = 2.5
-GAIN_STIFFNESS = 1.0
-GAIN_REACH = 1.5
-LOSS_SPREAD = (0.002, 0.1, 3.0)
-SHADING_STIFFNESS = 100.0
-ROUGH_SHADING = 0.3
-CONTRAST_STIFFNESS = 1e-2
-EXPONENT_WAIT=3
-MOTION_SAMPLES=80
-ROUGH_MOTION_SAMPLES=200
-MOTION_FLOOR=.001
-ROUGH_MOTION=.02
-LEFT=1
-ELIM=0
-PE_MARGIN=.08
-MARGIN=.025
+
+
 class Mode(NamedTuple):
+    """The prior's ``stiffness``, and the least spreads allowed for a loss and for rough shading."""
+
     stiffness: float
     loss: float
     shading: float
     probing: bool = False
-PROBE=Mode(60,3,3,True)
-SE=Mode(250,.002,.3)
-GE=Mode(250,.1,.3)
-LEAST_THREADED_NODES=40000
-SURE=.1
-FORCE=None
-CLEAR_MOTION=1e3
-CONT=0
-CLEAR_MOTION=.01
-KEEP=0
-GEALL=0
-SETTLED_EXPONENT=.15
-PROBING=(*PROBING,S(40,28,4,4,8,True))
-TISSUE_MODES=1
-AIR_MODES=1
-LEAST_MODES=16
-PROBING=(S(16,10,6,6,8,True),S(28,20,4,4,8,True),S(40,28,3,3,8,True))
-CONSERVING=(S(28,16,3,3,8,True),S(42,32,3,2,10),S(76,56,3,0,10))
-EXPONENT_RAMP=(.15,.5)
-KSCALE=.9
-KSPLIT=.33
-AIR_MODES=.4
-TOLERANCE=.2
-DEPTH=1
-TAIL_DEPTH=0
-TAIL_POWER=1
-TAIL_DEPTH=.9
-SE=Mode(250,.03,.3)
-ELIM=60
+
+
+# The pyramid
+
+PROBING_STAGES = (
+    Stage(16, 10, 6, 6, 8, rough=True),
+    Stage(28, 20, 4, 4, 8, rough=True),
+    Stage(40, 28, 3, 3, 8, rough=True),
+)
+ROUGH_CONSERVING = Stage(28, 16, 3, 3, 8, rough=True)
+# A finer last stage costs in proportion, and leaves the error where it is: at the folds.
+FINE_STAGES = (Stage(42, 32, 3, 2, 10), Stage(76, 56, 3, 0, 10))
+# The field shows only along PE, so that axis gets finer voxels and a wider margin of air.
+PE_REFINEMENT = 1.25
+PE_NODES = 1.0
+PE_MARGIN, MARGIN = 0.08, 0.025
+# A slab or a tube may spend on finer voxels what it saves by being thin, up to this factor.
+MOST_THINNESS = 3
+# Interpolation smooths noise most at half a voxel, which would draw shifts there. This evens it.
+PE_BLUR_VOXELS = 0.45
+
+# The choice of model
+
+# The probe's gain is free, so that shapes alone move its field.
+PROBING = Mode(stiffness=60, loss=3, shading=3, probing=True)
+CONSERVING = Mode(stiffness=250, loss=0.03, shading=0.3)
+LOSING = Mode(stiffness=150, loss=0.04, shading=0.3)
+# The exponent is read from the gain, which means nothing until the shapes have had some steps.
+EXPONENT_WAIT = 3
+SETTLED_EXPONENT = 0.12
+# Spin echoes settle under 0.3, and gradient echoes over 0.4.
+LEAST_EXPONENT = 0.33
+# A scan distorted less than this share of the most distorted one is of another sequence.
+UNDISTORTED_SHARE = 0.25
+
+# The data
+
+# Without a floor, noiseless scans would switch the prior off.
+LEAST_SPREAD = 0.005
+# A neighbourhood that misfits by this many spreads has half the weight.
+OUTLIER_ONSET = 2.5
+# Correction multiplies the noise where it undoes a stretch, and the model fails near a fold.
+PILE_UP_DISTRUST = 0.07
+
+# The prior on the field
+
+UNITS_PER_OBJECT = 45
+BENDING_SHARE = 0.3
+# Sources lie in air and bone, so the Laplacian is held less there.
+AIR_SHARE = 0.25
+EDGE_SHARE = 0.5
+# A Laplacian this many times the usual one is a source, and softens the prior around it...
+TAIL_ONSET = 1.5
+TAIL_BLUR = 0.7
+LEAST_CURVATURE = 0.003
+# ...but hardly deep in tissue, where it is the kink of a fold, and the field is still harmonic.
+TAIL_DEPTH = 0.95
+DEPTH = 1
+TAIL_POWER = 1
+# The Jacobian under which folding is resisted.
+FOLD_ONSET = 0.12
+FOLD_STIFFNESS = 5000.0
+
+# The prior on the gain
+
+# In voxels. Finer tents take up the very detail that shows the displacement.
+GAIN_SPACING = 2.5
+GAIN_STIFFNESS = 1.0
+GAIN_REACH = 1.5
+SHADING_STIFFNESS = 100.0
+CONTRAST_STIFFNESS = 0.01
+
+# The prior on motion, in radians or radii of the object
+
+# Misfits are not independent. The whole image counts as this many samples against the prior.
+MOTION_SAMPLES, ROUGH_MOTION_SAMPLES = 80, 200
+MOTION_FLOOR, ROUGH_MOTION = 0.001, 0.02
+# Beyond this, a motion is not in doubt, and the prior lets go of it.
+CLEAR_MOTION = 0.01
+
+# The solver
+
+# In voxels of the level: the reach of the linear model, and the mean steps that end a level or
+# count as convergence.
+LONGEST_STEP = 1.5
+SETTLED_STEP = 0.005
+CONVERGED_STEP = 0.1
+# Conjugate gradients stop at this share of their first residual.
+TOLERANCE = 0.2
+# The field in air is smooth, so only this share of the modes on each axis is solved for there.
+AIR_MODES = 0.4
+LEAST_MODES = 16
+# Keeps the preconditioner from amplifying modes that neither the data nor the prior see.
+MEMBRANE_SHARE = 1e-3
+# On fewer nodes, waking a thread costs more than it saves.
+LEAST_THREADED_NODES = 40_000

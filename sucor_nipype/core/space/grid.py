@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .image import EpiImage
 from .rigid import centred, coverage, is_identity, mapped_grid, resample, voxel_sizes
-from .types import Array, GridScan, Volume
+from .types import Array, GriddedEpi
 
 
 class WorkingGrid:
@@ -16,7 +17,7 @@ class WorkingGrid:
     However a scan was saved, it gives the same array here, and so the same field.
     """
 
-    def __init__(self, volumes: Sequence[Volume]) -> None:
+    def __init__(self, volumes: Sequence[EpiImage]) -> None:
         first, shifts = volumes[0], [volume.encoding.in_world(volume.affine) for volume in volumes]
         cosines = first.affine[:3, :3] / voxel_sizes(first.affine)
         nearest = np.abs(cosines).argmax(axis=0)
@@ -42,7 +43,7 @@ class WorkingGrid:
         """From this grid's order to the first scan's."""
         return np.flip(data.transpose(np.argsort(self.order)), self.flips)
 
-    def take(self, volume: Volume) -> GridScan:
+    def take(self, volume: EpiImage) -> GriddedEpi:
         """A volume on this grid. One on another grid is resampled, and its shift rescaled."""
         to_volume = np.linalg.solve(volume.affine, self.affine)
         shift = np.linalg.solve(to_volume[:3, :3], volume.encoding.shift)
@@ -50,10 +51,10 @@ class WorkingGrid:
         from_first = np.linalg.solve(volume.affine, self.first_affine)
         if volume.data.shape == self.first_shape and is_identity(from_first, self.first_shape):
             along_axis = np.eye(3)[axis] * np.sign(shift[axis]) * volume.encoding.readout_time
-            return GridScan(self.arrange(volume.data), along_axis, axis)
+            return GriddedEpi(self.arrange(volume.data), along_axis, axis)
         data = np.maximum(resample(volume.data, to_volume, self.shape), 0)
         covered = coverage(mapped_grid(to_volume, self.shape), volume.data.shape)
-        return GridScan(data, shift, axis, covered)
+        return GriddedEpi(data, shift, axis, covered)
 
     def in_world(self, motion: Array) -> Array:
         """A motion in mm from this grid's centre, as a map between world coordinates."""

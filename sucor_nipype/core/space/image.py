@@ -1,4 +1,4 @@
-"""A 3D array that knows its place in the world."""
+"""A 3D array that knows its place in the world, and one that also knows its distortion."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from .rigid import resample, voxel_sizes
 from .separable import linear_matrix, shrink, transform
-from .types import Array
+from .types import Array, Encoding
 
 
 @dataclass(frozen=True)
@@ -42,3 +42,10 @@ class Image:
     def moved(self, motion: Array) -> Image:
         """The same image after a map between world points."""
         return Image(self.data, motion @ self.affine)
+
+
+@dataclass(frozen=True)
+class EpiImage(Image):
+    """One distorted volume on its own grid."""
+
+    encoding: Encoding

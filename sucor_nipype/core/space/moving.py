@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from .columns import at_distorted_positions, column_starts, counting
+from .image import EpiImage
 from .rigid import resample
 from .separable import along, mirror_prefilter, without_dust
-from .types import Array, GridScan
+from .types import Array, GriddedEpi
 
 NEGLIGIBLE_VOXELS = 0.02
 
 
-def undo_motion(scan: GridScan, matrix: Array, field: Callable[[], Array]) -> GridScan:
+def undo_motion(scan: GriddedEpi, matrix: Array, field: Callable[[], Array]) -> GriddedEpi:
     """The scan as if the head had not moved. ``matrix`` takes voxels to where they went.
 
     The PE direction belongs to the scanner, so after a turn the distortion runs slightly across
@@ -49,7 +51,7 @@ def undo_motion(scan: GridScan, matrix: Array, field: Callable[[], Array]) -> Gr
     if scan.coverage is not None:
         moved = resample(scan.coverage, matrix, shape, order=1)
         covered = moved if covered is None else covered * moved
-    return GridScan(data, along_pe, axis, covered)
+    return GriddedEpi(data, along_pe, axis, covered)
 
 
 def shears(matrix: Array, first: int) -> list[tuple[int, Array]]:
@@ -108,3 +110,17 @@ def sample_along(data: Array, positions: Array, axis: int, periodic: bool) -> Ar
     slope *= 0.5
     slope += middle
     return slope
+
+
+def held_still(volume: EpiImage, matrix: Array, field: Array) -> tuple[EpiImage, Array]:
+    """`undo_motion` for a volume on the field's grid. The second result is 0 where it has no data."""
+    encoding, reverse = volume.encoding, [2, 1, 0, 3]
+    # Transposed, a NIfTI array is in memory order.
+    scan = GriddedEpi(np.ascontiguousarray(volume.data.T), encoding.shift[::-1], 2 - encoding.axis)
+    scan = undo_motion(scan, matrix[reverse][:, reverse], lambda: field.T)
+    data = scan.data.T
+    if volume.data.min() >= 0:
+        data = np.maximum(data, 0)  # a magnitude stays one, in spite of ringing
+    still = EpiImage(data, volume.affine, replace(encoding, readout_time=abs(scan.voxels_per_hz)))
+    whole = np.broadcast_to(np.float32(1), data.shape)
+    return still, whole if scan.coverage is None else scan.coverage.T

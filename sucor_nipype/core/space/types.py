@@ -44,16 +44,7 @@ class Encoding:
 
 
 @dataclass(frozen=True)
-class Volume:
-    """One distorted 3D image on its own grid."""
-
-    data: Array
-    affine: Array
-    encoding: Encoding
-
-
-@dataclass(frozen=True)
-class GridScan:
+class GriddedEpi:
     """A distorted image on the grid that all scans of an estimate share.
 
     ``shift`` is the displacement in voxels that 1 Hz causes. It lies along ``axis``, or close

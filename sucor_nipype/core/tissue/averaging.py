@@ -8,13 +8,13 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ..space.image import Image
 from ..parallel import each
-from .registration import RigidRegistration
+from ..space.image import EpiImage
 from ..space.rigid import coverage, mapped_grid, resample, rigid_parameters
-from .similarity import correlation
+from ..space.types import Array
 from .levels import tissue_level
-from ..space.types import Array, Volume
+from .registration import RigidRegistration
+from .similarity import correlation
 
 # In terms of 1 - correlation between volumes, at a resolution where noise hardly counts.
 # Real repeats are under 0.002 apart, and real opposite polarities over 0.05.
@@ -36,21 +36,18 @@ class Verdict(Enum):
 class Average:
     """The mean in the first volume's head position, and each volume's motion in the world."""
 
-    volume: Volume
+    volume: EpiImage
     motions: list[Array]
     verdicts: list[Verdict]
 
 
-def average(volumes: Sequence[Volume]) -> Average:
+def average(volumes: Sequence[EpiImage]) -> Average:
     """Average volumes that share a grid and an encoding."""
     first = volumes[0]
     if len(volumes) == 1:
         return Average(first, [np.eye(4)], [Verdict.USED])
-    registration = RigidRegistration(Image(first.data, first.affine))
-    motions = [
-        np.eye(4),
-        *each(lambda v: registration.align(Image(v.data, first.affine)), volumes[1:]),
-    ]
+    registration = RigidRegistration(first)
+    motions = [np.eye(4), *each(registration.align, volumes[1:])]
 
     def aligned(index: int) -> tuple[Array, Array]:
         matrix = np.linalg.solve(first.affine, motions[index] @ first.affine)
@@ -60,7 +57,7 @@ def average(volumes: Sequence[Volume]) -> Average:
 
     # One pass to compare and one to add, so that memory does not grow with the volumes.
     def thumbnail(index: int) -> Array:
-        small = Image(volumes[index].data, first.affine).shrunk(registration.size / 32)
+        small = volumes[index].shrunk(registration.size / 32)
         matrix = np.linalg.solve(small.affine, motions[index] @ small.affine)
         return resample(small.data, matrix, small.data.shape, order=2).ravel()
 

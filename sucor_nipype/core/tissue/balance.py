@@ -58,7 +58,9 @@ class Balance:
 
         def detail(data: Array) -> Array:
             change = self.local_mean(data, 0.6) - self.local_mean(data, 2)
-            return np.tanh(change / np.sqrt(self.local_mean(np.square(change), 2) + 0.05**2))[inside]
+            return np.tanh(change / np.sqrt(self.local_mean(np.square(change), 2) + 0.05**2))[
+                inside
+            ]
 
         return correlation(*each(detail, (self.first, self.second)))
 

@@ -83,3 +83,14 @@ def noise_floor(image: Array) -> float:
         return 0.0
     # Dim tissue and ghosts fill the upper half; 1.65 takes Rayleigh's lower quartile to its mean.
     return min(1.65 * quantile(air, 0.25), median(air))
+
+
+def looks_like_phase(image: Array) -> bool:
+    """Whether values are spread about evenly to both sides of 0, as no signal's are."""
+    values = sample(image, 20_000)
+    values = values[np.isfinite(values) & (values != 0)]
+    if values.size < 100 or not values.min() < -0.9 * values.max() < 0:
+        return False
+    return (
+        quantile(values, 0.1) < 0.25 * values.min() and quantile(values, 0.9) > 0.25 * values.max()
+    )

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..space.image import Image
 from ..space.separable import blur
-from .levels import tissue_level, tissue_threshold
 from ..space.types import Array
+from .levels import tissue_level, tissue_threshold
 
 
 def brain_mask(image: Image, size: float) -> Array:

@@ -7,9 +7,9 @@ import numpy as np
 from ..space.image import Image
 from ..space.rigid import Interpolator, coverage, rigid_matrix
 from ..space.separable import blur
-from .similarity import correlation
-from .levels import diameter, robust_spread, tissue_level, tissue_threshold
 from ..space.types import Array
+from .levels import diameter, robust_spread, tissue_level, tissue_threshold
+from .similarity import correlation
 
 VOXELS_ACROSS = (14, 28, 56)
 MOST_POINTS = 30_000

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..space.image import Image
+from ..space.image import EpiImage, Image
+from ..space.types import Array
 from ..tissue.registration import RigidRegistration
-from ..space.types import Array, Volume
 from .resampling import Unwarper
 
 ROUNDS = 3
@@ -21,17 +21,18 @@ class Placement:
     """Where the field's head is in a target, as a map between world points.
 
     ``agreement`` is that of the corrected target with the field's reference, and
-    ``agreement_negated`` what the opposite field would give. ``rejected`` says that the fit was
-    worse than the headers' alignment, which was kept.
+    the other two are what the opposite field and no field would give. ``rejected`` says that the
+    fit was worse than the headers' alignment, which was kept.
     """
 
     motion: Array
     agreement: float
     agreement_negated: float
+    agreement_uncorrected: float
     rejected: bool
 
 
-def place_field(field: Image, reference: Image, target: Volume) -> Placement:
+def place_field(field: Image, reference: Image, target: EpiImage) -> Placement:
     """Register the field's undistorted reference to a distorted target.
 
     The target is corrected with the field where it is thought to be, then aligned, in turns.
@@ -39,6 +40,8 @@ def place_field(field: Image, reference: Image, target: Volume) -> Placement:
     registration = RigidRegistration(reference)
 
     def corrected(motion: Array, sign: float) -> Image:
+        if not sign:
+            return target
         hertz = field.moved(motion).on_grid(target.affine, target.data.shape)
         return Image(Unwarper(sign * hertz, target.encoding)(target.data), target.affine)
 
@@ -49,8 +52,10 @@ def place_field(field: Image, reference: Image, target: Volume) -> Placement:
         return motion, registration.agreement(corrected(motion, sign), motion)
 
     motion, agreement = fit(1, ROUNDS, None)
-    negated = fit(-1, 1, motion)[1]
+    negated, plain = (fit(sign, 1, motion)[1] for sign in (-1, 0))
     by_headers = registration.agreement(corrected(np.eye(4), 1), np.eye(4))
     if agreement < by_headers:
-        return Placement(np.eye(4), by_headers, negated, rejected=agreement < by_headers - TIE)
-    return Placement(motion, agreement, negated, rejected=False)
+        return Placement(
+            np.eye(4), by_headers, negated, plain, rejected=agreement < by_headers - TIE
+        )
+    return Placement(motion, agreement, negated, plain, rejected=False)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..space.columns import periodic_prefilter
-from ..space.image import Image
-from ..space.moving import undo_motion
 from ..parallel import each, slab_gradient, slabs
+from ..space.columns import periodic_prefilter
+from ..space.image import EpiImage, Image
+from ..space.moving import held_still
 from ..space.rigid import Interpolator, coverage, is_identity, mapped_grid
 from ..space.separable import along
-from ..space.types import Array, Encoding, GridScan, Volume
+from ..space.types import Array, Encoding
 
 BLOCK_VOXELS = 2**16
 # Up to about 12 degrees, a turn is as good as three shears, and those are much quicker.
@@ -82,7 +82,7 @@ class Unwarper:
 
 
 def unwarp_onto(
-    field: Image, volume: Volume, motion: Array, cubic: bool = True
+    field: Image, volume: EpiImage, motion: Array, cubic: bool = True, modulate: bool = True
 ) -> tuple[Array, Array]:
     """Correct a volume straight onto the field's grid and head position.
 
@@ -91,28 +91,24 @@ def unwarp_onto(
     """
     shape, encoding = field.data.shape, volume.encoding
     to_volume = np.linalg.solve(volume.affine, motion @ field.affine)
-    if volume.data.shape == shape and np.abs(to_volume[:3, :3] - np.eye(3)).max() < MOST_SHEAR:
-        # Transposed, a NIfTI array is in memory order.
-        data, reverse = np.ascontiguousarray(volume.data.T), [2, 1, 0, 3]
-        scan = GridScan(data, encoding.shift[::-1], 2 - encoding.axis)
-        scan = undo_motion(scan, to_volume[reverse][:, reverse], lambda: field.data.T)
-        moved = Encoding(encoding.axis, encoding.sign, abs(scan.voxels_per_hz))
-        corrected = Unwarper(field.data, moved, cubic)(scan.data.T)
-        if volume.data.min() >= 0:
-            np.maximum(corrected, 0, out=corrected)
-        whole = np.broadcast_to(np.float32(1), shape)
-        return corrected, whole if scan.coverage is None else scan.coverage.T
+    sheared = cubic and modulate and np.abs(to_volume[:3, :3] - np.eye(3)).max() < MOST_SHEAR
+    if volume.data.shape == shape and (sheared or is_identity(to_volume, shape)):
+        still, covered = held_still(volume, to_volume, field.data)
+        return Unwarper(field.data, still.encoding, cubic, modulate)(still.data), covered
 
     hertz = np.ascontiguousarray(field.data)
     shift = np.linalg.solve(to_volume[:3, :3], encoding.shift).astype(np.float32)
     image = Interpolator(np.ascontiguousarray(volume.data), 2 if cubic else 1, encoding.axis)
+    floor = 0 if volume.data.min() >= 0 else -np.inf
 
     def sample(slab: slice) -> tuple[Array, Array]:
         points = mapped_grid(to_volume, shape, slab)
         covered = coverage(points, volume.data.shape)
         points[encoding.axis] += hertz[slab] * np.float32(encoding.voxels_per_hz)
         density = 1 + sum(shift[axis] * slab_gradient(hertz, axis, slab) for axis in range(3))
-        return np.maximum(image(points), 0) * np.maximum(density, 0), covered
+        return np.maximum(image(points), floor) * (
+            np.maximum(density, 0) if modulate else 1
+        ), covered
 
     values, covered = (
         np.concatenate(parts) for parts in zip(*each(sample, slabs(shape)), strict=True)

@@ -67,4 +67,6 @@ class Restorer:
             restored[slab] = factors.solve(np.asarray(pulled, np.float32)).reshape(
                 restored[slab].shape
             )
-        return np.moveaxis(np.maximum(restored, 0), -1, self.axis)
+        if all(volume.min() >= 0 for volume in volumes):
+            np.maximum(restored, 0, out=restored)
+        return np.moveaxis(restored, -1, self.axis)

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 
 from ..bids.derivatives import check_destination, describe_dataset
+from ..console import say
 from ..errors import SucorError
-from .common import say
 from .job import Job, Outcome
 from .resuming import clear_partial_files, is_finished, mark_finished, subject_lock
 from .summary import plan_lines, summary_lines, write_page

@@ -11,10 +11,10 @@ from pathlib import Path
 
 from ..bids.derivatives import estimate_outputs
 from ..bids.plan import SubjectPlan
+from ..console import say
 from ..errors import SucorError
 from ..io.atomic import PARTIAL, write_text
 from ..io.sidecars import companions
-from .common import say
 from .job import Job
 
 

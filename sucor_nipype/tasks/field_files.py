@@ -12,10 +12,9 @@ from ..core.space.image import Image
 from ..core.space.types import Array
 from ..errors import SucorError
 from ..io import fsl
-from ..io.nifti import Series, open_series, stem
+from ..io.nifti import ImageFile, open_image, stem
 from ..io.sidecars import read_metadata
-from .correction import read_field
-from .storage import EstimateFolder
+from .estimate_folder import EstimateFolder
 
 PROTON_HZ_PER_TESLA = 42.577478e6
 HZ_PER_UNIT = {"hz": 1, "rad/s": 1 / (2 * np.pi), "t": PROTON_HZ_PER_TESLA}
@@ -30,23 +29,27 @@ class FoundField:
     reference: Path | None = None
     movpar: Path | None = None
 
-    def motion(self, row: int) -> Array:
+    def motions(self) -> list[Array]:
+        """The motion of each volume that topup was given."""
         if self.movpar is None:
-            raise SucorError(
-                self.path,
-                "has no _movpar.txt for --inindex",
-                "Give the name that topup got as --out",
-            )
-        return fsl.FslSpace(self.field.affine, self.field.data.shape).motion(
-            fsl.read_movpar(self.movpar, row)
-        )
+            cause = "has no _movpar.txt for --inindex"
+            raise SucorError(self.path, cause, "Give the name that topup got as --out")
+        space = fsl.FslSpace(self.field.affine, self.field.data.shape)
+        return [space.motion(row) for row in fsl.read_movpar(self.movpar)]
+
+    def motion(self, row: int) -> Array:
+        if not 1 <= row <= len(motions := self.motions()):
+            cause = f"has {len(motions)} rows, and row {row} is needed"
+            remedy = "Give --inindex as the scan's row in acqparams, counted from 1"
+            raise SucorError(self.movpar or self.path, cause, remedy)
+        return motions[row - 1]
 
 
-def find_field(name: str, scan: Series) -> FoundField:
+def find_field(name: str, scan: ImageFile) -> FoundField:
     """topup's coefficients do not know their place, so they take the grid of ``scan``."""
     candidates = fsl.input_name(f"{name}_fieldcoef"), fsl.input_name(name)
     path = next((path for path in candidates if os.path.lexists(path)), Path(name))
-    series = open_series(path)
+    series = open_image(path)
     if (
         stem(path).endswith("_fieldcoef")
         or series.image.header["intent_code"] in fsl.COEFFICIENT_INTENTS
@@ -61,14 +64,21 @@ def find_field(name: str, scan: Series) -> FoundField:
         )
 
     metadata, field = read_metadata(path), read_field(series)
-    units = str(metadata.get("Units", "Hz"))
-    if units.strip().lower() not in HZ_PER_UNIT:
-        raise SucorError(path, f"its Units are {units!r}", "Give a field in Hz, rad/s or T")
-    field = Image(field.data * np.float32(HZ_PER_UNIT[units.strip().lower()]), field.affine)
-
     folder, reference = EstimateFolder(path.parent), None
     if path == folder.image("fieldmap") and folder.sidecar.exists():
         reference = folder.image("corrected")
     elif isinstance(named := metadata.get("AnatomicalReference"), str) and named:
         reference = path.parent / Path(named).name
     return FoundField(path, field, reference if reference and reference.is_file() else None)
+
+
+def read_field(series: ImageFile) -> Image:
+    """A dense field in Hz. A sidecar beside its file may give other units."""
+    field = series.single()
+    if not np.isfinite(field.data).all():
+        remedy = "Give a field in Hz that is finite everywhere"
+        raise SucorError(series.name, "has NaN or infinite values", remedy)
+    units = str((read_metadata(series.path) if series.path else {}).get("Units", "Hz"))
+    if units.strip().lower() not in HZ_PER_UNIT:
+        raise SucorError(series.name, f"its Units are {units!r}", "Give a field in Hz, rad/s or T")
+    return Image(field.data * np.float32(HZ_PER_UNIT[units.strip().lower()]), field.affine)

@@ -1,20 +1,24 @@
-"""An estimate in other tools' formats."""
+"""An estimate from topup's inputs, and as topup's outputs."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
-from ..core.space.types import Array, Encoding, Volume
-from ..core.unwarp.resampling import jacobian, unwarp_onto
-from ..io import fsl, itk
+from ..core.space.columns import slope
+from ..core.space.image import EpiImage
+from ..core.space.types import Array, Encoding
+from ..core.unwarp.resampling import unwarp_onto
+from ..io import fsl
+from ..io.content import content_of
 from ..io.gradients import write_table
-from ..io.nifti import Series, header_like, image_like, write_image, write_volumes
-from ..io.scans import Scan
+from ..io.nifti import ImageFile, header_like, image_like, write_image, write_volumes
+from ..io.scans import EpiFile
+from ..io.sidecars import read_metadata
 from ..options import Options
 from .correction import finite
 from .estimation import Member, Solution, solve
@@ -22,38 +26,16 @@ from .estimation import Member, Solution, solve
 EVERY_VOLUME = 10**6
 
 
-@dataclass(frozen=True)
-class ItkWarps:
-    warps: list[Path]
-    scalings: list[Path]
-
-
-def write_itk_warps(solution: Solution, folder: Path) -> ItkWarps:
-    """For each scan, on its own grid: the warp that corrects it, and its Jacobian."""
-    files = ItkWarps([], [])
-    for number, scan in enumerate(solution.scans):
-        affine = scan.series.affine
-        field = solution.field.moved(solution.motion_of(number)).on_grid(
-            affine, scan.series.shape, order=2
-        )
-        scaling = image_like(scan.series.image, np.maximum(jacobian(field, scan.encoding), 0))
-        files.warps.append(
-            write_image(
-                folder / f"itk_warp_{number + 1:02}.nii.gz",
-                itk.warp_image(field, affine, scan.encoding),
-            )
-        )
-        files.scalings.append(write_image(folder / f"itk_scaling_{number + 1:02}.nii.gz", scaling))
-    return files
-
-
-def scans_by_acqparams(series: Series, acqparams: Path) -> list[Scan]:
+def scans_by_acqparams(series: ImageFile, acqparams: Path) -> list[EpiFile]:
     """A file of several encodings as one scan for each, that of its first volume first."""
     selections: dict[Encoding, list[int]] = {}
     for index, encoding in enumerate(fsl.read_acqparams(acqparams, series)):
         selections.setdefault(encoding, []).append(index)
+    content = content_of(series, read_metadata(series.path) if series.path else {})
+    # The table speaks for each volume, and may well call a corrected one undistorted.
+    content = replace(content, corrected="")
     return [
-        Scan(series, encoding, "acqparams", selection=tuple(indices))
+        EpiFile(series, encoding, "acqparams", selection=tuple(indices), content=content)
         for encoding, indices in selections.items()
     ]
 
@@ -110,7 +92,7 @@ class TopupFiles:
             for member, data in zip(
                 members, series.volumes([m.index for m in members]), strict=True
             ):
-                volume = Volume(finite(data), series.affine, scans[member.scan].encoding)
+                volume = EpiImage(finite(data), series.affine, scans[member.scan].encoding)
                 yield unwarp_onto(self.solution.field, volume, member.motion)[0]
 
     def matrices(self, base: str | Path) -> list[Path]:
@@ -122,38 +104,29 @@ class TopupFiles:
         ]
 
     def warps(self, base: str | Path) -> list[Path]:
-        paths = []
-        for number, shift in enumerate(self.shifts(), 1):
-            image = image_like(
-                self.first.image, self.space.displacements(self.solution.fit.field, shift)
-            )
-            image.header["intent_code"] = fsl.DISPLACEMENT_FIELD
-            paths.append(write_image(self.name(base, f"_{number:02}"), image))
-        return paths
+        field = self.solution.fit.field
+        return self.numbered(base, (self.space.displacements(field, s) for s in self.shifts()))
 
     def jacobians(self, base: str | Path) -> list[Path]:
-        field = self.solution.fit.field
-        slopes = [
-            np.gradient(field, axis=axis) if size > 1 else 0 * field
-            for axis, size in enumerate(field.shape)
-        ]
+        slopes = [slope(self.solution.fit.field, axis) for axis in range(3)]
+        shifts = (shift.astype(np.float32) for shift in self.shifts())
+        return self.numbered(base, (1 + np.tensordot(shift, slopes, 1) for shift in shifts))
+
+    def numbered(self, base: str | Path, arrays: Iterable[Array]) -> list[Path]:
+        images = (fsl.left_handed(image_like(self.first.image, data)) for data in arrays)
         return [
-            write_image(
-                self.name(base, f"_{number:02}"),
-                image_like(self.first.image, 1 + np.tensordot(shift.astype(np.float32), slopes, 1)),
-            )
-            for number, shift in enumerate(self.shifts(), 1)
+            write_image(self.name(base, f"_{number:02}"), image)
+            for number, image in enumerate(images, 1)
         ]
 
     def shifts(self) -> Iterator[Array]:
         """Each volume's shift for 1 Hz in the first scan's voxels, once its motion is undone."""
         for member in self.members:
             scan = self.solution.scans[member.scan]
-            in_world = scan.series.affine[:3, :3] @ scan.encoding.shift
-            yield np.linalg.solve((member.motion @ self.first.affine)[:3, :3], in_world)
+            yield np.linalg.solve((member.motion @ self.first.affine)[:3, :3], scan.shift)
 
 
-def solve_like_topup(series: Series, acqparams: Path, method: str, noise: str) -> Solution:
+def solve_like_topup(series: ImageFile, acqparams: Path, method: str, noise: str) -> Solution:
     """Estimate from every volume of one file, with an acqparams row for each."""
     options = Options(method=method, noise=noise, max_volumes=EVERY_VOLUME)
     return solve(scans_by_acqparams(series, acqparams), options)

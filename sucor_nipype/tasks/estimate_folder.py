@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.space.image import Image
 from ..core.parallel import each
+from ..core.space.image import Image
 from ..io.atomic import write_json
-from ..io.nifti import image_like, open_series, write_image
+from ..io.nifti import image_like, open_image, write_image
 from ..io.record import Record, read_record, to_json
-from .assessment import Assessment
 from .estimation import Solution
+from .pair_quality import Assessment
 
 IMAGES = ("fieldmap", "corrected", "mask", "support")
 
@@ -47,10 +47,8 @@ class EstimateFolder:
 
     def load(self) -> tuple[Image, Assessment]:
         """The field and its assessment, from a folder that also has the pair."""
-        field, corrected, mask, support = (
-            open_series(self.image(name)).single() for name in IMAGES
-        )
-        pair = list(open_series(self.image("pair")).volumes())
+        field, corrected, mask, support = (open_image(self.image(name)).single() for name in IMAGES)
+        pair = list(open_image(self.image("pair")).volumes())
         record = read_record(self.sidecar, Record)
         return field, Assessment(
             corrected.data, mask.data > 0, support.data, pair[:2], pair[2:], record

@@ -2,35 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ..core.parallel import each, together
 from ..core.space.columns import slope
 from ..core.space.image import Image
-from ..core.tissue.masking import brain_mask
-from ..core.parallel import each, together
-from ..core.tissue.balance import Balance
-from ..core.tissue.levels import tissue_level
 from ..core.space.types import Array
+from ..core.tissue.balance import Balance
+from ..core.tissue.masking import brain_mask
 from ..core.unwarp.resampling import unwarp_onto
 from ..io.record import Measures, Record, ScanRecord
-from ..io.text import as_number
+from ..io.sidecars import shim_setting
 from ..options import Options
 from ..qc.flags import judged
 from ..qc.measures import (
     FLATTENED_JACOBIAN,
+    LEAST_LOSS,
     centre_of,
     motion_parameters,
     pair_agreement,
     percent,
-    LEAST_LOSS,
     share_of,
     signal_losses,
-    voxel_picker,
     surface_travel,
+    voxel_picker,
 )
 from .estimation import Solution
 
@@ -60,8 +57,7 @@ def assess(solution: Solution, options: Options) -> Assessment:
     )
 
     def mask_and_before() -> tuple[Array, list[Array]]:
-        raw = (Image(volumes[index].data, volumes[index].affine) for index in fit.pair)
-        before = [image.on_grid(field.affine, shape) for image in raw]
+        before = [volumes[index].on_grid(field.affine, shape) for index in fit.pair]
         return brain_mask(Image(mean, field.affine), fit.size), before
 
     def jacobian_and_support() -> tuple[Array, Array]:
@@ -159,10 +155,5 @@ def scan_record(solution: Solution, number: int) -> ScanRecord:
         rotation_degrees=rotation.tolist(),
         translation_mm=translation.tolist(),
         shim_setting=shim_setting(scan.metadata),
+        doubt=solution.doubts[number],
     )
-
-
-def shim_setting(metadata: Mapping[str, Any]) -> list[float] | None:
-    values = metadata.get("ShimSetting")
-    numbers = [as_number(value) for value in values] if isinstance(values, list) else []
-    return [float(f"{number:.7g}") for number in numbers if number is not None] or None

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from ..bids.plan import SubjectPlan
+from ..console import say
 from ..errors import SucorError, explain
 from ..interfaces.base import PROBLEM_FILE
 from ..interfaces.derivatives import PUBLISHED_FILE
 from ..workflows.subject import apply_node_name, planned_wf, subject_wf_name
-from .common import say
 from .job import Job, Outcome
 from .plugins import LostWorker, read_plugin
 

@@ -19,7 +19,7 @@ from ..qc.anatomy import Anatomy, AnatomyFit
 from ..qc.figures import Figures
 from ..qc.flags import judged
 from ..qc.report import Section, write_report
-from .assessment import Assessment
+from .pair_quality import Assessment
 
 BEFORE_AND_AFTER = ("Before", "After")
 

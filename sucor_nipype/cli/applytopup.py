@@ -1,0 +1,89 @@
+"""Take applytopup's command line, and correct scans with topup's or sucor-topup's files."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..console import say
+from ..errors import SucorError
+from ..io.fsl_folder import pass_on
+from .common import add_threads, execute, new_parser
+
+DATATYPES = {"char": "u1", "short": "i2", "int": "i4", "float": "f4", "double": "f8"}
+
+
+def rows(text: str) -> list[int]:
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 1,2") from None
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = new_parser("sucor-applytopup", __doc__)
+    add = parser.add_argument
+    add("-i", "--imain", required=True, metavar="A,B", help="the scans, parted by commas")
+    add("-a", "--datain", "--acqp", type=Path, required=True, metavar="FILE", help="acqparams")
+    add(
+        "-x",
+        "--inindex",
+        type=rows,
+        required=True,
+        metavar="1,2",
+        help="each scan's row in acqparams and in _movpar.txt",
+    )
+    add("-t", "--topup", required=True, metavar="NAME", help="what topup got as --out")
+    add("-o", "--out", required=True, metavar="NAME", help="the scans, corrected and merged")
+    add(
+        "-m",
+        "--method",
+        choices=("lsr", "jac"),
+        default="lsr",
+        help="least-squares restoration of opposed scans (default), or Jacobian modulation",
+    )
+    add(
+        "-n",
+        "--interp",
+        choices=("spline", "trilinear"),
+        default="spline",
+        help="the interpolation of jac (default: spline)",
+    )
+    add(
+        "-d",
+        "--datatype",
+        choices=("preserve", *DATATYPES),
+        default="preserve",
+        help="the output's type (default: that of the first scan)",
+    )
+    add("-v", "--verbose", action="store_true", help="accepted, and without effect")
+    add_threads(parser, "--nthr")
+    return parser
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..core.parallel import threads
+    from ..io import fsl
+    from ..io.atomic import refuse_to_overwrite
+    from ..tasks.applytopup import TopupCorrection
+
+    paths = [fsl.input_name(name) for name in args.imain.split(",")]
+    if len(paths) != len(args.inindex):
+        cause = f"has {len(args.inindex)} rows for {len(paths)} scans"
+        raise SucorError("--inindex", cause, "Give one for each")
+    output = fsl.output_name(args.out, fsl.output_type())
+    correction = TopupCorrection(paths, args.inindex, args.datain, args.topup)
+    refuse_to_overwrite([*paths, args.datain, correction.found.path], [output])
+    with threads(args.nthreads):
+        cubic = args.interp == "spline"
+        volumes = correction.restored() if args.method == "lsr" else correction.modulated(cubic)
+        correction.write(output, volumes, DATATYPES.get(args.datatype))
+    for warning in correction.warnings:
+        say(f"warning: {warning}", error=True)
+    pass_on(paths[0], correction.warnings)
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return execute(build_parser(), run, argv)

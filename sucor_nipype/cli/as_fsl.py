@@ -1,0 +1,114 @@
+"""Run any command with SuCor as its topup and applytopup."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shlex
+import signal
+import subprocess
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from .._version import __version__
+from ..console import say
+from ..errors import SucorError
+from ..io.fsl_folder import MESSAGES_VARIABLE, environment_for, installed_fsl, write_folder
+from .common import execute, new_parser
+
+CREDIT = (
+    'sucor-as-fsl: where a methods text credits TOPUP, write instead: "The field was estimated '
+    f'with sucor-nipype {__version__}, an implementation of SuCor (Chigurupati and Garyfallidis, 2026)."'
+)
+FROM_KEYBOARD = (signal.SIGINT, signal.SIGQUIT)
+FORWARDED = (
+    *FROM_KEYBOARD,
+    *(
+        signal.SIGHUP,
+        signal.SIGTERM,
+        signal.SIGUSR1,
+        signal.SIGUSR2,
+        signal.SIGALRM,
+        signal.SIGXCPU,
+    ),
+)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = new_parser("sucor-as-fsl", __doc__)
+    parser.add_argument(
+        "--write",
+        type=Path,
+        metavar="DIR",
+        help="run nothing, and leave a folder to put on PATH and to use as FSLDIR",
+    )
+    parser.add_argument(
+        "command", nargs=argparse.REMAINDER, metavar="COMMAND", help="the command and its arguments"
+    )
+    return parser
+
+
+def run(args: argparse.Namespace) -> int:
+    command = args.command[args.command[:1] == ["--"] :]
+    if bool(command) == bool(args.write):
+        raise SucorError("COMMAND", "either it or --write is needed", "Give one of the two")
+    fsl = installed_fsl(os.environ)
+    if args.write:
+        write_folder(args.write.absolute(), fsl)
+        say(CREDIT, error=True)
+        say(f'export FSLDIR={shlex.quote(str(args.write.absolute()))}; export PATH="$FSLDIR:$PATH"')
+        return 0
+
+    say(CREDIT, error=True)
+    with TemporaryDirectory(prefix="sucor-as-fsl-") as scratch:
+        folder, messages = Path(scratch, "fsl"), Path(scratch, "messages.txt")
+        write_folder(folder, fsl)
+        messages.touch()
+        environment = environment_for(folder, os.environ) | {MESSAGES_VARIABLE: str(messages)}
+        status = run_through(command, environment)
+        for line in dict.fromkeys(messages.read_text(encoding="utf-8").splitlines()):
+            say(f"sucor-as-fsl: warning: {line}", error=True)
+    if status < 0:  # the command died of a signal, so this process does too
+        with suppress(OSError):
+            signal.signal(-status, signal.SIG_DFL)
+        os.kill(os.getpid(), -status)
+    return status
+
+
+def run_through(command: Sequence[str], environment: Mapping[str, str]) -> int:
+    """Run a command with this process's files, and hand it this process's signals."""
+    children: list[subprocess.Popen[bytes]] = []
+    early: list[int] = []
+
+    def forward(number: int, _frame: object) -> None:
+        if not children:
+            early.append(number)
+        elif not (number in FROM_KEYBOARD and in_foreground()):  # then the command has it already
+            children[0].send_signal(number)
+
+    caught = [number for number in FORWARDED if signal.getsignal(number) is not signal.SIG_IGN]
+    earlier = {number: signal.signal(number, forward) for number in caught}
+    try:
+        children.append(subprocess.Popen(command, env=environment, close_fds=False))
+        for number in early:
+            children[0].send_signal(number)
+        return children[0].wait()
+    except OSError as error:
+        problem = SucorError(command[0], f"cannot be run ({error.strerror})", "Check it, and PATH")
+        say(f"sucor-as-fsl: error: {problem}", error=True)
+        return 127 if isinstance(error, FileNotFoundError) else 126
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+def in_foreground() -> bool:
+    with suppress(OSError), open("/dev/tty", "rb") as terminal:
+        return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
+    return False
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return execute(build_parser(), run, argv, numerical=False)
