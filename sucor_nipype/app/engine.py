@@ -38,7 +38,7 @@ def work_folder(job: Job, subject: str) -> Path:
 
 
 def run_plans(job: Job, outcomes: Sequence[Outcome]) -> None:
-    """Run some subjects together. An estimate whose target fails is finished without it."""
+    """Run some subjects together. An estimate is finished without a file that it can spare."""
     todo = [(outcome, outcome.plan) for outcome in outcomes if outcome.plan.estimates]
     while todo:
         crash = run_workflow(job, [plan for _, plan in todo])
@@ -53,7 +53,7 @@ def run_plans(job: Job, outcomes: Sequence[Outcome]) -> None:
                 if new != old and new.label not in outcome.published
             ]  # fmt: skip
             if changed and not job.stop_on_first_crash:
-                again.append((outcome, SubjectPlan(plan.subject, changed, [], {}, [], [])))
+                again.append((outcome, SubjectPlan(plan.subject, changed)))
         todo = again
     for outcome in outcomes:
         if job.work_dir is None and not outcome.failures:

@@ -14,7 +14,7 @@ from ..bids.plan import SubjectPlan
 from ..console import say
 from ..errors import SucorError
 from ..io.atomic import PARTIAL, write_text
-from ..io.sidecars import companions
+from ..io.content import files_beside
 from .job import Job
 
 
@@ -57,16 +57,12 @@ def fingerprint(job: Job, plan: SubjectPlan) -> str:
         job.options,
         plan.problems,
         plan.uncorrected,
+        plan.unused,
         plan.notes,
     ]
     for estimate in plan.estimates:
         files = estimate.sources + estimate.targets + ([estimate.t1w] if estimate.t1w else [])
-        tables = [
-            path
-            for file in files
-            for end in (".bval", ".bvec")
-            for path in companions(file.path, end)
-        ]
+        tables = [path for file in files for path in files_beside(file.path)]
         facts += [
             estimate.label,
             estimate.warnings,

@@ -28,11 +28,14 @@ def plan_lines(plan: SubjectPlan) -> Iterator[str]:
     for estimate in plan.estimates:
         yield f"  field {estimate.label}"
         yield from (f"    from      {described(source)}" for source in estimate.sources)
-        yield from (f"    corrects  {described(target)}" for target in estimate.targets)
+        for target in estimate.targets:
+            yield f"    corrects  {described(target)}"
+            yield f"              because {estimate.reasons[target]}"
         if estimate.t1w:
             yield f"    checks by {estimate.t1w.relative}"
         yield from (f"    warning: {warning}" for warning in estimate.warnings)
     yield from (f"  not corrected: {name}: {reason}" for name, reason in plan.uncorrected.items())
+    yield from (f"  not used: {name}: {reason}" for name, reason in plan.unused.items())
     yield from (f"  warning: {note}" for note in plan.notes)
 
 
@@ -63,6 +66,7 @@ def remarks(outcome: Outcome, estimates: list[Section]) -> Iterator[str]:
     yield from (
         f"not corrected: {name}: {reason}" for name, reason in (plan.uncorrected | failed).items()
     )
+    yield from (f"not used: {name}: {reason}" for name, reason in plan.unused.items())
     yield from (f"warning: {note}" for note in plan.notes)
     planned = {estimate.label for estimate in plan.estimates}
     for label in (estimate.label for estimate in estimates):

@@ -11,16 +11,27 @@ from typing import Any
 from .._version import __version__
 from ..errors import SucorError
 from ..io.atomic import write_json, write_text
+from ..io.content import context_files
 from ..io.nifti import stem
 from ..io.sidecars import companions
 from ..io.text import read_json
 from .index import LINK_KEYS, BidsFile
+from .labels import first_files
 from .plan import EstimatePlan
 
 GENERATOR = "SuCor"
 FIELD_SIDECAR = "_desc-preproc_fieldmap.json"
-# BIDS does not yet define fmapid, transforms, or gradient tables with a desc.
-IGNORED = ("*_fmapid-*", "*_xfm.txt", "*.bval", "*.bvec", "*.html", "figures", "group_sucor.*")
+# BIDS does not yet define fmapid, transforms, or a scan's tables with a desc.
+IGNORED = (
+    "*_fmapid-*",
+    "*_xfm.txt",
+    "*.bval",
+    "*.bvec",
+    "*_aslcontext.tsv",
+    "*.html",
+    "figures",
+    "group_sucor.*",
+)
 
 
 def check_destination(bids_dir: Path, folder: Path) -> None:
@@ -74,10 +85,12 @@ def figure_path(sidecar: Path, kind: str) -> Path:
 
 @dataclass(frozen=True)
 class TargetOutputs:
+    """``tables`` takes each bval, bvec or aslcontext file to be written to its original."""
+
     image: Path
     sidecar: Path
     metadata: dict[str, Any]
-    gradients: dict[str, Path]
+    tables: dict[Path, Path]
     transform: Path | None
 
 
@@ -98,7 +111,7 @@ class EstimateOutputs:
                 target.sidecar,
                 *([target.transform] if target.transform else []),
             ]
-            paths += [target.sidecar.with_suffix(extension) for extension in target.gradients]
+            paths += target.tables
         return paths
 
 
@@ -130,24 +143,43 @@ def estimate_outputs(estimate: EstimatePlan, output_dir: Path) -> EstimateOutput
     return EstimateOutputs(images, Path(f"{base}{FIELD_SIDECAR}"), metadata, targets)
 
 
+def corrected_name(target: BidsFile, suffix: str) -> str:
+    """From the output folder, without an extension."""
+    name = stem(target.path).rpartition("_")[0]
+    return f"{os.path.dirname(target.relative)}/{name}_desc-preproc_{suffix}"
+
+
 def target_outputs(
     target: BidsFile, estimate: EstimatePlan, field_uri: str, output_dir: Path
 ) -> TargetOutputs:
-    folder = output_dir / os.path.dirname(target.relative)
-    name = stem(target.path).rpartition("_")[0]
-    sidecar = folder / f"{name}_desc-preproc_{target.suffix}.json"
+    sidecar = output_dir / f"{corrected_name(target, target.suffix)}.json"
     # The links are dropped, so that no later tool corrects the scan a second time.
     metadata = {key: value for key, value in target.metadata.items() if key not in LINK_KEYS}
     metadata |= {"SkullStripped": False, "Sources": [f"bids:raw:{target.relative}", field_uri]}
-    found = {extension: companions(target.path, extension) for extension in (".bval", ".bvec")}
-    run = "_".join(
-        f"{key}-{value}" for key, value in target.entities.items() if key not in ("echo", "part")
-    )
-    transform = folder / f"{run}_from-boldref_to-{estimate.label}_mode-image_xfm.txt"
+    if target.suffix == "m0scan" and target.links["IntendedFor"]:
+        metadata["IntendedFor"] = [
+            derived_intent(entry, target, estimate) for entry in target.links["IntendedFor"]
+        ]
+    found = {sidecar.with_suffix(end): companions(target.path, end) for end in (".bval", ".bvec")}
+    if target.suffix == "asl":
+        context = output_dir / f"{corrected_name(target, 'aslcontext')}.tsv"
+        found[context] = context_files(target.path)
+    # fMRIPrep asks for the transform by every entity of a run, its echoes and its part included.
+    run = stem(target.path).rpartition("_")[0]
+    transform = sidecar.with_name(f"{run}_from-boldref_to-{estimate.label}_mode-image_xfm.txt")
     return TargetOutputs(
         image=sidecar.with_suffix(".nii.gz"),
         sidecar=sidecar,
         metadata=metadata,
-        gradients={extension: paths[-1] for extension, paths in found.items() if paths},
-        transform=transform if target.suffix == "bold" else None,
+        tables={copy: originals[-1] for copy, originals in found.items() if originals},
+        transform=transform if target in first_files(estimate.targets) else None,
     )
+
+
+def derived_intent(entry: str, m0: BidsFile, estimate: EstimatePlan) -> str:
+    """What an M0 is for: the corrected series if there is one, and otherwise the raw one."""
+    for target in estimate.targets:
+        if stem(Path(entry)) == stem(target.path):
+            return f"bids::{corrected_name(target, target.suffix)}.nii.gz"
+    subject = m0.relative.partition("/")[0]
+    return f"bids:raw:{subject}/{entry.removeprefix('bids::').removeprefix(f'{subject}/')}"

@@ -4,28 +4,36 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ..errors import SucorError
-from ..io.encoding import DIRECTION, Remedies
+from ..io.content import TIME_SERIES, Kind, kind_of
+from ..io.encoding import DIRECTION, READOUT, Remedies
 from ..io.nifti import open_image, stem
 from ..io.scans import EpiFile, open_scan
 from ..io.sidecars import name_parts, read_metadata, text_list
 from ..options import Options
 
-SERIES_SUFFIXES = ("bold", "dwi", "sbref", "asl", "m0scan")
+SERIES_SUFFIXES = ("bold", "cbv", "dwi", "sbref", "asl", "m0scan")
+SERIES_FOLDERS = ("dwi", "func", "perf")
 GRE_SUFFIXES = ("fieldmap", "phasediff", "phase1")
 LINK_KEYS = ("B0FieldIdentifier", "B0FieldSource", "IntendedFor")
-DATATYPES = ("anat", "dwi", "fmap", "func", "perf")
+PART_LABELS = ("mag", "magnitude", "phase", "real", "imag")
 LABEL = re.compile(r"[A-Za-z0-9+]+")
 
 
 @dataclass(frozen=True, eq=False)
 class BidsFile:
-    """An image with its metadata. An EPI image has either a ``scan`` or a ``problem``."""
+    """An image with its metadata. One that SuCor could use has a ``scan`` or a ``problem``.
+
+    ``no_source`` says why no field can be estimated from it, and ``no_target`` why it is not to be
+    corrected.
+    """
 
     path: Path
     relative: str
@@ -36,6 +44,10 @@ class BidsFile:
     scan: EpiFile | None = None
     problem: SucorError | None = None
     overridden: bool = False
+    stated_direction: str | None = None
+    kind: Kind = Kind.MAGNITUDE
+    no_source: SucorError | None = None
+    no_target: str | None = None
 
     @property
     def name(self) -> str:
@@ -52,7 +64,7 @@ class BidsFile:
 
     @property
     def is_magnitude(self) -> bool:
-        return self.entities.get("part", "mag") == "mag"
+        return self.kind is Kind.MAGNITUDE
 
     @property
     def is_fieldmap_epi(self) -> bool:
@@ -60,7 +72,21 @@ class BidsFile:
 
     @property
     def is_series(self) -> bool:
-        return self.datatype in ("dwi", "func", "perf") and self.suffix in SERIES_SUFFIXES
+        return self.datatype in SERIES_FOLDERS and self.suffix in SERIES_SUFFIXES
+
+    @property
+    def is_epi(self) -> bool:
+        return self.datatype in SERIES_FOLDERS or self.suffix in (*SERIES_SUFFIXES, "epi")
+
+    @property
+    def is_time_series(self) -> bool:
+        return self.suffix in TIME_SERIES
+
+    @cached_property
+    def run(self) -> tuple[Any, ...]:
+        """What the echoes and parts of a run share, whichever entity names the part."""
+        is_part = self.entities.get("rec", "").lower() in PART_LABELS
+        return self.key_without("echo", "part", *["rec"] * is_part)
 
     def key_without(self, *entities: str) -> tuple[Any, ...]:
         """What two files share when their names differ only in these entities and the suffix."""
@@ -90,9 +116,13 @@ def subject_labels(root: Path, requested: Iterable[str] = ()) -> list[str]:
 
 
 def index_subject(
-    root: Path, label: str, options: Options, pe_dirs: Mapping[str, str]
+    root: Path,
+    label: str,
+    options: Options,
+    pe_dirs: Mapping[str, str],
+    undistorted: Sequence[str] = (),
 ) -> list[BidsFile]:
-    """``pe_dirs`` gives the direction of each file whose name contains one of its keys."""
+    """``pe_dirs`` and ``undistorted`` hold parts of names, and overrule those files' sidecars."""
     folder = root / f"sub-{label}"
     if not LABEL.fullmatch(label):
         raise SucorError(
@@ -101,43 +131,83 @@ def index_subject(
     if not folder.is_dir():
         raise SucorError(folder, "does not exist", "Check --participant-label")
     paths = [
-        parent / datatype / name
-        for parent in (folder, *folder.glob("ses-*"))
-        for datatype in DATATYPES
-        if (parent / datatype).is_dir()
-        for name in os.listdir(parent / datatype)
+        datatype / name
+        for parent in (folder, *folder.glob("ses-*/"))
+        for datatype in parent.glob("[!.]*/")
+        for name in os.listdir(datatype)
         if name.startswith("sub-") and name.endswith((".nii", ".nii.gz"))
     ]
     paths.sort(key=lambda path: natural(path.relative_to(root).as_posix()))
-    return [read_file(root, path, options, pe_dirs) for path in paths]
-
-
-def read_file(root: Path, path: Path, options: Options, pe_dirs: Mapping[str, str]) -> BidsFile:
-    names = path, path.relative_to(root).as_posix(), *name_parts(stem(path))
-    bare = BidsFile(*names)
-    is_epi = (bare.is_fieldmap_epi or bare.is_series) and bare.is_magnitude
-    metadata, links = bare.metadata, bare.links
-    try:
-        if bare.suffix == "T1w":
-            open_image(path)
-        if not is_epi and bare.suffix not in GRE_SUFFIXES:
-            return bare
-        metadata = read_metadata(path)
-        links = {key: text_list(metadata, key, path) for key in LINK_KEYS}
-        if not is_epi:
-            return BidsFile(*names, metadata, links)
-        if path.name.endswith(".nii") and os.path.lexists(f"{path}.gz"):
-            raise SucorError(path, "exists as both .nii and .nii.gz", "Remove one")
+    files = []
+    for path in paths:
         # The longest pattern is the most specific.
         matches = sorted((pattern for pattern in pe_dirs if pattern in path.name), key=len)
-        override = {DIRECTION: pe_dirs[matches[-1]]} if matches else {}
-        axis = metadata.get("PhaseEncodingAxis")
-        axis = axis if axis in ("i", "j", "k") else "j"
-        remedies = Remedies(
-            direction=f"pass --pe-dir {stem(path)}={axis} (or ={axis}-, as the protocol says)",
-            readout="pass --fallback-total-readout-time 0.05",
-        )
-        scan = open_scan(path, options, metadata, override, remedies)
-        return BidsFile(*names, scan.metadata, links, scan, overridden=bool(override))
+        overrides: dict[str, Any] = {DIRECTION: pe_dirs[matches[-1]]} if matches else {}
+        overrides |= {READOUT: 0.0 for pattern in undistorted if pattern in path.name}
+        file = BidsFile(path, path.relative_to(root).as_posix(), *name_parts(stem(path)))
+        files.append(read_file(file, options, overrides))
+    return files
+
+
+def read_file(file: BidsFile, options: Options, overrides: Mapping[str, Any]) -> BidsFile:
+    """Read as much as the plan needs. A fault is kept with the file, and not raised."""
+    file = with_kind(file)
+    try:
+        if file.suffix == "T1w":
+            open_image(file.path)
+        if file.is_epi or file.datatype == "fmap":
+            file = with_kind(with_links(file))
+        elif file.suffix in ("T1w", "T2w"):
+            with suppress(SucorError):  # its sidecar matters only if it declares a field
+                file = with_links(file)
+        if file.is_epi and not file.no_target:
+            file = with_scan(file, options, overrides)
     except SucorError as error:
-        return BidsFile(*names, metadata, links, problem=error)
+        return replace(file, problem=error)
+    return file
+
+
+def with_links(file: BidsFile) -> BidsFile:
+    metadata = read_metadata(file.path)
+    links = {key: text_list(metadata, key, file.path) for key in LINK_KEYS}
+    direction = str(metadata[DIRECTION]) if DIRECTION in metadata else None
+    return replace(file, metadata=metadata, links=links, stated_direction=direction)
+
+
+def with_kind(file: BidsFile) -> BidsFile:
+    kind, evidence, _ = kind_of(stem(file.path), file.metadata)
+    reason = None
+    if kind is Kind.PHASE:
+        reason = f"it is a phase image ({evidence}); correct its real and imaginary parts instead"
+    elif kind is not Kind.MAGNITUDE and not file.is_series:
+        reason = f"it is {kind.value} ({evidence}), and not a series as it was acquired"
+    elif not file.is_series and file.datatype != "fmap":
+        reason = f"BIDS has no EPI series named _{file.suffix} in {file.datatype}"
+    return replace(file, kind=kind, no_target=reason)
+
+
+def with_scan(file: BidsFile, options: Options, overrides: Mapping[str, Any]) -> BidsFile:
+    path, axis = file.path, file.metadata.get("PhaseEncodingAxis")
+    if path.name.endswith(".nii") and os.path.lexists(f"{path}.gz"):
+        raise SucorError(path, "exists as both .nii and .nii.gz", "Remove one")
+    axis = axis if axis in ("i", "j", "k") else "j"
+    remedies = Remedies(
+        direction=f"pass --pe-dir {stem(path)}={axis} (or ={axis}-, as the protocol says)",
+        readout="pass --fallback-total-readout-time 0.05, with the protocol's time in place of "
+        "0.05 unless every scan lacks it and all have the same",
+        undistorted=f"pass --undistorted {stem(path)}",
+    )
+    scan = open_scan(path, options, file.metadata, overrides, remedies)
+    reason = None
+    if not scan.encoding.readout_time:
+        reason = "it is undistorted"
+    elif scan.content.corrected:
+        reason = f"it is already corrected ({scan.content.corrected})"
+    return replace(
+        file,
+        metadata=scan.metadata,
+        scan=scan,
+        overridden=DIRECTION in overrides,
+        no_source=scan.why_no_source(options),
+        no_target=reason,
+    )

@@ -4,20 +4,17 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from itertools import count
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from itertools import count, permutations
 
-from .index import GRE_SUFFIXES, BidsFile, natural
-from .pairing import Group, Pairing, grouped
+from .candidates import Candidate
+from .estimators import Estimator, chosen_for
+from .index import BidsFile
+from .links import echo_order, grouped
 
-AUTOMATIC = (
-    "{label} is an automatic id. fMRIPrep gives the same one only when it runs this subject alone, "
-    "with all sessions and no filters; otherwise it may take another field. Set "
-    "B0FieldIdentifier to be safe."
-)
-UNKNOWN_TO_FMRIPREP = (
-    "fMRIPrep does not pair these scans as SuCor does, so it will not use this field. Set "
-    "B0FieldIdentifier."
+SAFE_LINKS = (
+    "give the scans of each of the subject's fields a B0FieldIdentifier, and each run the "
+    "B0FieldSource that names its field"
 )
 
 
@@ -25,71 +22,69 @@ def stripped(identifier: str) -> str:
     return re.sub(r"[^A-Za-z0-9]", "", identifier)
 
 
-def sdcflows_estimators(pairing: Pairing) -> list[set[BidsFile]]:
-    """The sources of the estimators that sdcflows would number, in its order."""
-    files = pairing.files
-    if any(file.links["B0FieldIdentifier"] for file in files):
-        return []
-
-    def differ(sources: Sequence[BidsFile]) -> bool:
-        return len({str(file.metadata.get("PhaseEncodingDirection")) for file in sources}) > 1
-
-    def acquisition(file: BidsFile) -> tuple[tuple[bool, str], ...]:
-        labels = file.session, file.entities.get("acq"), file.entities.get("ce")
-        return tuple((label is None, label or "") for label in labels)
-
-    def has_magnitude(file: BidsFile) -> bool:
-        return any(
-            o.suffix.startswith("magnitude") and o.key_without() == file.key_without()
-            for o in files
-        )
-
-    estimators = [{file} for file in files if file.suffix in GRE_SUFFIXES and has_magnitude(file)]
-    epis = [file for file in pairing.epis if file.suffix == "epi"]
-    directed = sorted(
-        (file for file in epis if "dir" in file.entities),
-        key=lambda f: (natural(f.session or ""), acquisition(f)),
-    )
-    for batch in grouped(directed, acquisition):
-        if len({file.entities["dir"] for file in batch}) > 1:
-            by_intent = grouped(batch, lambda file: tuple(file.links["IntendedFor"]))
-            estimators += [set(sources) for sources in by_intent if differ(sources)]
-    for epi in epis:
-        if not any(epi in sources for sources in estimators):
-            targets = pairing.intended.get(epi, [])
-            sbrefs = [target for target in targets if target.suffix == "sbref"]
-            estimators += [{epi, target} for target in sbrefs or targets if differ([epi, target])]
-    return estimators
+def runs_of(files: Iterable[BidsFile]) -> set[Hashable]:
+    """An sbref, a BOLD series and their echoes are one run, whichever of them is the source."""
+    return {file.run if file.is_series else file for file in files}
 
 
-def assign_labels(groups: Sequence[Group], unfiltered: Pairing) -> list[str]:
-    """One label a group, unique in the subject. Each doubt is added to that group's warnings."""
-    automatic = sdcflows_estimators(unfiltered)
-    wanted = [stripped(group.identifier or "") for group in groups]
-    for index, group in enumerate(groups):
-        if group.split_by_session:
-            wanted[index] += f"ses{stripped(group.sources[0].session or '')}"
-        elif group.identifier is None and set(group.sources) in automatic:
-            wanted[index] = f"auto{automatic.index(set(group.sources)):05}"
+def first_files(targets: Iterable[BidsFile]) -> list[BidsFile]:
+    """The file by which fMRIPrep knows each BOLD run."""
+    bold = (file for file in targets if file.suffix == "bold" and file.is_magnitude)
+    return [min(run, key=echo_order) for run in grouped(bold, lambda f: f.key_without("echo"))]
 
+
+def automatic_id(candidate: Candidate, estimators: Sequence[Estimator]) -> str:
+    """sdcflows makes an estimator for each echo of a run, and fMRIPrep takes that of the first."""
+    same = [e for e in estimators if runs_of(e.sources) == runs_of(candidate.members)]
+    same.sort(key=lambda e: (not e.sources[-1].is_magnitude, echo_order(e.sources[-1])))
+    return same[0].identifier if same else ""
+
+
+def assign_labels(candidates: Sequence[Candidate], estimators: Sequence[Estimator]) -> list[str]:
+    """One label each, unique in the subject. A collision is added to the candidate's warnings."""
+    wanted = [
+        stripped(c.identifier or automatic_id(c, estimators))
+        + f"ses{stripped(c.session or '')}" * c.split_by_session
+        for c in candidates
+    ]
     # Lower case, because some file systems cannot tell Fmap from fmap.
     uses = Counter(label.lower() for label in wanted)
     spare = (label for number in count(1) if (label := f"sucor{number}") not in uses)
     labels = []
-    for group, label in zip(groups, wanted, strict=True):
-        for_bold = any(target.suffix == "bold" for target in group.targets)
-        if label and uses[label.lower()] > 1:
-            # Neither keeps the shared label, or fMRIPrep would apply one field to both.
-            group.warnings.append(
-                f"B0FieldIdentifier {group.identifier!r} collides with another as "
-                f"{label!r}, so fMRIPrep "
-                "will not find this field. Make them differ in their letters or digits."
+    for candidate, label in zip(candidates, wanted, strict=True):
+        collides = bool(label) and uses[label.lower()] > 1
+        if collides and candidate.identifier:
+            candidate.warnings.append(
+                f"B0FieldIdentifier {candidate.identifier!r} collides with another as {label!r}, "
+                "so fMRIPrep will not find this field. Make them differ in their letters or "
+                "digits, in B0FieldSource too."
             )
-            label += next(spare)
-        elif not label:
-            label = next(spare)
-            group.warnings += [UNKNOWN_TO_FMRIPREP] * for_bold
-        elif group.identifier is None:
-            group.warnings += [AUTOMATIC.format(label=label)] * for_bold
-        labels.append(label)
+        # Neither keeps a shared label, or fMRIPrep would apply one field to both.
+        labels.append(label + next(spare) if collides or not label else label)
     return labels
+
+
+def fmriprep_warnings(
+    label: str, automatic: bool, targets: Sequence[BidsFile], estimators: Sequence[Estimator]
+) -> Iterator[str]:
+    """Where fMRIPrep, given these derivatives, would not find this field or one transform."""
+    runs = first_files(targets)
+    taken = {run: chosen_for(run, estimators) for run in runs}
+    missed = [run for run, e in taken.items() if e is None or stripped(e.identifier) != label]
+    if missed:
+        yield (
+            f"fMRIPrep does not pair these scans as SuCor does, so it will not use this field for "
+            f"{', '.join(run.name for run in missed)}. To make them agree, {SAFE_LINKS}."
+        )
+    if automatic and len(missed) < len(runs):
+        yield (
+            f"{label} is an automatic id. fMRIPrep gives the same one only when it runs this "
+            "subject alone, with all sessions and no filters; otherwise it may take another "
+            f"field. To be safe, {SAFE_LINKS}."
+        )
+    for run, longer in permutations(runs, 2):
+        if run.entities.items() < longer.entities.items():
+            yield (
+                f"With --derivatives, fMRIPrep cannot tell the transform of {run.name} from that "
+                f"of {longer.name}, and would apply both. Run sucor-fmriprep instead."
+            )

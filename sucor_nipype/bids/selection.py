@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -12,8 +13,11 @@ from ..errors import SucorError
 from ..io.text import as_number, plain, read_json
 from .index import BidsFile
 
-QUERIES = ("fmap", "bold", "dwi", "sbref", "asl", "m0scan", "t1w")
+QUERIES = ("fmap", "bold", "cbv", "dwi", "sbref", "asl", "m0scan", "t1w")
 OTHER_APPS_QUERIES = ("t2w", "flair", "roi", "pet")
+# Arguments of pybids' search that are not entities. Only the first changes what is found here.
+SEARCH_OPTIONS = ("regex_search", "scope", "invalid_filters")
+QUERY = re.compile(r"<?Query\.(NONE|REQUIRED|ANY|OPTIONAL)(: \d>)?")
 
 
 @cache
@@ -31,7 +35,9 @@ def read_filters(path: Path) -> dict[str, dict[str, Any]]:
                 f'Write it like {{"bold": {{"task": "rest"}}}}, with any of {", ".join(QUERIES)}'
             )
             raise SucorError(path, f"{query!r} is not a filter", remedy)
-        if unknown := sorted(conditions.keys() - known_entities().keys()):
+        # As in pybids, a key of the sidecars may stand beside the entities.
+        names = {name for name in conditions if not name[:1].isupper()} - set(SEARCH_OPTIONS)
+        if unknown := sorted(names - known_entities().keys()):
             raise SucorError(
                 path,
                 f"{unknown[0]!r} is not an entity",
@@ -48,6 +54,7 @@ class Selection:
     sessions: Sequence[str] = ()
     filters: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     pe_dirs: Mapping[str, str] = field(default_factory=dict)
+    undistorted: Sequence[str] = ()
 
     def in_sessions(self, file: BidsFile) -> bool:
         return not self.sessions or file.session in [
@@ -63,18 +70,31 @@ class Selection:
         entities = parse_file_entities(
             f"/{file.relative}", entities=list(known_entities().values())
         )
-        return all(matches(name, entities.get(name), wanted) for name, wanted in conditions.items())
+        found, regex = {**file.metadata, **entities}, bool(conditions.get("regex_search"))
+        return all(
+            matches(name, found.get(name), wanted, regex)
+            for name, wanted in conditions.items()
+            if name not in SEARCH_OPTIONS
+        )
 
     def includes(self, file: BidsFile) -> bool:
         return self.in_sessions(file) and self.passes_filters(file)
 
 
-def matches(name: str, value: object, wanted: object) -> bool:
+def matches(name: str, value: object, wanted: object, regex: bool) -> bool:
     """null asks for no such entity, "*" for any, and a list for one of its items."""
     if isinstance(wanted, list):
-        return any(matches(name, value, item) for item in wanted)
+        return any(matches(name, value, item, regex) for item in wanted)
+    if query := QUERY.fullmatch(str(wanted)):
+        return query[1] == "OPTIONAL" or (value is None) == (query[1] == "NONE")
     if wanted is None or value is None:
         return wanted is value
+    if regex and isinstance(wanted, str) and wanted != "*":
+        try:
+            return bool(re.search(wanted, str(value), re.IGNORECASE))
+        except re.error as error:
+            cause = f"{wanted!r} is not a regular expression ({error})"
+            raise SucorError("the filter file", cause, "Mend it, or drop regex_search") from None
     found, asked = (plain(str(item)).strip().lstrip(".") for item in (value, wanted))
     is_index = name in ("run", "echo") or not isinstance(wanted, str)
     return asked in ("*", found) or (is_index and as_number(found) == as_number(asked) is not None)

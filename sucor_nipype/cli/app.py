@@ -81,9 +81,15 @@ def build_parser() -> argparse.ArgumentParser:
         help="the direction of the scans whose names contain TEXT",
     )
     add(
+        "--undistorted",
+        **several,
+        metavar="TEXT",
+        help="take the scans whose names contain TEXT as undistorted, with a readout time of 0",
+    )
+    add(
         *spellings("dry-run"),
         action="store_true",
-        help="print which scans pair, and what each pair corrects",
+        help="print which scans pair, what each pair corrects, and why",
     )
     add_options(parser.add_argument_group("how"), EVERY)
 
@@ -157,7 +163,7 @@ def run(args: argparse.Namespace) -> int:
         output_dir=args.output_dir,
         work_dir=args.work_dir,
         options=options_from(args, EVERY),
-        selection=Selection(args.session_label, filters, dict(args.pe_dir)),
+        selection=Selection(args.session_label, filters, dict(args.pe_dir), args.undistorted),
         nprocs=nprocs,
         threads=min(threads, nprocs),
         memory_gb=args.mem,

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nipype import logging
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from ..io import itk
@@ -21,7 +22,7 @@ from ..tasks.correction import plan_correction
 from ..tasks.field_files import read_field
 from .base import DIRECTIONS, SucorInterface, given, spec_with
 
-REMEDIES = Remedies("set the input pe_dir", "set the input readout_time")
+REMEDIES = Remedies("set the input pe_dir", "set the input readout_time", "leave it as it is")
 
 
 class ApplySuCorInputSpec(spec_with(APPLYING)):  # type: ignore[misc]
@@ -38,7 +39,7 @@ class ApplySuCorInputSpec(spec_with(APPLYING)):  # type: ignore[misc]
     pe_dir = traits.Enum(*DIRECTIONS, desc="the scan's direction, overriding its sidecar")
     readout_time = traits.Float(desc="the scan's readout time in seconds, overriding its sidecar")
     watch_files = InputMultiObject(
-        File(exists=True), desc="files, such as bvals, whose change must make a node run again"
+        File(exists=True), desc="further files whose change must make a node run again"
     )
 
 
@@ -75,6 +76,8 @@ class ApplySuCor(SucorInterface):
             else None,
             motion=itk.read_affine(Path(inputs.transform)) if given(inputs.transform) else None,
         )
+        for doubt in correction.doubts():
+            logging.getLogger("nipype.interface").warning("%s", doubt)
         like, preview = (
             scan.series.image,
             [

@@ -4,18 +4,40 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import fields
+from hashlib import md5
 from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
+from nipype.utils.filemanip import ensure_list, hash_infile
 
 from ..core.parallel import threads
 from ..errors import SucorError, explain
 from ..io.atomic import write_json
+from ..io.content import files_beside
 from ..options import Options
 
+READ_WITH_SIDECARS = ("in_file", "in_files", "fieldmap", "before", "after")
 PROBLEM_FILE = "sucor_problem.json"
 DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
+
+
+class ScanInputSpec(BaseInterfaceInputSpec):  # type: ignore[misc]
+    """Inputs whose hash also holds the sidecars and tables that are read beside their images."""
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
+        inputs, digest = super().get_hashval(hash_method)
+        beside = [
+            (path.name, hash_infile(path))
+            for name in READ_WITH_SIDECARS
+            for scan in ensure_list(given(getattr(self, name, None)) or [])
+            for path in files_beside(Path(scan))
+        ]
+        if not beside:
+            return inputs, digest
+        return [*inputs, ("beside", beside)], md5(
+            f"{digest}{beside}".encode(), usedforsecurity=False
+        ).hexdigest()
 
 
 def spec_with(names: tuple[str, ...]) -> Any:
@@ -32,7 +54,7 @@ def spec_with(names: tuple[str, ...]) -> Any:
             inputs[option.name] = traits.Either(None, kinds[option.metadata["kind"]], **about)
         else:
             inputs[option.name] = kinds[option.metadata["kind"]](option.default, **about)
-    return type("OptionsInputSpec", (BaseInterfaceInputSpec,), inputs)
+    return type("OptionsInputSpec", (ScanInputSpec,), inputs)
 
 
 def given(value: Any) -> Any:
@@ -41,7 +63,9 @@ def given(value: Any) -> Any:
 
 
 def as_text(value: Any) -> Any:
-    return [as_text(item) for item in value] if isinstance(value, list) else str(value)
+    if isinstance(value, list):
+        return [as_text(item) for item in value]
+    return str(value) if isinstance(value, Path) else value
 
 
 class SucorInterface(SimpleInterface):  # type: ignore[misc]

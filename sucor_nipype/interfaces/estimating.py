@@ -21,12 +21,14 @@ from ..tasks.pair_quality import assess
 from ..tasks.topup_outputs import TopupFiles
 from .base import DIRECTIONS, SucorInterface, given, spec_with
 
-REMEDIES = Remedies("set the input pe_dirs", "set the input readout_times")
+REMEDIES = Remedies(
+    "set the input pe_dirs", "set the input readout_times", "set its readout_times to 0"
+)
 
 
 class SuCorInputSpec(spec_with(ESTIMATING)):  # type: ignore[misc]
     in_files = InputMultiObject(
-        File(exists=True), mandatory=True, desc="3D or 4D EPI scans, among them an opposed pair"
+        File(exists=True), mandatory=True, desc="3D or 4D EPI scans that differ in their encoding"
     )
     metadata = InputMultiObject(
         traits.Dict, desc="each scan's sidecar; by default it is read from beside the scan"
@@ -42,7 +44,7 @@ class SuCorInputSpec(spec_with(ESTIMATING)):  # type: ignore[misc]
     )
     save_warps = traits.Bool(False, usedefault=True, desc="also write the itk_* and fsl_* outputs")
     watch_files = InputMultiObject(
-        File(exists=True), desc="files, such as bvals, whose change must make a node run again"
+        File(exists=True), desc="further files whose change must make a node run again"
     )
 
 

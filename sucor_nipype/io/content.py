@@ -101,8 +101,8 @@ def content_of(series: ImageFile, metadata: Mapping[str, Any]) -> Content:
     if suffix == "asl" and series.path and (tables := context_files(series.path)):
         types = read_context(tables[-1], series.count)
         evidence = evidence or "its aslcontext.tsv"
-    elif suffix == "asl" and kind_of("", metadata)[0] is Kind.MAP:
-        kind, evidence, part = kind_of("", metadata)
+    elif suffix == "asl":  # without its table, the Units speak for every volume
+        kind, evidence, part = kind_of(name.removesuffix("_asl") + "_", metadata)
     corrected = ""
     if series.image.header["intent_name"] == CORRECTED_MARK:
         corrected = "its header says so"
@@ -126,3 +126,9 @@ def read_context(path: Path, volumes: int) -> tuple[str, ...]:
         remedy = f"Write volume_type, then a line a volume with one of {', '.join(ASL_TYPES[:5])}"
         raise SucorError(path, cause, remedy)
     return types
+
+
+def files_beside(scan: Path) -> list[Path]:
+    """Every other file that is read with a scan."""
+    found = [path for end in (".json", ".bval", ".bvec") for path in companions(scan, end)]
+    return found + (context_files(scan) if stem(scan).endswith("_asl") else [])

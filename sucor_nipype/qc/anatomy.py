@@ -80,6 +80,10 @@ class Anatomy:
         motion = self.optimise(epi, mask, start, 72)
         return AnatomyFit(motion, self.information(epi, mask, motion))
 
+    def information_before(self, before: Image, mask: Array, fit: AnatomyFit) -> float:
+        """That of the uncorrected volume, which is given its own best alignment."""
+        return self.refit(before, mask, fit.motion).information
+
     def outline_information(self, epi: Image, mask: Array, motion: Array) -> float:
         """With the shading removed and the brain's edge included.
 

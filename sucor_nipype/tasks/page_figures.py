@@ -68,10 +68,8 @@ def review(
         first, second = (
             image.data / max(image.data[estimate.mask].mean(), 1e-30) for image in before
         )
-        uncorrected = anatomy.refit(Image(first + second, affine), estimate.mask, fit.motion)
-        measures = replace(
-            measures, t1w_mi_before=uncorrected.information, t1w_mi_after=fit.information
-        )
+        uncorrected = anatomy.information_before(Image(first + second, affine), estimate.mask, fit)
+        measures = replace(measures, t1w_mi_before=uncorrected, t1w_mi_after=fit.information)
         figures["anatomy"] = draw.flicker(
             [before[0], after[0]], BEFORE_AND_AFTER, draw.edges(aligned)
         )

@@ -10,9 +10,10 @@ import numpy as np
 
 from ..bids.derivatives import EstimateOutputs, TargetOutputs, figure_path
 from ..io import itk
-from ..io.atomic import copy_file, write_json
+from ..io.atomic import copy_file, write_json, write_text
+from ..io.content import Kind, kind_of, read_context
 from ..io.gradients import read_bvals, read_bvecs, write_table
-from ..io.nifti import open_image
+from ..io.nifti import open_image, stem
 from ..io.record import Record, to_json
 from ..io.sdcflows import never_parallel
 from ..options import Options
@@ -42,8 +43,10 @@ def publish(
         stale.unlink()
     for kind, figure in figures.items():
         copy_file(figure, figure_path(outputs.sidecar, kind))
-    applied = {"Interpolation": options.interpolation, "JacobianModulation": options.jacobian}
     for target, files in zip(outputs.targets, corrected, strict=True):
+        is_map = kind_of(stem(target.image), target.metadata)[0] is Kind.MAP
+        modulated = options.jacobian and not is_map
+        applied = {"Interpolation": options.interpolation, "JacobianModulation": modulated}
         publish_target(replace(target, metadata=target.metadata | applied), files, estimate)
     write_json(outputs.sidecar, outputs.metadata | to_json(record))
 
@@ -51,8 +54,12 @@ def publish(
 def publish_target(target: TargetOutputs, files: CorrectedFiles, estimate: EstimateFolder) -> None:
     series = open_image(files.image)
     readers = {".bval": read_bvals, ".bvec": read_bvecs}
-    for extension, source in target.gradients.items():
-        write_table(target.sidecar.with_suffix(extension), readers[extension](source, series.count))
+    for copy, original in target.tables.items():
+        if copy.suffix in readers:
+            write_table(copy, readers[copy.suffix](original, series.count))
+        else:
+            types = (name.replace("norf", "noRF") for name in read_context(original, series.count))
+            write_text(copy, "".join(f"{line}\n" for line in ("volume_type", *types)))
     copy_file(files.image, target.image)
     if target.transform:
         knots = open_image(estimate.image("coefficients"))

@@ -16,14 +16,13 @@ from niworkflows.engine.workflows import LiterateWorkflow
 
 from ..bids.derivatives import check_destination, describe_dataset, estimate_outputs
 from ..bids.index import BidsFile
-from ..bids.pairing import echo_order, scans_of
-from ..bids.plan import EstimatePlan, SubjectPlan, plan_subject
+from ..bids.links import scans_of
+from ..bids.plan import EstimatePlan, SubjectPlan, usable_plan
 from ..bids.selection import Selection
 from ..interfaces import ApplySuCor, SuCor
 from ..interfaces.base import SucorInterface
 from ..interfaces.derivatives import Publish, Review
 from ..io.nifti import stem
-from ..io.sidecars import companions
 from ..options import APPLYING, ESTIMATING, Options
 from ..qc.methods import correction_text, estimation_text
 
@@ -39,6 +38,7 @@ def init_subject_wf(
     sessions: Sequence[str] = (),
     bids_filters: Mapping[str, Mapping[str, Any]] | None = None,
     pe_dirs: Mapping[str, str] | None = None,
+    undistorted: Sequence[str] = (),
     omp_nthreads: int = 1,
     name: str | None = None,
     **options: Any,
@@ -50,8 +50,9 @@ def init_subject_wf(
 
     Parameters
     ----------
-    sessions, bids_filters, pe_dirs
-        As ``--session-label``, the content of ``--bids-filter-file``, and ``--pe-dir``.
+    sessions, bids_filters, pe_dirs, undistorted
+        As ``--session-label``, the content of ``--bids-filter-file``, ``--pe-dir`` and
+        ``--undistorted``.
     **options
         The BIDS-App's options by their Python names, such as ``method`` or ``b0_threshold``.
     """
@@ -61,10 +62,8 @@ def init_subject_wf(
         Options(**options),
     )
     check_destination(root, destination)
-    selection = Selection(sessions, bids_filters or {}, pe_dirs or {})
-    plan = plan_subject(root, subject.removeprefix("sub-"), chosen, selection)
-    if not plan.estimates:
-        raise plan.problems[0]
+    selection = Selection(sessions, bids_filters or {}, pe_dirs or {}, undistorted)
+    plan = usable_plan(root, subject, chosen, selection)
     for message in (*plan.problems, *plan.notes):
         logging.getLogger("nipype.workflow").warning("%s", message)
     describe_dataset(root, destination)
@@ -95,11 +94,12 @@ def estimate_wf(
         SuCor(
             in_files=[str(source.path) for source in sources],
             metadata=[dict(source.metadata) for source in sources],
+            **stated_times(sources),
             **{key: getattr(options, key) for key in ESTIMATING},
         ),
         "sucor", threads, sources,
     )  # fmt: skip
-    review = node_for(Review(warnings=estimate.warnings), "review", 1, sources[:1], watch=False)
+    review = node_for(Review(warnings=estimate.warnings), "review", 1, sources[:1])
     if estimate.t1w:
         review.inputs.t1w = str(estimate.t1w.path)
     publish = node_for(
@@ -118,7 +118,7 @@ def estimate_wf(
         workflow.connect(
             [(sucor, applier, [("out_fieldmap", "fieldmap"), ("out_corrected", "reference")])]
         )
-        leader = leader_of(target, estimate)
+        leader = estimate.leader_of(target)
         if leader in sources and options.register:
             pick = Node(
                 Select(index=sources.index(leader)),
@@ -147,22 +147,10 @@ def estimate_wf(
     return workflow
 
 
-def leader_of(target: BidsFile, estimate: EstimatePlan) -> BidsFile:
-    """The file whose head position a target takes, so that all echoes of a run get one field.
-
-    A BOLD run follows its sbref, which is also the reference that fMRIPrep uses.
-    """
-    run = target.key_without("echo", "part")
-    suffixes = (target.suffix, "sbref") if target.suffix == "bold" else (target.suffix,)
-    kin = [
-        file
-        for file in estimate.targets
-        if file.key_without("echo", "part") == run and file.suffix in suffixes
-    ]
-    return min(
-        kin,
-        key=lambda file: (file not in estimate.sources, file.suffix != "sbref", echo_order(file)),
-    )
+def stated_times(sources: Sequence[BidsFile]) -> dict[str, list[float]]:
+    """A time of 0 is taken only as an input of its own, and not from a raw sidecar."""
+    times = [scan.encoding.readout_time for scan in scans_of(sources)]
+    return {} if all(times) else {"readout_times": times}
 
 
 def apply_node(target: BidsFile, options: Options, threads: int) -> Node:
@@ -183,19 +171,10 @@ def node_for(
     name: str,
     threads: int,
     files: Sequence[BidsFile],
-    watch: bool = True,
 ) -> Node:
-    """A node that declares its memory, and runs again if a file's b-values or b-vectors change."""
+    """A node that declares its memory, and notes why it failed."""
     interface.inputs.num_threads = threads
     interface.notes_problems = True
-    tables = [
-        str(path)
-        for file in files
-        for end in (".bval", ".bvec")
-        for path in companions(file.path, end)[-1:]
-    ]
-    if watch and (present := [path for path in tables if os.path.exists(path)]):
-        interface.inputs.watch_files = present
     voxels = sum(prod(scan.series.shape) for scan in scans_of(files))
     node = Node(
         interface, name=name, n_procs=threads, mem_gb=BASE_GB + voxels * BYTES_PER_VOXEL / 2**30

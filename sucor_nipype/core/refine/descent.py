@@ -58,7 +58,9 @@ class Descent:
         self.level = level = Level(problem, stage)
         self.models = each(partial(ScanModel, level=level), problem.scans)
         self.tents = Tents(level)
-        self.prior = Roughness(level, problem.mm_per_hz, mode.stiffness)
+        self.prior = Roughness(
+            level, problem.mm_per_hz, mode.stiffness / stage.softness, mode.harmonic
+        )
         self.voxels_per_hz = max(abs(model.unmoved.voxels_per_hz) for model in self.models)
 
     def run(self, start: Fit) -> Fit:

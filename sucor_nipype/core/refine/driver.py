@@ -1,4 +1,4 @@
-"""The coarse-to-fine loop, and the choice between a model that conserves signal and one that does not."""
+"""The coarse-to-fine loop, and the choice of whether signal is taken as conserved."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ from functools import partial
 import numpy as np
 
 from ..parallel import together
+from ..space.separable import blur
 from ..space.types import Array, GriddedEpi
 from . import tuning
 from .descent import Descent, Fit
 from .gain import Gain
+from .level import resolution
 from .problem import Problem
 
 # Gives a first field for scans with voxels of the given sizes.
@@ -35,8 +37,12 @@ def rough_fit(problem: Problem, start: Start) -> Fit:
 def refined_fit(problem: Problem, fit: Fit) -> Fit:
     """Carry a rough fit to the finest level."""
     mode = tuning.LOSING if fit.exponent else tuning.CONSERVING
+    finest = resolution(problem, tuning.FINE_STAGES[-1])
     for stage in tuning.FINE_STAGES:
-        fit = Descent(problem, stage, mode).run(fit)
+        # A small scan is at its own resolution early, and needs no stage in between.
+        repeats = np.array_equal(resolution(problem, stage), finest) and not stage.motion_steps
+        if stage is tuning.FINE_STAGES[-1] or not repeats:
+            fit = Descent(problem, stage, mode).run(fit)
     return fit
 
 
@@ -54,5 +60,9 @@ def probe(problem: Problem, start: Start) -> Fit:
 def begin(descent: Descent, start: Start, exponent: float) -> Fit:
     level, scans = descent.level, [model.unmoved for model in descent.models]
     field = level.mean_at_nodes(start(scans, level.zooms))
+    if descent.mode.probing:
+        weight = level.mean_at_nodes(np.minimum(scans[0].data, scans[1].data)) ** 2 + 1e-6
+        reach = tuning.START_BLUR * level.size / level.spacing
+        field = blur(field * weight, reach) / blur(weight, reach)
     gains = [Gain.even(exponent)] * len(descent.problem.pairs)
     return descent.run(Fit(level, field, [np.eye(4)] * len(scans), gains))

@@ -6,7 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..space.separable import gaussian_matrix, interpolation_matrix, transform, transposed
+from ..space.separable import (
+    gaussian_matrix,
+    interpolation_matrix,
+    transform,
+    transposed,
+    without_dust,
+)
 from ..space.types import Array, GriddedEpi
 from . import tuning
 from .problem import Problem
@@ -23,16 +29,10 @@ class Level:
     """
 
     def __init__(self, problem: Problem, stage: tuning.Stage) -> None:
-        centres, zooms, size = problem.centres, problem.zooms, problem.size
-        self.size, self.pe_axes = size, problem.pe_axes
-        native = np.array([len(line) for line in centres])
-        extent, encoded = native * zooms, np.isin(range(3), self.pe_axes)
-        finer = np.where(encoded, tuning.PE_REFINEMENT, 1)
-        # A slab or a tube has few voxels at a ball's resolution, so it can afford finer ones.
-        thinness = np.clip(size**3 / np.prod(extent), 1, tuning.MOST_THINNESS) ** (1 / 3)
-        across = extent / size * thinness
-        counts = at_most(native, across * stage.voxels * finer)
-        intervals = at_most(counts, across * stage.nodes * np.where(encoded, tuning.PE_NODES, 1))
+        centres, zooms = problem.centres, problem.zooms
+        self.size, self.pe_axes = problem.size, problem.pe_axes
+        extent, encoded = zooms * [*map(len, centres)], np.isin(range(3), self.pe_axes)
+        counts, intervals = resolution(problem, stage)
         self.shape: tuple[int, ...] = tuple(counts.tolist())
         self.zooms, self.spacing = extent / counts, extent / intervals
         corner = np.array([line[0] for line in centres]) - zooms / 2
@@ -68,11 +68,10 @@ class Level:
     def reduce(self, scan: GriddedEpi) -> GriddedEpi:
         """A scan of the box on this level's grid."""
         ratios = np.array(scan.data.shape) / self.shape
-        matrices = []
-        for axis, (ratio, size) in enumerate(zip(ratios, self.shape, strict=True)):
-            sigma = max(0.5 * np.sqrt(ratio**2 - 1), tuning.PE_BLUR_VOXELS * (axis in self.pe_axes))
-            old = scan.data.shape[axis]
-            matrices.append(gaussian_matrix(old, size, sigma, axis == scan.axis) if sigma else None)
+        matrices = [
+            reduction(old, new, axis in self.pe_axes, periodic=axis == scan.axis)
+            for axis, (old, new) in enumerate(zip(scan.data.shape, self.shape, strict=True))
+        ]
         coverage = None if scan.coverage is None else transform(matrices, scan.coverage)
         return GriddedEpi(transform(matrices, scan.data), scan.shift / ratios, scan.axis, coverage)
 
@@ -93,6 +92,27 @@ class Level:
     def mean_at_nodes(self, values: Array) -> Array:
         """The local mean of a voxel image around each node."""
         return transform(self.means, values)
+
+
+def resolution(problem: Problem, stage: tuning.Stage) -> tuple[Array, Array]:
+    """The number of voxels, and of intervals between nodes, along each axis."""
+    native = np.array([len(line) for line in problem.centres])
+    across = native * problem.zooms / problem.size
+    across *= np.clip(1 / np.prod(across), 1, tuning.MOST_THINNESS) ** (1 / 3)
+    finer = np.where(np.isin(range(3), problem.pe_axes), tuning.PE_REFINEMENT, 1)
+    counts = at_most(native, across * stage.voxels * finer)
+    return counts, at_most(counts, across * stage.nodes)
+
+
+def reduction(old: int, new: int, encoded: bool, periodic: bool) -> Array | None:
+    """Blur, then give each new voxel the signal between its faces, so that none is displaced."""
+    sigma = max(tuning.ANTIALIAS * np.sqrt((old / new) ** 2 - 1), tuning.PE_BLUR_VOXELS * encoded)
+    smoothing = gaussian_matrix(old, old, sigma, periodic) if sigma else None
+    if smoothing is None or new == old:
+        return smoothing
+    at_faces = interpolation_matrix(np.linspace(0, old, new + 1), np.arange(old + 1.0))
+    sums = np.diff(at_faces.astype(float), axis=0) @ np.tri(old + 1, old, -1) * new / old
+    return without_dust(np.where(np.abs(sums) > 1e-4, sums, 0) @ smoothing)
 
 
 def at_most(native: Array, wanted: Array) -> Array:

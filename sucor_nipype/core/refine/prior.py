@@ -21,9 +21,10 @@ class Roughness:
     weight is high deep in tissue, and low at its edge and wherever a source has shown itself.
     """
 
-    def __init__(self, level: Level, mm_per_hz: float, stiffness: float) -> None:
+    def __init__(self, level: Level, mm_per_hz: float, stiffness: float, harmonic: float) -> None:
         unit = level.size / tuning.UNITS_PER_OBJECT
         self.steps, self.units_per_hz = level.spacing / unit, mm_per_hz / unit
+        self.harmonic = harmonic
         self.scale = float(stiffness * np.prod(self.steps) * self.units_per_hz**2)
         self.modes, frees, closeds, curvatures, slopes = [], [], [], [], []
         for nodes, step in zip(level.nodes, self.steps, strict=True):
@@ -50,13 +51,9 @@ class Roughness:
         excess = (
             blur(np.square(curvature), [tuning.TAIL_BLUR] * 3) / (tuning.TAIL_ONSET * usual) ** 2
         )
-        depth = np.clip(2 * blur(tissue_share, tuning.DEPTH / self.steps) - 1, 0, 1)
+        depth = np.clip(2 * blur(tissue_share, 1 / self.steps) - 1, 0, 1)
         softness = np.exp(np.float32(np.log(tuning.AIR_SHARE)) * (1 - depth))
-        self.weight: Array = (
-            self.scale
-            * softness
-            / (1 + excess * (1 - tuning.TAIL_DEPTH * depth)) ** tuning.TAIL_POWER
-        )
+        self.weight: Array = self.scale * softness / (1 + excess * (1 - self.harmonic * depth))
         for axis in range(3):
             for end in cut(axis, None, 1), cut(axis, -1, None):
                 self.weight[end] *= tuning.EDGE_SHARE

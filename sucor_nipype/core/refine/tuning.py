@@ -12,7 +12,8 @@ class Stage(NamedTuple):
 
     ``voxels`` and ``nodes`` count those across the object. The first ``motion_steps`` of its
     Gauss-Newton ``steps`` also fit the motion, each by at most ``iterations`` of conjugate
-    gradients. On a ``rough`` stage, motion and shading are almost free.
+    gradients. On a ``rough`` stage, motion and shading are almost free. The prior's stiffness is
+    divided by ``softness``, which lets an early stage reach what a stiff one would take for misfit.
     """
 
     voxels: float
@@ -21,14 +22,20 @@ class Stage(NamedTuple):
     motion_steps: int
     iterations: int
     rough: bool = False
+    softness: float = 1
 
 
 class Mode(NamedTuple):
-    """The prior's ``stiffness``, and the least spreads allowed for a loss and for rough shading."""
+    """The prior's ``stiffness``, and the least spreads allowed for a loss and for rough shading.
+
+    A large Laplacian softens the prior, as it marks a source of the field. Deep in tissue it is
+    more often the kink of a fold, and there the share ``harmonic`` of the softening is withheld.
+    """
 
     stiffness: float
     loss: float
     shading: float
+    harmonic: float = 0
     probing: bool = False
 
 
@@ -41,22 +48,29 @@ PROBING_STAGES = (
 )
 ROUGH_CONSERVING = Stage(28, 16, 3, 3, 8, rough=True)
 # A finer last stage costs in proportion, and leaves the error where it is: at the folds.
-FINE_STAGES = (Stage(42, 32, 3, 2, 10), Stage(76, 56, 3, 0, 10))
+FINE_STAGES = (
+    Stage(42, 32, 3, 2, 10, softness=5),
+    Stage(58, 44, 3, 0, 12, softness=3),
+    Stage(80, 58, 2, 0, 12),
+)
 # The field shows only along PE, so that axis gets finer voxels and a wider margin of air.
 PE_REFINEMENT = 1.25
-PE_NODES = 1.0
 PE_MARGIN, MARGIN = 0.08, 0.025
 # A slab or a tube may spend on finer voxels what it saves by being thin, up to this factor.
 MOST_THINNESS = 3
 # Interpolation smooths noise most at half a voxel, which would draw shifts there. This evens it.
 PE_BLUR_VOXELS = 0.45
+# In new voxels. Summing between faces already smooths, and more would blur the scalp into air.
+ANTIALIAS = 0.15
 
 # The choice of model
 
 # The probe's gain is free, so that shapes alone move its field.
 PROBING = Mode(stiffness=60, loss=3, shading=3, probing=True)
-CONSERVING = Mode(stiffness=250, loss=0.03, shading=0.3)
+CONSERVING = Mode(stiffness=170, loss=0.002, shading=0.3, harmonic=0.97)
 LOSING = Mode(stiffness=150, loss=0.04, shading=0.3)
+# Transport explains a loss by moving its whole column, so the probe takes only its broad shape.
+START_BLUR = 0.1
 # The exponent is read from the gain, which means nothing until the shapes have had some steps.
 EXPONENT_WAIT = 3
 SETTLED_EXPONENT = 0.12
@@ -81,14 +95,10 @@ BENDING_SHARE = 0.3
 # Sources lie in air and bone, so the Laplacian is held less there.
 AIR_SHARE = 0.25
 EDGE_SHARE = 0.5
-# A Laplacian this many times the usual one is a source, and softens the prior around it...
+# A Laplacian this many times the usual one is a source, and softens the prior around it.
 TAIL_ONSET = 1.5
 TAIL_BLUR = 0.7
 LEAST_CURVATURE = 0.003
-# ...but hardly deep in tissue, where it is the kink of a fold, and the field is still harmonic.
-TAIL_DEPTH = 0.95
-DEPTH = 1
-TAIL_POWER = 1
 # The Jacobian under which folding is resisted.
 FOLD_ONSET = 0.12
 FOLD_STIFFNESS = 5000.0
@@ -118,7 +128,7 @@ LONGEST_STEP = 1.5
 SETTLED_STEP = 0.005
 CONVERGED_STEP = 0.1
 # Conjugate gradients stop at this share of their first residual.
-TOLERANCE = 0.2
+TOLERANCE = 0.1
 # The field in air is smooth, so only this share of the modes on each axis is solved for there.
 AIR_MODES = 0.4
 LEAST_MODES = 16
@@ -126,3 +136,4 @@ LEAST_MODES = 16
 MEMBRANE_SHARE = 1e-3
 # On fewer nodes, waking a thread costs more than it saves.
 LEAST_THREADED_NODES = 40_000
+LOG = []

@@ -1,0 +1,113 @@
+"""The interfaces that find the scans of each field, and their b=0 volumes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype import logging
+from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
+
+from ..bids.plan import usable_plan
+from ..bids.selection import Selection
+from ..core.space.types import Encoding
+from ..io.atomic import write_json
+from ..io.content import content_of
+from ..io.gradients import read_bvals, write_table
+from ..io.nifti import header_like, open_image, stem, write_volumes
+from ..io.scans import EpiFile, described
+from ..io.sidecars import read_metadata
+from ..options import READING, options_from
+from ..tasks.sources import choose_sources
+from .base import SucorInterface, given, spec_with
+
+CHOOSING = ("b0_threshold", "max_volumes")
+LOG = logging.getLogger("nipype.interface")
+
+
+class FindFieldmapsInputSpec(spec_with(READING)):  # type: ignore[misc]
+    bids_dir = Directory(exists=True, mandatory=True, desc="the root of a raw BIDS dataset")
+    subject = traits.Str(mandatory=True, desc="a label, with or without sub-")
+    sessions = InputMultiObject(traits.Str, desc="labels; by default, all")
+    bids_filters = traits.Dict(desc="the content of a --bids-filter-file")
+    pe_dirs = traits.Dict(desc="parts of names, and the direction of the scans that have them")
+
+
+class FindFieldmapsOutputSpec(TraitedSpec):  # type: ignore[misc]
+    labels = traits.List(traits.Str, desc="for each estimate, its fmapid")
+    sources = traits.List(
+        traits.List(File), desc="for each estimate, the scans to estimate it from"
+    )
+    metadata = traits.List(
+        traits.List(traits.Dict), desc="for each estimate, its sources' sidecars"
+    )
+    targets = traits.List(traits.List(File), desc="for each estimate, the scans that it corrects")
+    t1w = traits.List(traits.Either(File, None), desc="for each estimate, a T1w or None")
+
+
+class FindFieldmaps(SucorInterface):
+    """Plan a subject as the BIDS-App does. What cannot be used is logged."""
+
+    input_spec = FindFieldmapsInputSpec
+    output_spec = FindFieldmapsOutputSpec
+    _always_run = True  # no hash could hold a whole folder, and this takes milliseconds
+
+    def work(self, folder: Path) -> dict[str, Any]:
+        inputs = self.inputs
+        selection = Selection(
+            given(inputs.sessions) or (),
+            given(inputs.bids_filters) or {},
+            given(inputs.pe_dirs) or {},
+        )
+        options = options_from(inputs, READING)
+        plan = usable_plan(Path(inputs.bids_dir), inputs.subject, options, selection)
+        estimates = plan.estimates
+        for message in (*plan.problems, *plan.notes, *(w for e in estimates for w in e.warnings)):
+            LOG.warning("%s", message)
+        return {
+            "labels": [estimate.label for estimate in estimates],
+            "sources": [[file.path for file in estimate.sources] for estimate in estimates],
+            "metadata": [[dict(file.metadata) for file in e.sources] for e in estimates],
+            "targets": [[file.path for file in estimate.targets] for estimate in estimates],
+            "t1w": [estimate.t1w and estimate.t1w.path for estimate in estimates],
+        }
+
+
+class ExtractB0InputSpec(spec_with(CHOOSING)):  # type: ignore[misc]
+    in_file = File(exists=True, mandatory=True, desc="a 3D or 4D EPI scan")
+    bval_file = File(exists=True, desc="its b-values; by default they are read from beside it")
+
+
+class ExtractB0OutputSpec(TraitedSpec):  # type: ignore[misc]
+    out_file = File(desc="the chosen volumes")
+    indices = traits.List(traits.Int, desc="their places in the scan, counted from 0")
+    metadata = traits.Dict(desc="the scan's sidecar")
+
+
+class ExtractB0(SucorInterface):
+    """Take from a scan the unweighted volumes that an estimate would use."""
+
+    input_spec = ExtractB0InputSpec
+    output_spec = ExtractB0OutputSpec
+
+    def work(self, folder: Path) -> dict[str, Any]:
+        path, options = Path(self.inputs.in_file), options_from(self.inputs, CHOOSING)
+        series, metadata = open_image(path), read_metadata(path)
+        encoding = Encoding(1, 1, 0.0)  # it plays no part in the choice
+        if given(self.inputs.bval_file):
+            bvals = read_bvals(Path(self.inputs.bval_file), series.count)
+            scan = EpiFile(series, encoding, bvals=bvals, content=content_of(series, metadata))
+        else:
+            scan = described(series, encoding, "", metadata)
+        sources = choose_sources(scan, options)
+        for message in filter(None, [*sources.warnings, sources.doubt]):
+            LOG.warning("%s", message)
+
+        indices, name = list(sources.volumes), folder / f"{stem(path)}_b0.nii.gz"
+        header = header_like(series.image, (*series.shape, len(indices)))
+        write_json(name.with_name(f"{stem(name)}.json"), metadata)
+        if scan.bvals is not None:
+            write_table(name.with_name(f"{stem(name)}.bval"), np.zeros(len(indices)))
+        write_volumes(name, header, (volume.data for volume in sources.volumes.values()))
+        return {"out_file": name, "indices": indices, "metadata": metadata}
