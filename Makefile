@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PORTABLE_TESTS = tests/interfaces tests/workflows/test_factories.py
 
-.PHONY: demo test lint docs bench test-slow test-install test-pipelines test-slurm lock clean
+.PHONY: demo test lint docs bench test-slow test-install test-image test-pipelines test-slurm lock clean
 
 demo: $(VENV)/installed
 	$(BIN)/sucor-demo sucor-demo
@@ -20,9 +20,12 @@ lint: $(VENV)/installed-dev
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict
 
-# Rewrites the tables in docs/. ONLY="speed threads" runs some of them.
-bench: $(VENV)/installed-dev .venv-pyhysco/installed
-	$(BIN)/python -m benchmarks --pyhysco .venv-pyhysco/bin/pyhysco $(ONLY)
+# Rewrites the tables in docs/. ONLY="speed threads" runs some of them. Only speed installs PyHySCO.
+bench: $(VENV)/installed $(if $(filter speed,$(or $(ONLY),speed)),.venv-pyhysco/installed)
+	$(BIN)/python -m benchmarks $(ONLY)
+
+test-image:
+	bash container/test_image.sh
 
 test-slow: $(VENV)/installed-dev
 	$(BIN)/pytest -m slow

@@ -1,32 +1,50 @@
-"""Run the benchmarks, and write their tables into the manual."""
+"""Run the benchmarks, print their tables, and write them into the manual."""
 
 from __future__ import annotations
 
 import argparse
 import os
+import shutil
 from contextlib import chdir
 from functools import partial
 from tempfile import TemporaryDirectory
 
-from . import accuracy, speed, studies
-from .harness import write_table
+from . import accuracy, paper, simulated, speed, studies
+from .harness import DATA, ROOT, as_table, write_table
+
+NEED_ONLY_THE_CLONE = ("simulated", "verdicts", "growth")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("tables", nargs="*", help="the tables to write (default: all)")
 parser.add_argument(
-    "--pyhysco", type=os.path.abspath, required=True, help="its command, in its own environment"
+    "--pyhysco",
+    type=os.path.abspath,
+    default=shutil.which(ROOT / ".venv-pyhysco/bin/pyhysco") or shutil.which("pyhysco"),
+    help="its command, in its own environment",
 )
 args = parser.parse_args()
 
 tables = {
+    "simulated": partial(simulated.errors, args.pyhysco),
+    "verdicts": simulated.verdicts,
     "accuracy": accuracy.accuracy,
     "departures": accuracy.departures,
+    "paper": paper.on_siemens,
     "speed": partial(speed.speed, args.pyhysco),
     "threads": speed.threads,
     "growth": speed.growth,
     "applying": speed.applying,
     "studies": studies.studies,
 }
+if unknown := set(args.tables) - tables.keys():
+    parser.error(f"there is no table {unknown.pop()!r}; choose from {', '.join(tables)}")
 for name in args.tables or tables:
-    with TemporaryDirectory() as folder, chdir(folder):
-        write_table(name, tables[name]())
+    if name not in NEED_ONLY_THE_CLONE and not DATA.is_dir():
+        print(f"Skipped {name}: it needs the reference scans. Set SUCOR_TEST_DATA.")
+    elif name == "speed" and not args.pyhysco:
+        print("Skipped speed: it needs PyHySCO. Give --pyhysco.")
+    else:
+        with TemporaryDirectory() as folder, chdir(folder):
+            table = as_table(tables[name]())
+        print(table, end="\n\n", flush=True)
+        write_table(name, table)

@@ -13,23 +13,30 @@ from scipy import fft
 
 from sucor_nipype import estimate
 from sucor_nipype.core import estimation
+from sucor_nipype.core.ot import method as ot_method
 from sucor_nipype.core.ot.bending import Smoothed, smooth_to_discrepancy
 from sucor_nipype.core.ot.transport import Transport, transport
 from sucor_nipype.core.space.columns import at_distorted_positions
 from sucor_nipype.core.space.types import Array
 from sucor_nipype.core.tissue.levels import background_noise
 
-from .harness import CASES, load_case, peers, score
+from .harness import Rows, load_case, peers, score
 
-Rows = Iterator[list[object]]
-
+CASES = (
+    *("siemens", "canon", "ge", "phantom", "gel", "rat", "cord"),
+    *("phys_se", "phys_7t", "phys_nod", "phys_ge", "phys_flat", "phys_cross"),
+    *("sim_hcp", "sim_motion", "sim_unequal"),
+)
+WITH_TWO_AXES = ("phantom", "gel")
 MEASURES = {
     "pair_ncc": "Pair NCC",
+    "detail_ncc": "Detail NCC",
     "check_ncc": "Check NCC",
     "t1_mi": "T1w MI",
     "gre_rmse_hz": "GRE error (Hz)",
+    "axes_mae_hz": "Axes gap (Hz)",
+    "truth_mae_hz": "Mean error (Hz)",
     "truth_rmse_hz": "RMSE (Hz)",
-    "truth_p99_hz": "p99 (Hz)",
     "folded_pct": "Folded (%)",
 }
 
@@ -41,11 +48,14 @@ def shown(scores: dict[str, float], name: str) -> str:
 def accuracy() -> Rows:
     yield ["Case", "Method", *MEASURES.values()]
     for case in CASES:
-        rows = {
-            f"SuCor `{m}`": score(case, estimate(*load_case(case), method=m).fieldmap)
-            for m in ("refined", "ot")
-        }
-        rows |= {"TOPUP": peers()[case]["topup"], "PyHySCO": peers()[case]["pyhysco"]}
+        prefixes, rows = ("", "check_") if case in WITH_TWO_AXES else ("",), {}
+        for method in ("refined",) if case == "phys_cross" else ("refined", "ot"):
+            results = [estimate(*load_case(case, prefix), method=method) for prefix in prefixes]
+            label = f"`{method}`, {results[0].sidecar['Status']}"
+            rows[label] = score(case, *(result.fieldmap for result in results))
+        for name in "TOPUP", "PyHySCO":
+            if name.lower() in peers()[case]:
+                rows[name] = peers()[case][name.lower()]
         for number, (method, scores) in enumerate(rows.items()):
             yield [
                 "" if number else f"`{case}`",
@@ -75,6 +85,10 @@ def refiltered(periodic: bool, by_slice: bool) -> Callable[..., Smoothed]:
         return replace(ours, field=back(forward(field) * gain).real.astype(np.float32))
 
     return smooth
+
+
+def undone(name: str, stand_in: object) -> Any:
+    return patch.object(estimation if name == "unfolded" else ot_method, name, stand_in)
 
 
 def departures() -> Rows:
@@ -107,7 +121,7 @@ def departures() -> Rows:
     for label, change in variants.items():
         scores, noise = {}, "background" if "background" in label else "field"
         for case in dict(columns):
-            with patch.object(estimation, change[0], change[1](case)) if change else nullcontext():
+            with undone(change[0], change[1](case)) if change else nullcontext():
                 scores[case] = score(
                     case, estimate(*load_case(case), method="ot", noise=noise).fieldmap
                 )

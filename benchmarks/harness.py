@@ -1,16 +1,18 @@
-"""Timing whole processes, and putting tables into the manual."""
+"""Timing whole processes in turn, and putting tables into the manual."""
 
 from __future__ import annotations
 
 import os
 import re
 import runpy
+import shutil
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import nibabel as nb
@@ -20,17 +22,20 @@ from sucor_nipype.io.text import read_json
 ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent
 DATA = Path(os.environ.get("SUCOR_TEST_DATA", ROOT.parent / "shared/data")).absolute()
-CASES = ("siemens", "canon", "ge", "phantom", "sim_hcp", "sim_motion", "sim_unequal")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+RELEASE = "936ef23"  # 1.0.0
+
+Rows = Iterator[list[object]]
+Command = Sequence[object]
 
 # A child starts with its parent's peak memory, so a tiny process stands between.
 LAUNCHER = """
 import os, sys, time
 start = time.perf_counter()
 quiet = [(os.POSIX_SPAWN_DUP2, 2, 1)]
-child = os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet)
+child = os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet)
 _, status, usage = os.wait4(child, 0)
-print(time.perf_counter() - start, usage.ru_utime, usage.ru_maxrss / 1024)
+print(time.perf_counter() - start, usage.ru_utime, usage.ru_stime, usage.ru_maxrss / 1024)
 sys.exit(bool(status))
 """
 
@@ -39,32 +44,56 @@ sys.exit(bool(status))
 class Cost:
     wall: float
     user: float
+    system: float
     megabytes: float
 
-
-def measure(*command: object, repeats: int = 1) -> Cost:
-    """The cost of the run with the median wall time."""
-    costs = []
-    for _ in range(repeats):
-        launch = [sys.executable, "-S", "-c", LAUNCHER, *map(str, command)]
-        result = subprocess.run(launch, env=os.environ | ONE_THREAD, capture_output=True, text=True)
-        if result.returncode:
-            raise SystemExit(f"{command} failed:\n{result.stderr}")
-        costs.append(Cost(*map(float, result.stdout.split())))
-    return sorted(costs, key=lambda cost: cost.wall)[repeats // 2]
+    @property
+    def cpu(self) -> float:
+        return self.user + self.system
 
 
-def scan_paths(case: str) -> list[Path]:
-    return [DATA / "pairs" / case / f"{name}.nii.gz" for name in ("pos", "neg")]
+def measure(command: Command) -> Cost:
+    """Run a command, with the folder ``out`` cleared for it."""
+    shutil.rmtree("out", ignore_errors=True)
+    Path("out").mkdir()
+    launch = [sys.executable, "-S", "-c", LAUNCHER, *map(str, command)]
+    result = subprocess.run(launch, env=os.environ | ONE_THREAD, capture_output=True, text=True)
+    if result.returncode:
+        raise RuntimeError(f"{command} failed:\n{result.stderr}")
+    return Cost(*map(float, result.stdout.split()))
 
 
-def load_case(case: str) -> tuple[list[Any], list[str], list[float]]:
+def alternate(commands: Mapping[str, Command], rounds: int) -> dict[str, Cost]:
+    """Each command's median cost. They take turns, so that a busy moment slows all alike."""
+    runs = [[measure(command) for command in commands.values()] for _ in range(rounds)]
+    return {
+        name: Cost(*(median(getattr(cost, part) for cost in costs) for part in vars(costs[0])))
+        for name, costs in zip(commands, zip(*runs, strict=True), strict=True)
+    }
+
+
+def released(command: str) -> Command:
+    """One of the commands of release 1.0.0, which is taken from the repository's history."""
+    if not (folder := Path("release").absolute()).exists():
+        folder.mkdir()
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "sucor_nipype"])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return ["env", f"PYTHONPATH={folder}", BIN / command]
+
+
+def scan_paths(case: str, prefix: str = "") -> list[Path]:
+    return [DATA / "pairs" / case / f"{prefix}{name}.nii.gz" for name in ("pos", "neg")]
+
+
+def load_case(case: str, prefix: str = "") -> tuple[list[Any], list[str], list[float]]:
     """The arguments of `estimate` for a reference case."""
-    sidecars = [read_json(DATA / "pairs" / case / f"{name}.json") for name in ("pos", "neg")]
+    paths = scan_paths(case, prefix)
+    sidecars = [read_json(path.with_suffix("").with_suffix(".json")) for path in paths]
     directions, times = (
         [s[key] for s in sidecars] for key in ("PhaseEncodingDirection", "TotalReadoutTime")
     )
-    return [nb.load(path) for path in scan_paths(case)], directions, times
+    return [nb.load(path) for path in paths], directions, times
 
 
 @cache
@@ -72,17 +101,18 @@ def peers() -> dict[str, Any]:
     return read_json(DATA / "peers.json")
 
 
-def score(case: str, fieldmap: nb.Nifti1Image) -> dict[str, float]:
-    return runpy.run_path(str(DATA.parent / "score.py"))["score"](
-        DATA / "pairs" / case, fieldmap.get_fdata()
-    )
+def score(case: str, *fieldmaps: nb.Nifti1Image) -> dict[str, float]:
+    scorer = runpy.run_path(str(DATA.parent / "score.py"))["score"]
+    return scorer(DATA / "pairs" / case, *(field.get_fdata() for field in fieldmaps))
 
 
-def write_table(name: str, rows: Iterable[Sequence[object]]) -> None:
-    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->`` in the manual."""
+def as_table(rows: Iterable[Sequence[object]]) -> str:
     head, *body = ("| " + " | ".join(map(str, row)) + " |" for row in rows)
-    table = "\n".join([head, "|---" * (head.count("|") - 1) + "|", *body])
-    print(table, end="\n\n", flush=True)
+    return "\n".join([head, "|---" * (head.count("|") - 1) + "|", *body])
+
+
+def write_table(name: str, table: str) -> None:
+    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->`` in the manual."""
     pattern = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     (page,) = (page for page in (ROOT / "docs").glob("*.md") if pattern.search(page.read_text()))
     page.write_text(pattern.sub(f"\n{table}\n\n", page.read_text(), count=1))

@@ -1,41 +1,60 @@
-"""Draw docs/demo.png from the folder of a demo run: python -m benchmarks.picture sucor-demo"""
+"""Draw the manual's pictures from a demo's folder: python -m benchmarks.picture sucor-demo"""
 
 from __future__ import annotations
 
+import runpy
+import subprocess
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import nibabel as nb
 import numpy as np
 from matplotlib.figure import Figure
 
+from sucor_nipype import estimate
+
 from .harness import ROOT
 
-SAGITTAL = np.s_[37, :, :]
+SUBJECTS = {
+    "Spin echo": ("sub-demo/fmap/*_epi.nii.gz", "truth_hz.nii.gz", 0.05),
+    "Gradient echo": ("sub-gradient/func/*_bold.nii.gz", "truth_gradient_hz.nii.gz", 0.04),
+}
+TITLES = ("AP", "PA", "Corrected", "True field, ±100 Hz", "Transport alone", "SuCor")
 
 
-def draw(demo: Path) -> None:
-    raw, out = demo / "bids/sub-demo/fmap", demo / "derivatives/sub-demo/fmap"
-    grey = {"cmap": "gray", "vmin": 0, "vmax": 1600}
-    panels = {
-        "Before: AP": (raw / "sub-demo_dir-AP_epi.nii.gz", grey),
-        "Before: PA": (raw / "sub-demo_dir-PA_epi.nii.gz", grey),
-        "After": (next(out.glob("*desc-epi_fieldmap.nii.gz")), grey),
-        "Field, -100 to 100 Hz": (
-            next(out.glob("*desc-preproc_fieldmap.nii.gz")),
-            {"cmap": "RdBu_r", "vmin": -100, "vmax": 100},
-        ),
-    }
-    brain = nb.load(next(out.glob("*mask.nii.gz"))).get_fdata() > 0
-    figure = Figure(figsize=(10, 2.1), facecolor="black", layout="constrained")
-    for axes, (title, (path, style)) in zip(figure.subplots(1, 4), panels.items(), strict=True):
-        data = nb.load(path).get_fdata()
-        data = data if style is grey else np.where(brain, data, np.nan)
-        axes.imshow(data[SAGITTAL].T, origin="lower", interpolation="spline16", **style)
-        axes.set_title(title, color="white")
-        axes.set_axis_off()
-    figure.savefig(ROOT / "docs/demo.png", dpi=100)
+def draw_demo(demo: Path) -> None:
+    figure = Figure(figsize=(12, 3.5), facecolor="black", layout="constrained")
+    for row, (echo, (pattern, truth, readout)) in zip(
+        figure.subplots(2, 6), SUBJECTS.items(), strict=True
+    ):
+        pair = [nb.load(path) for path in sorted((demo / "bids").glob(pattern))]
+        refined, ot = (estimate(pair, ["j-", "j"], readout, method=m) for m in ("refined", "ot"))
+        brain = refined.mask.get_fdata() > 0
+        images = *pair, refined.corrected, nb.load(demo / truth), ot.fieldmap, refined.fieldmap
+        for number, (axes, image) in enumerate(zip(row, images, strict=True)):
+            data, style = image.get_fdata().squeeze(), {"cmap": "gray", "vmin": 0, "vmax": 1600}
+            if number >= 3:
+                data = np.where(brain, data, np.nan)
+                style = {"cmap": "RdBu_r", "vmin": -100, "vmax": 100}
+            axes.imshow(data[len(data) // 2 - 3].T, origin="lower", interpolation="spline16", **style)
+            axes.set_title(f"{echo}: " * (not number) + TITLES[number], color="white", size=11)
+            axes.set_axis_off()
+    figure.savefig(ROOT / "docs/demo.png", dpi=90)
+
+
+def draw_graph(demo: Path) -> None:
+    """The example pipeline's own graph, by Graphviz."""
+    factory = runpy.run_path(str(ROOT / "workflows/qsiprep_style.py"))["init_dwi_sdc_wf"]
+    with TemporaryDirectory() as folder:
+        workflow = factory(demo.absolute() / "bids", "demo", Path(folder))
+        dot = Path(workflow.write_graph(graph2use="hierarchical", format="dot", simple_form=True))
+        style = "-Grankdir=LR", "-Glabel=", "-Nshape=box", "-Nstyle=rounded", "-Nfontname=sans"
+        text = dot.read_text().replace(f'label="{workflow.name}";', "")
+        command = ["dot", "-Tsvg", *style, "-o", ROOT / "docs/graph.svg"]
+        subprocess.run(command, input=text, text=True, check=True)
 
 
 if __name__ == "__main__":
-    draw(Path(sys.argv[1]))
+    draw_demo(Path(sys.argv[1]))
+    draw_graph(Path(sys.argv[1]))

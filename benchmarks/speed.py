@@ -12,123 +12,106 @@ import numpy as np
 from sucor_nipype import estimate
 from sucor_nipype.demo.head import simulated_head
 from sucor_nipype.demo.scanner import Scanner, with_noise
-from sucor_nipype.interfaces import SuCor
 from sucor_nipype.io.nifti import header_like, write_volumes
 
-from .accuracy import Rows
-from .harness import BIN, CASES, Cost, load_case, measure, peers, scan_paths
+from .harness import BIN, Command, Cost, Rows, alternate, load_case, peers, released, scan_paths
 
+CASES = ("siemens", "canon", "ge", "phys_se", "sim_hcp")
 METHODS = ("refined", "ot")
-# It prints the time of the interface alone, so sdcflows' slow imports do not count against it.
-SDCFLOWS = """
-import sys, time
-from sdcflows.interfaces.bspline import ApplyCoeffsField
-scan, coefficients, seconds = sys.argv[1:]
-start = time.perf_counter()
-ApplyCoeffsField(
-    in_data=scan, in_coeff=coefficients, pe_dir="j", ro_time=float(seconds), jacobian=True,
-    num_threads=1,
-).run()
-open("seconds.txt", "w").write(str(time.perf_counter() - start))
+# What any such command must do: start, import, read the pair, and write as many bytes as ours.
+FLOOR = """
+import sys, nibabel as nb, numpy as np
+from isal import igzip
+volumes = [np.asfortranarray(nb.load(name).dataobj, np.float32) for name in sys.argv[1:]]
+for number, data in enumerate([*volumes, *((v > v.mean()).astype(np.uint8) for v in volumes)]):
+    with igzip.open(f"out/{number}.gz", "wb", 1) as file:
+        file.write(data.tobytes("F"))
 """
 
 
-def estimating(*arguments: object, repeats: int = 3) -> Cost:
-    return measure(
-        BIN / "sucor-estimate", *arguments, "-o", "estimate", "--nthreads", 1, repeats=repeats
-    )
+def estimating(method: str, *arguments: object) -> Command:
+    return [BIN / "sucor-estimate", *arguments, "-o", "out", "--nthreads", 1, "--method", method]
 
 
-def speed(pyhysco: Path) -> Rows:
-    yield ["Case", "PyHySCO", "`refined`", "Ratio", "`ot`", "Ratio", "TOPUP (recorded)"]
+def speed(pyhysco: str) -> Rows:
+    yield [
+        *("Case", "Floor", "PyHySCO"),
+        *(title for method in METHODS for title in (f"`{method}`", "Lead")),
+        "TOPUP (recorded)",
+    ]
     for case in CASES:
-        axis = "ijk".index(load_case(case)[1][0][0]) + 1
-        peer = measure(pyhysco, *scan_paths(case), axis, "--output_dir", Path("pyhysco").absolute())
-        row: list[object] = [f"`{case}`", f"{peer.user:.1f} s, {peer.megabytes:.0f} MB"]
-        for method in METHODS:
-            ours = estimating(*scan_paths(case), "--method", method)
-            row += [f"{ours.user:.2f} s, {ours.megabytes:.0f} MB", f"{peer.user / ours.user:.1f}"]
-        topup = peers()[case]["topup"]
-        yield [*row, f"{topup['user_s']:.0f} s, {topup['peak_mb']} MB"]
+        paths, axis = scan_paths(case), "ijk".index(load_case(case)[1][0][0]) + 1
+        commands = {method: estimating(method, *paths) for method in METHODS} | {
+            "floor": [sys.executable, "-c", FLOOR, *paths],
+            "peer": [pyhysco, *paths, axis, "--output_dir", f"{Path('out').absolute()}/"],
+        }
+        costs = alternate(commands, 3)
+        floor, peer = costs["floor"].cpu, costs["peer"]
+
+        def shown(seconds: float, cost: Cost, floor: float = floor) -> str:
+            return f"{seconds:.2f} s ({seconds / floor:.1f} floors), {cost.megabytes:.0f} MB"
+
+        row: list[object] = [f"`{case}`", f"{floor:.2f} s", shown(peer.user, peer)]
+        for ours in (costs[method] for method in METHODS):
+            row += [shown(ours.cpu, ours), f"{peer.user / ours.cpu:.1f}"]
+        yield [*row, f"{peers()[case]['topup']['user_s']:.0f} s"]
 
 
 def threads() -> Rows:
-    yield ["Method", "One thread", "Two threads", "Gain", "Largest difference"]
-    images, *encoding = load_case("sim_hcp")
-    images = [nb.Nifti1Image(image.get_fdata(dtype=np.float32), image.affine) for image in images]
-    for method in METHODS:
+    yield ["Case", "Method", "One thread", "Two threads", "Gain", "Largest difference"]
+    for case, method in ("sim_hcp", "refined"), ("sim_hcp", "ot"), ("siemens", "refined"):
+        images, *encoding = load_case(case)
+        images = [nb.Nifti1Image(i.get_fdata(dtype=np.float32), i.affine) for i in images]
         seconds, fields = {1: [], 2: []}, {}
-        for count in (1, 2) * 21:
+        for count in (1, 2) * 7:
             start = time.perf_counter()
             fields[count] = estimate(images, *encoding, method=method, nthreads=count).fieldmap
             seconds[count].append(time.perf_counter() - start)
         one, two = np.median(seconds[1]), np.median(seconds[2])
         difference = np.abs(fields[1].get_fdata() - fields[2].get_fdata()).max()
-        yield [
-            f"`{method}`",
-            f"{one:.2f} s",
-            f"{two:.2f} s",
-            f"{one / two:.2f}",
-            f"{difference:g} Hz",
-        ]
+        times = f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}"
+        yield [f"`{case}`", f"`{method}`", *times, f"{difference:g} Hz"]
 
 
 def growth() -> Rows:
-    yield [
-        "Voxels",
-        "Size",
-        *(f"`{method}` {what}" for method in METHODS for what in ("time", "memory")),
-    ]
-    generator, previous = np.random.default_rng(0), {}
+    yield ["Voxels", *(f"`{method}` {what}" for method in METHODS for what in ("time", "memory"))]
+    generator, previous = np.random.default_rng(0), None
     for voxel in 3.6 / 10 ** (np.arange(3) / 3):
-        scanner = Scanner(
-            simulated_head(), tuple(round(mm / voxel) for mm in (190, 225, 155)), voxel
-        )
+        shape, readout = tuple(round(mm / voxel) for mm in (190, 225, 155)), 0.05 * 3 / voxel
+        scanner = Scanner(simulated_head(), shape, voxel)
         for name, code in ("pos", "j"), ("neg", "j-"):
-            volume = with_noise(scanner.distorted(code, 0.05 * 3 / voxel), 30, generator)
+            volume = with_noise(scanner.distorted(code, readout), 30, generator)
             nb.save(nb.Nifti1Image(volume.astype(np.int16), scanner.affine), f"{name}.nii.gz")
-        row: list[object] = [f"{np.prod(scanner.shape):,}", f"{voxel:.2f} mm"]
-        for method in METHODS:
-            encoding = "--pe-dir", "j", "j-", "--readout-time", 0.05 * 3 / voxel
-            cost = estimating("pos.nii.gz", "neg.nii.gz", *encoding, "--method", method)
-            row += [f"{cost.user:.2f} s", f"{cost.megabytes:.0f} MB"]
-            if last := previous.get(method):
-                row[-2:] = (
-                    f"{row[-2]} (×{cost.user / last.user:.1f})",
-                    f"{row[-1]} (×{cost.megabytes / last.megabytes:.1f})",
-                )
-            previous[method] = cost
+        arguments = "pos.nii.gz", "neg.nii.gz", "--pe-dir", "j", "j-", "--readout-time", readout
+        costs = alternate({method: estimating(method, *arguments) for method in METHODS}, 3)
+        row: list[object] = [f"{np.prod(shape):,}"]
+        for method, cost in costs.items():
+            seconds, memory = f"{cost.cpu:.2f} s", f"{cost.megabytes:.0f} MB"
+            if previous:
+                seconds += f" (×{cost.cpu / previous[method].cpu:.1f})"
+                memory += f" (×{cost.megabytes / previous[method].megabytes:.1f})"
+            row += [seconds, memory]
+        previous = costs
         yield row
 
 
 def applying() -> Rows:
-    yield ["Volumes", "`sucor-apply`", "`ApplyCoeffsField`", "Ratio"]
-    (image, _), _, (seconds, _) = load_case("siemens")
-    field = SuCor(in_files=scan_paths("siemens")).run().outputs
-    generator, data = np.random.default_rng(0), image.get_fdata()
-    for count in (30, 300, 3000):
+    yield ["Volumes", "`sucor-apply`", "Release 1.0.0", "Ratio"]
+    images, directions, times = load_case("siemens")
+    nb.save(estimate(images, directions, times).fieldmap, "field.nii.gz")
+    generator, data = np.random.default_rng(0), images[0].get_fdata()
+    arguments = (
+        *("series.nii.gz", "--fieldmap", "field.nii.gz", "-o", "out/corrected.nii.gz"),
+        *("--pe-dir", directions[0], "--readout-time", times[0], "--nthreads", 1),
+    )
+    for count in (30, 300, 1500):
+        header = header_like(images[0], (*data.shape, count), np.int16)
         volumes = (np.abs(generator.normal(data, 10)) for _ in range(count))
-        write_volumes(
-            Path("series.nii.gz"), header_like(image, (*image.shape, count), np.int16), volumes
-        )
-        arguments = (
-            "--fieldmap",
-            field.out_fieldmap,
-            "--pe-dir",
-            "j",
-            "--readout-time",
-            seconds,
-            "--nthreads",
-            1,
-        )
-        ours = measure(
-            BIN / "sucor-apply", "series.nii.gz", *arguments, "-o", "corrected_series.nii.gz"
-        )
-        row = [count, f"{ours.wall:.1f} s, {ours.megabytes:.0f} MB", "", ""]
-        if count <= 300:
-            peer = measure(
-                sys.executable, "-c", SDCFLOWS, "series.nii.gz", field.out_coeff, seconds
-            )
-            inside = float(Path("seconds.txt").read_text())
-            row[2:] = f"{inside:.1f} s, {peer.megabytes:.0f} MB", f"{inside / ours.wall:.1f}"
-        yield row
+        write_volumes(Path("series.nii.gz"), header, volumes)
+        commands = {
+            "now": [BIN / "sucor-apply", *arguments],
+            "release": [*released("sucor-apply"), *arguments],
+        }
+        now, release = alternate(commands, 5 if count <= 300 else 1).values()
+        shown = (f"{cost.wall:.1f} s, {cost.megabytes:.0f} MB" for cost in (now, release))
+        yield [count, *shown, f"{now.wall / release.wall:.2f}"]

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import json
-import shutil
 from pathlib import Path
 
-from .accuracy import Rows
-from .harness import BIN, DATA, ROOT, Cost, measure, peers
+from .harness import BIN, DATA, ROOT, Command, Cost, Rows, alternate, measure, released
 
 
 def linked_dataset(name: str, subjects: int, pattern: str, source: str) -> Path:
@@ -25,12 +23,9 @@ def linked_dataset(name: str, subjects: int, pattern: str, source: str) -> Path:
     return Path(name)
 
 
-def participant(dataset: Path, *arguments: object, repeats: int = 1) -> Cost:
-    costs = []
-    for _ in range(repeats):
-        shutil.rmtree("out", ignore_errors=True)
-        costs.append(measure(BIN / "sucor", dataset, "out", "participant", *arguments))
-    return sorted(costs, key=lambda cost: cost.wall)[repeats // 2]
+def participant(dataset: Path, subjects: int, *flags: object, app: Command = ()) -> Command:
+    labels = "--participant-label", *(f"{number:04}" for number in range(subjects))
+    return [*(app or [BIN / "sucor"]), dataset, "out", "participant", *labels, *flags]
 
 
 def studies() -> Rows:
@@ -39,31 +34,26 @@ def studies() -> Rows:
     def row(title: str, cost: Cost, ratio: str = "") -> list[object]:
         return [title, f"{cost.wall:.2f} s", f"{cost.megabytes:.0f} MB", ratio]
 
-    one, many = (linked_dataset(f"siemens{n}", n, "fmap/*", "bids/sub-siemens") for n in (1, 5000))
-    for kind, flags in (
-        ("Planning one subject", ["--dry-run"]),
-        ("One pair, T1w and report", ["--nprocs", 1]),
-    ):
-        alone, among = (
-            participant(root, "--participant-label", "0000", *flags, repeats=3)
-            for root in (one, many)
-        )
-        share = f"{alone.wall / peers()['siemens']['topup']['user_s']:.2f} of TOPUP's recorded time"
-        yield row(f"{kind}, in a dataset of 1", alone, share * ("--nprocs" in flags))
-        yield row(
-            f"{kind}, in a dataset of 5,000",
-            among,
-            f"{among.wall / alone.wall:.2f} of the row above",
-        )
+    def above(cost: Cost, other: Cost) -> str:
+        return f"{cost.wall / other.wall:.2f} of the row above"
 
-    ten, hundred = (
-        participant(many, "--nprocs", 2, "--participant-label", *(f"{n:04}" for n in range(count)))
-        for count in (10, 100)
-    )
-    yield row("10 such subjects, two CPUs", ten)
-    yield row(
-        "100 such subjects, two CPUs", hundred, f"{hundred.wall / ten.wall:.1f} of the row above"
-    )
+    one, many = (linked_dataset(f"siemens{n}", n, "fmap/*", "bids/sub-siemens") for n in (1, 5000))
+    plans = {root.name: participant(root, 1, "--dry-run") for root in (one, many)}
+    alone, among = alternate(plans, 5).values()
+    yield row("Planning one subject, in a dataset of 1", alone)
+    yield row("The same, in a dataset of 5,000", among, above(among, alone))
+
+    runs = {
+        "release": participant(one, 1, "--nprocs", 1, app=released("sucor")),
+        "now": participant(one, 1, "--nprocs", 1),
+    }
+    release, now = alternate(runs, 5).values()
+    yield row("One pair, T1w and page, by release 1.0.0", release)
+    yield row("The same, by this release", now, above(now, release))
+
+    few, more = (measure(participant(many, count, "--nprocs", 2)) for count in (4, 40))
+    yield row("4 such subjects, two CPUs", few)
+    yield row("40 such subjects, two CPUs", more, above(more, few))
 
     sidecar = json.loads((ROOT / "tests/data/format-1_fieldmap.json").read_text())
     for number in range(1000):
@@ -72,4 +62,4 @@ def studies() -> Rows:
         (folder / f"sub-{number}_fmapid-a_desc-preproc_fieldmap.json").write_text(
             json.dumps(sidecar)
         )
-    yield row("Group level, 1,000 estimates", measure(BIN / "sucor", one, "study", "group"))
+    yield row("Group level, 1,000 estimates", measure([BIN / "sucor", one, "study", "group"]))

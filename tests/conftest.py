@@ -14,9 +14,12 @@ from tests.support import ROOT, run_command, unavailable
 
 @pytest.fixture(scope="session")
 def data():
-    folder = Path(os.environ.get("SUCOR_TEST_DATA", ROOT.parent / "shared/data")).absolute()
+    """Without the scans their tests skip, unless CI was told where they are."""
+    named = os.environ.get("SUCOR_TEST_DATA")
+    folder = Path(named or ROOT.parent / "shared/data").absolute()
     if not (folder / "pairs").is_dir():
-        unavailable(f"the real scans are not in {folder}; set SUCOR_TEST_DATA")
+        missing = unavailable if named not in (None, "", "none") else pytest.skip
+        missing("it needs the reference scans; SUCOR_TEST_DATA names their folder")
     return folder
 
 

@@ -25,20 +25,20 @@ jobs:
           mkdir "$RUNNER_TEMP/reference"
           curl --fail --location "$DATA_URL" | tar --extract --gzip --directory "$RUNNER_TEMP/reference"
           echo "SUCOR_TEST_DATA=$RUNNER_TEMP/reference/data" >> "$GITHUB_ENV"
-      - name: Say that the real scans are missing
+      - name: Go on without the real scans
         if: env.DATA_URL == ''
-        run: echo "::error::Set the repository variable SUCOR_TEST_DATA_URL; the tests on real scans fail without it."
-      - run: bash .ci/run
+        run: |
+          echo "SUCOR_TEST_DATA=none" >> "$GITHUB_ENV"
+          echo "::notice::SUCOR_TEST_DATA_URL is not set, so the tests on real scans are skipped."
+      - run: bash .ci/run | tee ci.log
+        shell: bash
+      - name: Show what was skipped
+        if: always()
+        run: |
+          { echo '### Skipped tests'; echo '```'; grep '^SKIPPED' ci.log || echo none; echo '```'; } >> "$GITHUB_STEP_SUMMARY"
 
   image:
     runs-on: ubuntu-latest
     steps:
       - uses: actions/checkout@v4
-      - name: Build the image
-        run: |
-          version=$(cut -d '"' -f 2 sucor_nipype/_version.py)
-          docker build --tag sucor-nipype --build-arg VERSION="$version" --build-arg REVISION="$GITHUB_SHA" .
-      - name: Run the demo as Apptainer would, with no network
-        run: >
-          docker run --rm --read-only --tmpfs /tmp --network none --user 54321
-          --entrypoint sucor-demo sucor-nipype /tmp/demo
+      - run: make test-image

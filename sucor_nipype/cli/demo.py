@@ -1,4 +1,4 @@
-"""Simulate a head with a known field, run the BIDS-App on it, and print the error."""
+"""Simulate two heads with known fields, run the BIDS-App on them, and print the errors."""
 
 from __future__ import annotations
 
@@ -9,6 +9,11 @@ from pathlib import Path
 from ..console import say
 from . import app
 from .common import add_options, execute, new_parser
+
+SUBJECTS = {
+    "demo": ("Error against the true field", "truth_hz.nii.gz"),
+    "gradient": ("The same for gradient echoes", "truth_gradient_hz.nii.gz"),
+}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -33,24 +38,20 @@ def run(args: argparse.Namespace) -> int:
     from ..io.nifti import open_image, write_image
 
     raw, out = args.folder.absolute() / "bids", args.folder.absolute() / "derivatives"
-    say(f"Simulating a head in {raw}")
-    truth = write_dataset(raw)
-    write_image(args.folder / "truth_hz.nii.gz", nb.Nifti1Image(truth.field, truth.affine))
+    say(f"Simulating a spin-echo and a gradient-echo subject in {raw}")
+    truths = write_dataset(raw)
     if status := app.main([str(raw), str(out), "participant", "--method", args.method]):
         return status
-    field = (
-        open_image(out / "sub-demo/fmap/sub-demo_fmapid-pepolar_desc-preproc_fieldmap.nii.gz")
-        .single()
-        .data
-    )
-    for name, error in ("uncorrected", truth.field), ("SuCor", field - truth.field):
-        inside = np.abs(error[truth.brain])
-        rms, worst = np.sqrt(np.mean(inside**2)), np.percentile(inside, 99)
-        say(
-            f"Error against the true field, {name + ':':12} {rms:5.2f} Hz RMS, {worst:5.2f} Hz at "
-            "the 99th percentile"
-        )
-    say(f"Report: {out / 'sub-demo.html'}")
+    for subject, (title, name) in SUBJECTS.items():
+        truth = truths[subject]
+        write_image(args.folder / name, nb.Nifti1Image(truth.field, truth.affine))
+        path = next((out / f"sub-{subject}/fmap").glob("*_desc-preproc_fieldmap.nii.gz"))
+        field = open_image(path).single().data
+        for label, error in ("uncorrected:", truth.field), ("SuCor:", field - truth.field):
+            inside = np.abs(error[truth.brain])
+            rms, middle = np.sqrt(np.mean(inside**2)), np.median(inside)
+            say(f"{title}, {label:12} {rms:5.2f} Hz RMS, {middle:5.2f} Hz at the median")
+        say(f"Report: {out / f'sub-{subject}.html'}")
     return 0
 
 

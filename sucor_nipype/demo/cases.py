@@ -82,11 +82,8 @@ def simulate(seed: int, kind: str | None = None) -> Case:
     if {"shaded", "undistorted"} & set(special):
         volumes[1] /= session.sensitivity()
 
-    region = session.voxel_means(session.specimen.region.astype(np.float32)) > 0.5
     images = [nb.Nifti1Image(volume, session.affine) for volume in volumes]
-    flesh = session.specimen.body**4 + np.float32(1e-6)
-    truth = session.voxel_means(session.hertz() * flesh) / session.voxel_means(flesh)
-    return Case(kind, session.tesla, images, directions, times, truth, region, motion)
+    return Case(kind, session.tesla, images, directions, times, *session.truth(), motion)
 
 
 def random_session(subject: str, random: Generator) -> Session:

@@ -1,8 +1,13 @@
-"""The demo's BIDS dataset: an opposed pair, a BOLD run and a T1w, with the head moving between."""
+"""The demo's BIDS dataset.
+
+``sub-demo`` has a spin-echo pair, a BOLD run and a T1w, with the head moving between them.
+``sub-gradient`` has only two opposed gradient-echo runs, each of which has lost other signal.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +19,9 @@ from ..errors import SucorError
 from ..io.atomic import write_json
 from ..io.nifti import write_image
 from ..io.text import read_json
+from . import specimens
 from .head import simulated_head
+from .kspace import Protocol, Session
 from .scanner import STILL, Scanner, with_noise
 
 NAME = "SuCor demo"
@@ -28,7 +35,8 @@ class Truth:
     affine: NDArray[Any]
 
 
-def write_dataset(root: Path) -> Truth:
+def write_dataset(root: Path) -> dict[str, Truth]:
+    """Write the subjects, and give each one's true field by its label."""
     description = root / "dataset_description.json"
     if (
         root.exists()
@@ -37,17 +45,45 @@ def write_dataset(root: Path) -> Truth:
     ):
         raise SucorError(root, "holds other data than the demo's", "Choose another folder")
     write_json(description, {"Name": NAME, "BIDSVersion": "1.10.0"})
+    return {"demo": write_spin_echoes(root), "gradient": write_gradient_echoes(root)}
+
+
+def save_scan(
+    subject: Path, name: str, data: NDArray[Any], affine: NDArray[Any], **metadata: object
+) -> None:
+    image = nb.Nifti1Image(data.astype(np.int16), affine)
+    image.header.set_xyzt_units("mm", "sec")
+    image.header["pixdim"][4] = REPETITION_TIME
+    datatype, _, rest = name.partition("/")
+    write_image(subject / datatype / f"{subject.name}_{rest}.nii.gz", image)
+    write_json(subject / datatype / f"{subject.name}_{rest}.json", metadata)
+
+
+def write_gradient_echoes(root: Path) -> Truth:
+    generator = np.random.default_rng(0)
+    session = Session(specimens.head(generator), (76, 86, 56), (2.6, 2.6, 2.6), (0, 0, 12))
+    protocol, readout = Protocol(spin_echo=False, echo_time=0.03, snr=60), 0.04
+    for label, direction in ("AP", "j-"), ("PA", "j"):
+        save_scan(
+            root / "sub-gradient",
+            f"func/task-rest_dir-{label}_bold",
+            session.scan(protocol, direction, readout, generator)[..., None],
+            session.affine,
+            PhaseEncodingDirection=direction,
+            TotalReadoutTime=readout,
+            RepetitionTime=REPETITION_TIME,
+            TaskName="rest",
+            B0FieldIdentifier="runs",
+            B0FieldSource="runs",
+        )
+    return Truth(*session.truth(), session.affine)
+
+
+def write_spin_echoes(root: Path) -> Truth:
     head, generator = simulated_head(), np.random.default_rng(0)
     scanner = Scanner(head, (80, 92, 64), 2.4)
 
-    def save(name: str, data: NDArray[Any], affine: NDArray[Any], **metadata: object) -> None:
-        image = nb.Nifti1Image(data.astype(np.int16), affine)
-        image.header.set_xyzt_units("mm", "sec")
-        image.header["pixdim"][4] = REPETITION_TIME
-        datatype, _, rest = name.partition("/")
-        write_image(root / "sub-demo" / datatype / f"sub-demo_{rest}.nii.gz", image)
-        write_json(root / "sub-demo" / datatype / f"sub-demo_{rest}.json", metadata)
-
+    save = partial(save_scan, root / "sub-demo")
     save("anat/T1w", with_noise(head.t1w, 60, generator), head.affine)
     for label, direction, motion in (
         ("AP", "j-", STILL),

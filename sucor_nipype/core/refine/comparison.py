@@ -21,7 +21,7 @@ class Comparison:
     """
 
     def __init__(
-        self, sides: tuple[Corrected, Corrected], gain: Gain, tents: Tents, threshold: float
+        self, sides: tuple[Corrected, Corrected], gain: Gain, tents: Tents, threshold: float, onset: float
     ) -> None:
         self.sides = first, second = sides
         jacobians = [np.clip(side.jacobian, 0.05, 1.95) for side in sides]
@@ -36,7 +36,7 @@ class Comparison:
         self.residual = a - b
         self.mean = (a + b) * np.float32(0.5)
         self.tissue = self.mean > threshold
-        self.spread, self.root = self.trust(np.minimum(*jacobians))
+        self.spread, self.root = self.trust(np.minimum(*jacobians), onset)
         self.residual *= self.root
 
         # The stretched scan stands for the signal, since the compressed one is the noisier.
@@ -68,7 +68,7 @@ class Comparison:
     def brightness(self) -> Array:
         return np.clip((self.sides[0].voxels + self.sides[1].voxels) / 2 - 1, -1, 2)
 
-    def trust(self, tightest: Array) -> tuple[float, Array]:
+    def trust(self, tightest: Array, onset: float) -> tuple[float, Array]:
         """The residual's usual size, and the root of a weight: low in pile-up and at misfits."""
         weight = 1 / (1 + tuning.PILE_UP_DISTRUST * np.square(1 / tightest.clip(0, 1) - 1))
         for side in self.sides:
@@ -77,7 +77,7 @@ class Comparison:
         usable = sample(self.tissue, 20_000) & (sample(weight, 20_000) > 0.5)
         spread = max(robust_spread(sample(self.residual, 20_000)[usable]), tuning.LEAST_SPREAD)
         misfit = blur(np.square(self.residual), [1, 1, 1])
-        misfit *= tuning.OUTLIER_ONSET**-2
+        misfit *= onset**-2
         misfit += spread**2
         weight /= misfit
         return spread, np.sqrt(weight, out=weight)

@@ -14,7 +14,7 @@ from ..space.separable import transform
 from ..space.types import Array
 from . import tuning
 from .comparison import Comparison
-from .forward import ScanModel
+from .forward import Corrected, ScanModel
 from .gain import Gain, GainFit, Tents
 from .level import Faces, Level
 from .motion import motion_derivatives, motion_precision, moved
@@ -86,9 +86,7 @@ class Descent:
         level, faces = self.level, self.level.on_faces(fit.field)
         sides = each(partial(ScanModel.correct, field=faces), self.models)
         links = [
-            self.link(
-                Comparison((sides[a], sides[b]), gain, self.tents, self.problem.threshold), gain
-            )
+            self.link((sides[a], sides[b]), gain)
             for (a, b), gain in zip(self.problem.pairs, fit.gains, strict=True)
         ]
         tissue_share = level.mean_at_nodes(links[0].comparison.tissue.astype(np.float32))
@@ -123,7 +121,9 @@ class Descent:
         first = links[0].comparison
         return Fit(level, fit.field + step, motions, gains, first.spread, first.misfit(), travel)
 
-    def link(self, comparison: Comparison, gain: Gain) -> Link:
+    def link(self, sides: tuple[Corrected, Corrected], gain: Gain) -> Link:
+        threshold, onset = self.problem.threshold, self.mode.outlier_onset
+        comparison = Comparison(sides, gain, self.tents, threshold, onset)
         fit = GainFit(self.tents, gain, comparison.regressor, self.mode, self.stage.rough)
         coupled = self.stage.rough or gain.exponent > 0 or self.problem.has_undistorted
         return Link(comparison, fit, coupled)
@@ -145,7 +145,7 @@ class Descent:
         for scan, at in enumerate(range(first, count, 6), 1):
             part, motion = slice(at, at + 6), fit.motions[scan]
             values[part] = rigid_parameters(motion)
-            precision[part, part] = motion_precision(motion, problem.size, self.stage.rough)
+            precision[part, part] = motion_precision(motion, problem.size, self.mode.motion_samples, self.stage.rough)
             if scan == problem.anchor:
                 held = np.array([0, 0, 0, *problem.gauge]) * 2000 / problem.size
                 precision[part, part] += np.outer(held, held)

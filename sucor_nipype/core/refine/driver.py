@@ -58,7 +58,8 @@ def probe(problem: Problem, start: Start) -> Fit:
 
 
 def begin(descent: Descent, start: Start, exponent: float) -> Fit:
-    level, scans = descent.level, [model.unmoved for model in descent.models]
+    level = descent.level
+    scans = [replace(m.unmoved, data=np.maximum(m.unmoved.data, 0)) for m in descent.models]
     field = level.mean_at_nodes(start(scans, level.zooms))
     if descent.mode.probing:
         weight = level.mean_at_nodes(np.minimum(scans[0].data, scans[1].data)) ** 2 + 1e-6

@@ -32,6 +32,8 @@ class Level:
         centres, zooms = problem.centres, problem.zooms
         self.size, self.pe_axes = problem.size, problem.pe_axes
         extent, encoded = zooms * [*map(len, centres)], np.isin(range(3), self.pe_axes)
+        self.pe_blur = float(np.interp(problem.noise, tuning.NOISE_FLOORS, tuning.PE_BLURS))
+        self.antialias = tuning.ROUGH_ANTIALIAS if stage.rough else tuning.ANTIALIAS
         counts, intervals = resolution(problem, stage)
         self.shape: tuple[int, ...] = tuple(counts.tolist())
         self.zooms, self.spacing = extent / counts, extent / intervals
@@ -68,9 +70,11 @@ class Level:
     def reduce(self, scan: GriddedEpi) -> GriddedEpi:
         """A scan of the box on this level's grid."""
         ratios = np.array(scan.data.shape) / self.shape
+        sigmas = self.antialias * np.sqrt(ratios**2 - 1)
+        sigmas[self.pe_axes] = np.maximum(sigmas[self.pe_axes], self.pe_blur)
         matrices = [
-            reduction(old, new, axis in self.pe_axes, periodic=axis == scan.axis)
-            for axis, (old, new) in enumerate(zip(scan.data.shape, self.shape, strict=True))
+            reduction(scan.data.shape[axis], self.shape[axis], sigmas[axis], axis == scan.axis)
+            for axis in range(3)
         ]
         coverage = None if scan.coverage is None else transform(matrices, scan.coverage)
         return GriddedEpi(transform(matrices, scan.data), scan.shift / ratios, scan.axis, coverage)
@@ -104,9 +108,8 @@ def resolution(problem: Problem, stage: tuning.Stage) -> tuple[Array, Array]:
     return counts, at_most(counts, across * stage.nodes)
 
 
-def reduction(old: int, new: int, encoded: bool, periodic: bool) -> Array | None:
+def reduction(old: int, new: int, sigma: float, periodic: bool) -> Array | None:
     """Blur, then give each new voxel the signal between its faces, so that none is displaced."""
-    sigma = max(tuning.ANTIALIAS * np.sqrt((old / new) ** 2 - 1), tuning.PE_BLUR_VOXELS * encoded)
     smoothing = gaussian_matrix(old, old, sigma, periodic) if sigma else None
     if smoothing is None or new == old:
         return smoothing

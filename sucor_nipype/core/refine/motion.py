@@ -34,7 +34,7 @@ def motion_derivatives(
     return turns + shifts
 
 
-def motion_precision(motion: Array, size: float, rough: bool) -> Array:
+def motion_precision(motion: Array, size: float, samples: float, rough: bool) -> Array:
     """The prior on a motion's six parameters, for each voxel of tissue.
 
     Each parameter's variance is its own square, so one that the data barely ask for shrinks to 0
@@ -42,7 +42,7 @@ def motion_precision(motion: Array, size: float, rough: bool) -> Array:
     """
     units = np.array([1, 1, 1, *[2 / size] * 3])
     floor = tuning.ROUGH_MOTION if rough else tuning.MOTION_FLOOR
-    samples = tuning.ROUGH_MOTION_SAMPLES if rough else tuning.MOTION_SAMPLES
+    samples *= tuning.ROUGH_MOTION_TRUST if rough else 1
     squares = np.square(rigid_parameters(motion) * units)
     variance = (squares + floor**2) * (1 + squares / tuning.CLEAR_MOTION**2)
     return np.diag(units**2 / samples / variance)

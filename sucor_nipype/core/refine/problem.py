@@ -31,7 +31,8 @@ class Problem:
             for count, zoom in zip(tissue.shape, zooms, strict=True)
         ]
         self.centres = [line[part] for line, part in zip(self.whole, box, strict=True)]
-        self.scans = each(partial(normalised, box=box), scans)
+        prepared = each(partial(normalised, box=box), scans)
+        self.scans, self.noise = [scan for scan, _ in prepared], max(n for _, n in prepared)
         for scan in self.scans[1:]:
             np.multiply(scan.data, gain_towards(self.scans[0], scan), out=scan.data)
         self.threshold = tissue_threshold(self.scans[0].data)
@@ -59,15 +60,16 @@ def object_box(tissue: Array, voxels_across: Array, pe_axes: Sequence[int]) -> B
     return tuple(box)
 
 
-def normalised(scan: GriddedEpi, box: Box) -> GriddedEpi:
-    """In units of the tissue level, less the noise floor, which the field does not move."""
+def normalised(scan: GriddedEpi, box: Box) -> tuple[GriddedEpi, float]:
+    """In units of its tissue, less its noise floor, which the field does not move; and the floor."""
     level = tissue_level(scan.data)
+    floor = noise_floor(scan.data) / level
     power = scan.data[box] / np.float32(level)
     np.square(power, out=power)
-    power -= np.float32((noise_floor(scan.data) / level) ** 2)
+    power -= np.float32(floor**2)
     data = np.sqrt(np.clip(power, 0, np.inf, out=power), out=power)
     covered = None if scan.coverage is None else scan.coverage[box].copy()
-    return replace(scan, data=data, coverage=covered)
+    return replace(scan, data=data, coverage=covered), floor
 
 
 def gain_towards(first: GriddedEpi, scan: GriddedEpi) -> np.float32:

@@ -30,12 +30,17 @@ class Mode(NamedTuple):
 
     A large Laplacian softens the prior, as it marks a source of the field. Deep in tissue it is
     more often the kink of a fold, and there the share ``harmonic`` of the softening is withheld.
+
+    A neighbourhood that misfits by ``outlier_onset`` spreads has half the weight. Misfits are not
+    independent, so against the prior on motion the whole image counts as ``motion_samples``.
     """
 
     stiffness: float
     loss: float
     shading: float
-    harmonic: float = 0
+    harmonic: float
+    outlier_onset: float
+    motion_samples: float
     probing: bool = False
 
 
@@ -58,19 +63,22 @@ PE_REFINEMENT = 1.25
 PE_MARGIN, MARGIN = 0.08, 0.025
 # A slab or a tube may spend on finer voxels what it saves by being thin, up to this factor.
 MOST_THINNESS = 3
-# Interpolation smooths noise most at half a voxel, which would draw shifts there. This evens it.
-PE_BLUR_VOXELS = 0.45
+# Interpolation smooths noise most at half a voxel, which would draw shifts there. A blur along PE
+# evens that out. It grows between these two widths, in voxels, as the noise floor does.
+PE_BLURS, NOISE_FLOORS = (0.45, 0.75), (0.03, 0.08)
 # In new voxels. Summing between faces already smooths, and more would blur the scalp into air.
-ANTIALIAS = 0.15
+# Rough stages want the blur, as it lets them see further.
+ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
 
 # The choice of model
 
 # The probe's gain is free, so that shapes alone move its field.
-PROBING = Mode(stiffness=60, loss=3, shading=3, probing=True)
-CONSERVING = Mode(stiffness=170, loss=0.002, shading=0.3, harmonic=0.97)
-LOSING = Mode(stiffness=150, loss=0.04, shading=0.3)
+PROBING = Mode(60, 3, 3, harmonic=0.9, outlier_onset=2.5, motion_samples=80, probing=True)
+CONSERVING = Mode(170, 0.002, 0.3, harmonic=0.97, outlier_onset=2.5, motion_samples=80)
+# Where signal is lost the model fits less well, so its misfits are believed less.
+LOSING = Mode(70, 0.04, 0.3, harmonic=0.9, outlier_onset=1.5, motion_samples=25)
 # Transport explains a loss by moving its whole column, so the probe takes only its broad shape.
-START_BLUR = 0.1
+START_BLUR = 0.15
 # The exponent is read from the gain, which means nothing until the shapes have had some steps.
 EXPONENT_WAIT = 3
 SETTLED_EXPONENT = 0.12
@@ -83,8 +91,6 @@ UNDISTORTED_SHARE = 0.25
 
 # Without a floor, noiseless scans would switch the prior off.
 LEAST_SPREAD = 0.005
-# A neighbourhood that misfits by this many spreads has half the weight.
-OUTLIER_ONSET = 2.5
 # Correction multiplies the noise where it undoes a stretch, and the model fails near a fold.
 PILE_UP_DISTRUST = 0.07
 
@@ -114,8 +120,8 @@ CONTRAST_STIFFNESS = 0.01
 
 # The prior on motion, in radians or radii of the object
 
-# Misfits are not independent. The whole image counts as this many samples against the prior.
-MOTION_SAMPLES, ROUGH_MOTION_SAMPLES = 80, 200
+# A rough stage counts its image as this many times more samples, and assumes a wider prior.
+ROUGH_MOTION_TRUST = 2.5
 MOTION_FLOOR, ROUGH_MOTION = 0.001, 0.02
 # Beyond this, a motion is not in doubt, and the prior lets go of it.
 CLEAR_MOTION = 0.01
