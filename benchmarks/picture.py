@@ -37,7 +37,9 @@ def draw_demo(demo: Path) -> None:
             if number >= 3:
                 data = np.where(brain, data, np.nan)
                 style = {"cmap": "RdBu_r", "vmin": -100, "vmax": 100}
-            axes.imshow(data[len(data) // 2 - 3].T, origin="lower", interpolation="spline16", **style)
+            axes.imshow(
+                data[len(data) // 2 - 3].T, origin="lower", interpolation="spline16", **style
+            )
             axes.set_title(f"{echo}: " * (not number) + TITLES[number], color="white", size=11)
             axes.set_axis_off()
     figure.savefig(ROOT / "docs/demo.png", dpi=90)

@@ -37,7 +37,9 @@ def by_sucor(method: str, case: Case) -> Run:
         return None
     encoding = "--pe-dir", *case.directions, "--readout-time", *case.readout_times
     options = "-o", "out", "--nthreads", 1, "--method", method
-    return [BIN / "sucor-estimate", *SCANS, *encoding, *options], partial(read, "out/fieldmap.nii.gz")
+    return [BIN / "sucor-estimate", *SCANS, *encoding, *options], partial(
+        read, "out/fieldmap.nii.gz"
+    )
 
 
 def by_pyhysco(command: str, case: Case) -> Run:
@@ -68,7 +70,9 @@ def by_topup(command: str, case: Case) -> Run:
     step = next(n for n in (4, 2, 1) if not np.remainder(case.truth.shape, n).any())
     flags = "--imain=both", "--datain=acqparams.txt", f"--config=b02b0_{step}.cnf"
     outputs = "--out=out/topup", "--fout=out/hz"
-    return ["env", "FSLOUTPUTTYPE=NIFTI_GZ", command, *flags, *outputs], partial(read, "out/hz.nii.gz")
+    return ["env", "FSLOUTPUTTYPE=NIFTI_GZ", command, *flags, *outputs], partial(
+        read, "out/hz.nii.gz"
+    )
 
 
 def installed_topup() -> str | None:

@@ -84,11 +84,9 @@ def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
     for estimate in estimates:
         if estimate.label not in outcome.published:
             continue
-        record, measures = estimate.record, estimate.record.measures
-        yield (
-            f"  {estimate.label}: {record.status} (pair correlation "
-            f"{measures.pair_ncc_before:.3f} to {measures.pair_ncc_after:.3f})"
-        )
+        record = estimate.record
+        name, before, after = record.agreement
+        yield f"  {estimate.label}: {record.status} ({name} {before:.3f} to {after:.3f})"
         yield from (f"    corrected: {target.name}" for target in record.targets)
         yield from (f"    check: {flag.reason}" for flag in record.flags)
         warnings = record.warnings + [

@@ -1,4 +1,4 @@
-"""Every field that a subject's files could give: declared ones, and scans that oppose each other."""
+"""Every field that a subject's files could give: declared ones, and those of opposed scans."""
 
 from __future__ import annotations
 

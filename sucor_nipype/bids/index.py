@@ -143,7 +143,8 @@ def index_subject(
         # The longest pattern is the most specific.
         matches = sorted((pattern for pattern in pe_dirs if pattern in path.name), key=len)
         overrides: dict[str, Any] = {DIRECTION: pe_dirs[matches[-1]]} if matches else {}
-        overrides |= {READOUT: 0.0 for pattern in undistorted if pattern in path.name}
+        if any(pattern in path.name for pattern in undistorted):
+            overrides[READOUT] = 0.0
         file = BidsFile(path, path.relative_to(root).as_posix(), *name_parts(stem(path)))
         files.append(read_file(file, options, overrides))
     return files

@@ -33,7 +33,7 @@ def is_opposed(files: Iterable[BidsFile]) -> bool:
 
 
 def gives_field(files: Iterable[BidsFile]) -> bool:
-    """Whether there is an opposed pair, two axes, or an undistorted image beside a distorted one."""
+    """Whether there is an opposed pair, two axes, or an undistorted image and a distorted one."""
     pairs = list(combinations((scan.shift for scan in scans_of(usable(files))), 2))
     if any(are_tilted(a, b) for a, b in pairs):
         return False

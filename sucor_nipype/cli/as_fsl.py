@@ -20,7 +20,8 @@ from .common import execute, new_parser
 
 CREDIT = (
     'sucor-as-fsl: where a methods text credits TOPUP, write instead: "The field was estimated '
-    f'with sucor-nipype {__version__}, an implementation of SuCor (Chigurupati and Garyfallidis, 2026)."'
+    f"with sucor-nipype {__version__}, an implementation of SuCor "
+    '(Chigurupati and Garyfallidis, 2026)."'
 )
 FROM_KEYBOARD = (signal.SIGINT, signal.SIGQUIT)
 FORWARDED = (

@@ -91,11 +91,8 @@ def add_threads(parser: argparse.ArgumentParser, *aliases: str) -> None:
 def tell_verdict(record: Any) -> None:
     for warning in record.warnings:
         say(f"warning: {warning}", error=True)
-    measures = record.measures
-    say(
-        f"{record.status}: pair correlation {measures.pair_ncc_before:.3f} before, "
-        f"{measures.pair_ncc_after:.3f} after"
-    )
+    name, before, after = record.agreement
+    say(f"{record.status}: {name} {before:.3f} before, {after:.3f} after")
     for flag in record.flags:
         say(f"  {flag.reason}")
 

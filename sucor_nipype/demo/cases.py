@@ -95,7 +95,7 @@ def random_session(subject: str, random: Generator) -> Session:
         extent, centre = (200, 224, 144), (0, 0, 12)
     elif subject == "slab":
         specimen, voxel = specimens.head(random), random.uniform(1.3, 2)
-        extent, centre = (180, 210, random.integers(24, 56)), (0, 0, random.uniform(-18, 10))
+        extent, centre = (180, 210, int(random.integers(24, 56))), (0, 0, random.uniform(-18, 10))
         tesla = random.choice([3, 7, 7])
     elif subject == "rodent":
         specimen, voxel = specimens.rodent(random), random.uniform(0.33, 0.45)
@@ -106,7 +106,7 @@ def random_session(subject: str, random: Generator) -> Session:
         extent, tesla, thickness = (72, 126, 75), 3, random.uniform(2, 3)
     else:
         specimen, voxel = specimens.flask(random), random.uniform(2.4, 3.4)
-        extent, tesla = (216, 216, random.integers(40, 150)), 3
+        extent, tesla = (216, 216, int(random.integers(40, 150))), 3
     zooms = voxel, voxel, voxel * thickness
     shape = tuple(round(length / zoom) for length, zoom in zip(extent, zooms, strict=True))
     order = 1 if tesla < 2 else 2

@@ -84,7 +84,7 @@ class Session:
         return fine.reshape(self.shape[0], 2, self.shape[1], 2, -1, 2).mean(axis=(1, 3, 5))
 
     def truth(self) -> tuple[Array, Array]:
-        """Each voxel's field in Hz, as a mean over its flesh, and the region in which to judge it."""
+        """Each voxel's field in Hz, as a mean over its flesh, and where to judge it."""
         flesh = self.specimen.body**4 + np.float32(1e-6)
         field = self.voxel_means(self.hertz() * flesh) / self.voxel_means(flesh)
         return field, self.voxel_means(self.specimen.region.astype(np.float32)) > 0.5

@@ -64,7 +64,8 @@ class Specimen:
     def total(self, values: Sequence[float]) -> Array:
         """The map of a quantity that has one value for each tissue."""
         shares = (share for _, share in self.tissues)
-        return sum(np.float32(value) * share for value, share in zip(values, shares, strict=True))
+        terms = (np.float32(value) * share for value, share in zip(values, shares, strict=True))
+        return sum(terms, next(terms))
 
     @property
     def susceptibility(self) -> Array:
@@ -87,7 +88,8 @@ def coordinates(shape: Sequence[int], voxel: float) -> list[Array]:
 
 
 def ellipsoid(world: Sequence[Array], centre: Sequence[float], radii: Sequence[float]) -> Array:
-    return sum(((w - c) / r) ** 2 for w, c, r in zip(world, centre, radii, strict=True)) < 1
+    x, y, z = (((w - c) / r) ** 2 for w, c, r in zip(world, centre, radii, strict=True))
+    return x + y + z < 1
 
 
 def pockets(

@@ -40,7 +40,7 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Content:
-    """``evidence`` says what told the ``kind``, and ``corrected`` what shows an earlier correction."""
+    """``evidence`` says what told the ``kind``, and ``corrected`` what shows it was corrected."""
 
     kind: Kind = Kind.MAGNITUDE
     evidence: str = ""
@@ -97,7 +97,8 @@ def kind_of(name: str, metadata: Mapping[str, Any]) -> tuple[Kind, str, str]:
 def content_of(series: ImageFile, metadata: Mapping[str, Any]) -> Content:
     name = stem(Path(series.name))
     kind, evidence, part = kind_of(name, metadata)
-    suffix, types = name_parts(name)[1], ()
+    suffix = name_parts(name)[1]
+    types: tuple[str, ...] = ()
     if suffix == "asl" and series.path and (tables := context_files(series.path)):
         types = read_context(tables[-1], series.count)
         evidence = evidence or "its aslcontext.tsv"

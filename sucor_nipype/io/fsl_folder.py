@@ -47,7 +47,8 @@ def installed_fsl(environment: Mapping[str, str]) -> Path | None:
 
 def launcher(program: str) -> str:
     code = f"import sys; from sucor_nipype.cli.{program} import main; sys.exit(main())"
-    return f'#!/bin/sh\nexec {shlex.join([sys.executable, "-P", "-c", code, *PROGRAMS[program]])} "$@"\n'
+    command = shlex.join([sys.executable, "-P", "-c", code, *PROGRAMS[program]])
+    return f'#!/bin/sh\nexec {command} "$@"\n'
 
 
 def own_files(fsl: Path | None) -> dict[Path, str]:

@@ -48,7 +48,7 @@ def read_affine(path: Path) -> Array:
 
 
 def affine_in_itk(scan: nb.Nifti1Image) -> Array:
-    """The scan's affine as ITK reads it: in mm, and from the qform where nibabel takes the sform."""
+    """A scan's affine as ITK reads it: in mm, and by the qform where nibabel takes the sform."""
     header = scan.header
     forms = [form for form, code in (header.get_qform(True), header.get_sform(True)) if code]
     agree = bool(forms) and all(np.allclose(form, scan.affine, atol=1e-3) for form in forms)

@@ -58,6 +58,9 @@ class Measures:
     poor_support_percent: float | None = measure(
         "Voxels where support for the field is under 50", "%"
     )
+    detail_ncc_before: float | None = measure(
+        "Correlation of the two scans' local contrast before correction"
+    )
     detail_ncc_after: float | None = measure(
         "Correlation of the two scans' local contrast after correction"
     )
@@ -65,9 +68,7 @@ class Measures:
         "Mean gap between the field and a coarse fit that allows for motion and lost signal, as "
         "a share of that fit's mean size"
     )
-    unsupported_share: float | None = measure(
-        "Share of the correction that falls where the data do not support it"
-    )
+    featureless_percent: float | None = measure("Voxels near which the scans share no detail", "%")
     unconserved_percent: float | None = measure(
         "Voxels where one corrected scan lacks over a third of the other's signal", "%"
     )
@@ -145,6 +146,14 @@ class Record:
     units: str = "Hz"
     sucor_version: str = __version__
     sucor_format_version: int = FORMAT_VERSION
+
+    @property
+    def agreement(self) -> tuple[str, float | None, float | None]:
+        """The name of the correlation that means most for these scans, and it before and after."""
+        measures = self.measures
+        if self.signal_conserved is False:
+            return "detail correlation", measures.detail_ncc_before, measures.detail_ncc_after
+        return "pair correlation", measures.pair_ncc_before, measures.pair_ncc_after
 
 
 def key_for(name: str) -> str:

@@ -69,10 +69,10 @@ class EpiFile:
         if content.corrected and self.encoding.readout_time:
             cause = f"is already corrected ({content.corrected})"
             return SucorError(name, cause, "Give the raw scan, or a readout time of 0 for this one")
-        if content.suffix == "dwi" and self.series.path and self.series.count > 1:
-            if self.bvals is None and self.selection is None:
-                cause = "has no bval file to tell its b=0 volumes"
-                return SucorError(name, cause, "Put one of the same name beside it")
+        untold = self.bvals is None and self.selection is None and self.series.count > 1
+        if untold and content.suffix == "dwi" and self.series.path:
+            cause = "has no bval file to tell its b=0 volumes"
+            return SucorError(name, cause, "Put one of the same name beside it")
         if self.unweighted(options):
             return None
         if self.bvals is None:
@@ -131,9 +131,10 @@ def described(
 def describe_grid(scan: EpiFile) -> str:
     affine, shape = scan.series.affine, scan.series.shape
     centre = affine[:3, :3] @ (np.array(shape) - 1) / 2 + affine[:3, 3]
+    direction = np.round(scan.shift / (np.linalg.norm(scan.shift) or 1), 2) + 0
     return (
         f"{scan.name} ({'x'.join(map(str, shape))} voxels about {np.round(centre).tolist()} mm, "
-        f"{scan.encoding.code} along {(np.round(scan.shift / (np.linalg.norm(scan.shift) or 1), 2) + 0).tolist()})"
+        f"{scan.encoding.code} along {direction.tolist()})"
     )
 
 
@@ -156,7 +157,7 @@ def distorted_alike(scans: Sequence[EpiFile]) -> SucorError:
         f"{scan.name} is {scan.encoding.code if scan.encoding.readout_time else 'undistorted'}"
         for scan in scans
     )
-    cause = f"has no scan of opposite polarity, and scans that are distorted alike show no field ({listing})"
+    cause = f"has no scan of opposite polarity ({listing}), and scans distorted alike show no field"
     remedy = (
         "An opposed pair is needed, such as j with j-, or else two axes, or an undistorted image: "
         "add such a scan, or correct PhaseEncodingDirection if it is wrong"

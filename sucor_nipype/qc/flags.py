@@ -7,7 +7,11 @@ from dataclasses import replace
 
 from ..io.record import Flag, Record, TargetRecord
 
-LEAST_PAIR_NCC = 0.85
+# Chosen on simulated cases. A right field in a noisy or lossy pair stays above both.
+LEAST_PAIR_NCC, LEAST_DETAIL_NCC = 0.75, 0.55
+# The gap to the coarse fit is about the share of the error that transport leaves.
+MOST_ROUGH_GAP = 0.4
+MOST_FEATURELESS_PERCENT = 40.0
 MOST_MOTION_PER_SIZE = 0.03
 MOST_FOLDED_PERCENT = 0.25
 LEAST_FIELD_SPREAD_HZ = 3.0
@@ -26,14 +30,50 @@ def judged(record: Record) -> Record:
     return replace(record, flags=flags, status="check" if flags else "pass")
 
 
-def pair_flags(record: Record) -> Iterator[Flag]:
-    measures = record.measures
-    if (ncc := measures.pair_ncc_after or 0) < LEAST_PAIR_NCC:
+def field_flags(record: Record) -> Iterator[Flag]:
+    """Where signal is not conserved, plain correlation rewards a wrong field, and is ignored."""
+    measures, conserved = record.measures, record.signal_conserved is not False
+    detail = 1 if measures.detail_ncc_after is None else measures.detail_ncc_after
+    plain = (measures.pair_ncc_after or 0) if conserved else 1
+    if detail < LEAST_DETAIL_NCC or plain < LEAST_PAIR_NCC:
         yield Flag(
             "pair_disagrees",
-            f"The two polarities still disagree after correction (correlation {ncc:.2f}). "
-            "Look for dropout, motion within a scan, or scans of different contrast.",
+            f"The scans still disagree after correction (correlation {min(detail, plain):.2f}). "
+            "Look for motion within a scan, unlike contrast, a wrong PE axis, or a scan that is "
+            "stored flipped.",
         )
+    if cause := next(causes_of_doubt(record), None):
+        yield Flag("field_uncertain", cause)
+
+
+def causes_of_doubt(record: Record) -> Iterator[str]:
+    measures, conserved = record.measures, record.signal_conserved is not False
+    gap = measures.rough_gap or 0
+    if record.method == "ot" and not conserved:
+        yield (
+            "The scans do not hold the same signal, and transport takes what one has lost for "
+            "displacement. Use the method 'refined'."
+        )
+    if gap > MOST_ROUGH_GAP and record.method == "ot":
+        yield (
+            f"A fit that allows for motion and shading finds a field that differs by {gap:.0%}. "
+            "Use the method 'refined'."
+        )
+    if gap > MOST_ROUGH_GAP:
+        yield (
+            f"The coarse and the fine fit differ by {gap:.0%}, so the scans hardly settle the "
+            "field. Check that the PE axis is right."
+        )
+    if not conserved and (bare := measures.featureless_percent or 0) > MOST_FEATURELESS_PERCENT:
+        yield (
+            f"The scans do not hold the same signal, and {bare:.0f} % of the object shows no "
+            "detail to match in its place. A spin-echo pair would settle the field there."
+        )
+
+
+def pair_flags(record: Record) -> Iterator[Flag]:
+    measures = record.measures
+    yield from field_flags(record)
     if (travel := measures.motion_mm or 0) > MOST_MOTION_PER_SIZE * (measures.object_size_mm or 0):
         yield Flag(
             "large_motion",
@@ -69,8 +109,8 @@ def placement_flags(target: TargetRecord) -> Iterator[Flag]:
         yield Flag(
             "already_corrected",
             f"{name} fits better with no field (correlation {plain:.2f}) than with it "
-            f"({agreement:.2f}). If it was already corrected, use it as it was, since the result is "
-            "distorted the other way. If not, check its direction and readout time.",
+            f"({agreement:.2f}). If it was already corrected, use it as it was, since the result "
+            "is distorted the other way. If not, check its direction and readout time.",
         )
     elif swapped:
         yield Flag(

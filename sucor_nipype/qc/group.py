@@ -38,6 +38,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
 SHOWN = {
     "pair_ncc_before": "NCC before",
     "pair_ncc_after": "NCC after",
+    "detail_ncc_after": "Detail NCC after",
     "t1w_mi_before": "T1w MI before",
     "t1w_mi_after": "T1w MI after",
     "motion_mm": "Motion (mm)",
@@ -46,7 +47,7 @@ SHOWN = {
 }
 CHARTED = (
     "pair_ncc_after",
-    "pair_ncc_before",
+    "detail_ncc_after",
     "t1w_mi_after",
     "motion_mm",
     "largest_shift_mm",

@@ -1,4 +1,4 @@
-"""Correcting scans as applytopup does: into one series, where the head is in topup's first volume."""
+"""Correcting scans as applytopup does: into one series, in topup's first head position."""
 
 from __future__ import annotations
 

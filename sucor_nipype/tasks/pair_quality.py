@@ -74,6 +74,7 @@ def assess(solution: Solution, options: Options) -> Assessment:
     )
     share = balance.shrunk(Image(shared.astype(np.float32), field.affine)).data
     inside, imbalance = share >= 0.5 * share.max(), balance.imbalance()
+    unaligned = Balance([Image(data, field.affine) for data in before], fit.size)
     hertz, rough, supported = in_brain(field.data), in_brain(fit.rough), in_brain(support)
     centre = centre_of(mask, field.affine)
     motions = [member.motion for member in solution.members if member.used]
@@ -91,9 +92,10 @@ def assess(solution: Solution, options: Options) -> Assessment:
         field_spread_hz=float(hertz.std()),
         folded_percent=percent(in_brain(tightest) < FLATTENED_JACOBIAN),
         poor_support_percent=percent(supported < 50),
+        detail_ncc_before=unaligned.detail_correlation(inside),
         detail_ncc_after=balance.detail_correlation(inside),
         rough_gap=share_of(hertz - rough, rough),
-        unsupported_share=share_of(hertz * (1 - supported / np.float32(100)), hertz),
+        featureless_percent=percent(balance.featureless()[inside]),
         unconserved_percent=percent(np.abs(imbalance.data[inside]) > LEAST_LOSS),
         object_size_mm=fit.size,
     )

@@ -30,7 +30,7 @@ class Agreement:
 
 
 def unweighted_volume(series: ImageFile, tables: ImageFile) -> Image:
-    """The first volume with the lowest b-value, by the bval file beside ``tables`` if it has one."""
+    """The first volume with the lowest b-value, by the bval file beside ``tables``, if any."""
     found = companions(tables.path, ".bval") if tables.path else []
     index = int(read_bvals(found[-1], series.count).argmin()) if found else 0
     return Image(finite(next(series.volumes([index]))), series.affine)

@@ -21,7 +21,12 @@ class Comparison:
     """
 
     def __init__(
-        self, sides: tuple[Corrected, Corrected], gain: Gain, tents: Tents, threshold: float, onset: float
+        self,
+        sides: tuple[Corrected, Corrected],
+        gain: Gain,
+        tents: Tents,
+        threshold: float,
+        onset: float,
     ) -> None:
         self.sides = first, second = sides
         jacobians = [np.clip(side.jacobian, 0.05, 1.95) for side in sides]

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..parallel import each, serial_if, together
 from ..space.rigid import rigid_parameters
-from ..space.separable import transform
+from ..space.separable import blur, transform
 from ..space.types import Array
+from ..tissue.similarity import correlation
 from . import tuning
 from .comparison import Comparison
 from .forward import Corrected, ScanModel
@@ -29,7 +30,7 @@ class Fit:
     """A field on a level's nodes, a motion for each scan, and a gain for each linked pair.
 
     ``spread`` and ``misfit`` are those of the first pair before the last step, and ``travel`` is
-    that step's mean length in voxels.
+    that step's mean length in voxels. A probe also measures the ``likeness`` of their shapes.
     """
 
     level: Level
@@ -39,6 +40,7 @@ class Fit:
     spread: float = np.inf
     misfit: float = np.inf
     travel: float = np.inf
+    likeness: float = 0.0
 
     @property
     def exponent(self) -> float:
@@ -77,10 +79,13 @@ class Descent:
                 fit = self.step(fit, count < self.stage.motion_steps, self.mode.probing and settled)
                 if fit.travel < tuning.SETTLED_STEP:
                     break
-        tuning.LOG.append(
-            f"{fit.gains[0].exponent:.2f}/{np.degrees(np.linalg.norm(rigid_parameters(fit.motions[1])[:3])):.2f}"
-        )
-        return fit
+        return replace(fit, likeness=self.likeness(fit)) if self.mode.probing else fit
+
+    def likeness(self, fit: Fit) -> float:
+        """The correlation of the first pair's local contrast, which no gain can raise."""
+        faces = self.level.on_faces(fit.field)
+        pair = (self.models[index].correct(faces).voxels for index in self.problem.pairs[0])
+        return correlation(*(voxels - blur(voxels, [1.5] * 3) for voxels in pair))
 
     def step(self, fit: Fit, moving: bool, probing: bool) -> Fit:
         level, faces = self.level, self.level.on_faces(fit.field)
@@ -145,7 +150,9 @@ class Descent:
         for scan, at in enumerate(range(first, count, 6), 1):
             part, motion = slice(at, at + 6), fit.motions[scan]
             values[part] = rigid_parameters(motion)
-            precision[part, part] = motion_precision(motion, problem.size, self.mode.motion_samples, self.stage.rough)
+            precision[part, part] = motion_precision(
+                motion, problem.size, self.mode.motion_samples, self.stage.rough
+            )
             if scan == problem.anchor:
                 held = np.array([0, 0, 0, *problem.gauge]) * 2000 / problem.size
                 precision[part, part] += np.outer(held, held)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..parallel import together
+from ..parallel import each, together
 from ..space.separable import blur
 from ..space.types import Array, GriddedEpi
 from . import tuning
@@ -24,6 +24,11 @@ Start = Callable[[Sequence[GriddedEpi], Array], Array]
 def rough_fit(problem: Problem, start: Start) -> Fit:
     """A coarse fit, under the model that the scans call for."""
     probed = probe(problem, start)
+    if probed.likeness < tuning.LEAST_LIKENESS:
+        # Where the scans differ much in what they hold, transport can be worse than no start.
+        descent = partial(Descent, problem, tuning.PROBING_STAGES[-1], tuning.PROBING)
+        rivals = each(lambda fit: descent().run(fit), (probed, probe(problem, no_field)))
+        probed = max(rivals, key=lambda fit: fit.likeness)
     if probed.exponent >= tuning.LEAST_EXPONENT:
         return probed
 
@@ -44,6 +49,10 @@ def refined_fit(problem: Problem, fit: Fit) -> Fit:
         if stage is tuning.FINE_STAGES[-1] or not repeats:
             fit = Descent(problem, stage, mode).run(fit)
     return fit
+
+
+def no_field(scans: Sequence[GriddedEpi], zooms: Array) -> Array:
+    return np.zeros_like(scans[0].data)
 
 
 def probe(problem: Problem, start: Start) -> Fit:

@@ -61,7 +61,7 @@ def object_box(tissue: Array, voxels_across: Array, pe_axes: Sequence[int]) -> B
 
 
 def normalised(scan: GriddedEpi, box: Box) -> tuple[GriddedEpi, float]:
-    """In units of its tissue, less its noise floor, which the field does not move; and the floor."""
+    """In units of its tissue, less the noise floor, which no field moves; and that floor."""
     level = tissue_level(scan.data)
     floor = noise_floor(scan.data) / level
     power = scan.data[box] / np.float32(level)

@@ -65,7 +65,7 @@ PE_MARGIN, MARGIN = 0.08, 0.025
 MOST_THINNESS = 3
 # Interpolation smooths noise most at half a voxel, which would draw shifts there. A blur along PE
 # evens that out. It grows between these two widths, in voxels, as the noise floor does.
-PE_BLURS, NOISE_FLOORS = (0.45, 0.75), (0.03, 0.08)
+PE_BLURS, NOISE_FLOORS = (0.38, 0.68), (0.03, 0.08)
 # In new voxels. Summing between faces already smooths, and more would blur the scalp into air.
 # Rough stages want the blur, as it lets them see further.
 ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
@@ -76,9 +76,11 @@ ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
 PROBING = Mode(60, 3, 3, harmonic=0.9, outlier_onset=2.5, motion_samples=80, probing=True)
 CONSERVING = Mode(170, 0.002, 0.3, harmonic=0.97, outlier_onset=2.5, motion_samples=80)
 # Where signal is lost the model fits less well, so its misfits are believed less.
-LOSING = Mode(70, 0.04, 0.3, harmonic=0.9, outlier_onset=1.5, motion_samples=25)
+LOSING = Mode(50, 0.04, 0.3, harmonic=0.9, outlier_onset=1.5, motion_samples=25)
 # Transport explains a loss by moving its whole column, so the probe takes only its broad shape.
 START_BLUR = 0.15
+# A probe whose scans are less alike than this is tried again, from no field.
+LEAST_LIKENESS = 0.6
 # The exponent is read from the gain, which means nothing until the shapes have had some steps.
 EXPONENT_WAIT = 3
 SETTLED_EXPONENT = 0.12
@@ -115,7 +117,8 @@ FOLD_STIFFNESS = 5000.0
 GAIN_SPACING = 2.5
 GAIN_STIFFNESS = 1.0
 GAIN_REACH = 1.5
-SHADING_STIFFNESS = 100.0
+# Softer, a false shading along PE trades against a shift of a small object.
+SHADING_STIFFNESS = 400.0
 CONTRAST_STIFFNESS = 0.01
 
 # The prior on motion, in radians or radii of the object
@@ -142,4 +145,3 @@ LEAST_MODES = 16
 MEMBRANE_SHARE = 1e-3
 # On fewer nodes, waking a thread costs more than it saves.
 LEAST_THREADED_NODES = 40_000
-LOG = []

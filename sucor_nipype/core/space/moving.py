@@ -113,7 +113,7 @@ def sample_along(data: Array, positions: Array, axis: int, periodic: bool) -> Ar
 
 
 def held_still(volume: EpiImage, matrix: Array, field: Array) -> tuple[EpiImage, Array]:
-    """`undo_motion` for a volume on the field's grid. The second result is 0 where it has no data."""
+    """`undo_motion` for a volume on the field's grid, and where the result has data."""
     encoding, reverse = volume.encoding, [2, 1, 0, 3]
     # Transposed, a NIfTI array is in memory order.
     scan = GriddedEpi(np.ascontiguousarray(volume.data.T), encoding.shift[::-1], 2 - encoding.axis)

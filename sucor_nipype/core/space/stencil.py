@@ -24,12 +24,12 @@ class Stencil:
             return np.broadcast_to(line, shape).ravel()
 
         self.centre = sum(everywhere(m.diagonal(), axis) for axis, m in enumerate(matrices))
-        self.bands = []
+        self.bands: list[tuple[int, Array, Array]] = []
         for axis, matrix in enumerate(matrices):
             stride = prod(shape[axis + 1 :])
             above, below = (np.append(matrix.diagonal(side), 0) for side in (1, -1))
-            weights = [everywhere(line, axis)[:-stride] for line in (above, below)]
-            self.bands.append((stride, *weights))
+            above, below = (everywhere(line, axis)[:-stride] for line in (above, below))
+            self.bands.append((stride, above, below))
 
     def __call__(self, image: Array, transposed: bool = False) -> Array:
         flat = image.ravel()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -17,10 +18,12 @@ from .similarity import correlation
 VOXELS_ACROSS = 64
 HALF_SUPPORT_MISMATCH = 0.25
 LEAST_MISMATCH = 0.03
+# As shares of the tissue level.
+FAINT_DETAIL, LEAST_DETAIL = 0.05, 0.025
 
 
 class Balance:
-    """A pair at a moderate resolution, in units of its tissue level and less any unequal shading."""
+    """A pair at a moderate resolution, in units of its tissue and less any unequal shading."""
 
     def __init__(self, pair: Sequence[Image], size: float) -> None:
         self.size = size
@@ -53,16 +56,24 @@ class Balance:
         usable = np.square(HALF_SUPPORT_MISMATCH * self.local_mean(signal))
         return Image(100 * usable / (usable + mismatch), self.affine)
 
+    @cached_property
+    def details(self) -> list[Array]:
+        """Each scan's local contrast, which shows geometry and hardly feels lost signal."""
+        pair = self.first, self.second
+        return each(lambda data: self.local_mean(data, 0.6) - self.local_mean(data, 2), pair)
+
     def detail_correlation(self, inside: Array) -> float:
-        """The agreement of local contrast, which shows geometry and hardly feels lost signal."""
+        """With faint and strong detail counted alike."""
 
-        def detail(data: Array) -> Array:
-            change = self.local_mean(data, 0.6) - self.local_mean(data, 2)
-            return np.tanh(change / np.sqrt(self.local_mean(np.square(change), 2) + 0.05**2))[
-                inside
-            ]
+        def levelled(detail: Array) -> Array:
+            power = self.local_mean(np.square(detail), 2)[inside]
+            return np.tanh(detail[inside] / np.sqrt(power + FAINT_DETAIL**2))
 
-        return correlation(*each(detail, (self.first, self.second)))
+        return correlation(*each(levelled, self.details))
+
+    def featureless(self) -> Array:
+        """Where the scans share no detail, so that only brightness could show a displacement."""
+        return self.local_mean(np.multiply(*self.details), 2) < LEAST_DETAIL**2
 
 
 def shading(first: Array, second: Array) -> Array:
