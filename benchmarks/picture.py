@@ -47,7 +47,7 @@ def draw_demo(demo: Path) -> None:
 
 def draw_graph(demo: Path) -> None:
     """The example pipeline's own graph, by Graphviz."""
-    factory = runpy.run_path(str(ROOT / "workflows/qsiprep_style.py"))["init_dwi_sdc_wf"]
+    factory = runpy.run_path(str(ROOT / "workflows/bids_subject.py"))["init_subject_dwi_wf"]
     with TemporaryDirectory() as folder:
         workflow = factory(demo.absolute() / "bids", "demo", Path(folder))
         dot = Path(workflow.write_graph(graph2use="hierarchical", format="dot", simple_form=True))

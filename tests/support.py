@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import json
 import os
+import runpy
 import subprocess
 import sys
 from dataclasses import replace
@@ -180,11 +181,44 @@ class Dataset:
         return self.add("func/task-rest_bold", "j-", subject, B0FieldSource="pair")
 
 
-def real_pair(data, case):
+def real_pair(data, case, prefix=""):
     """The images, directions and readout times of one of the real or simulated cases."""
     folder = data / "pairs" / case
-    sidecars = [read_json(folder / f"{name}.json") for name in ("pos", "neg")]
-    images = [nb.load(folder / f"{name}.nii.gz") for name in ("pos", "neg")]
+    sidecars = [read_json(folder / f"{prefix}{name}.json") for name in ("pos", "neg")]
+    images = [nb.load(folder / f"{prefix}{name}.nii.gz") for name in ("pos", "neg")]
     return images, *(
         [s[key] for s in sidecars] for key in ("PhaseEncodingDirection", "TotalReadoutTime")
     )
+
+
+def scorer(data, case):
+    """The reference scorer for a case, as a function of one or two fields."""
+    score = runpy.run_path(str(data.parent / "score.py"))["score"]
+    return lambda *fields: score(data / "pairs" / case, *map(values, fields))
+
+
+def write_script(path, text):
+    (path := Path(path)).parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"#!/bin/bash\nset -eu\n{text}\n")
+    path.chmod(0o755)
+    return path.absolute()
+
+
+def as_fsl(*command, **variables):
+    """Run a command under sucor-as-fsl, with no FSL but any that ``variables`` name."""
+    environment = {name: value for name, value in os.environ.items() if "FSL" not in name}
+    return run_command("sucor-as-fsl", *command, env=environment | variables)
+
+
+def stored_pair(axis, axcodes):
+    """A pair along an axis, stored in some order: its images, its BIDS codes, and FSL's codes."""
+    fsl_codes = axis, f"{axis}-"
+    stored = [reoriented(acquire(scanner(), code), code, axcodes) for code in fsl_codes]
+    return [image for image, _ in stored], [code for _, code in stored], fsl_codes
+
+
+def save_for_topup(images, fsl_codes):
+    """As both.nii.gz and acq.txt."""
+    nb.save(stack(*images), "both.nii.gz")
+    rows = [[*np.eye(3)["ijk".index(c[0])] * (-1 if "-" in c else 1), 0.05] for c in fsl_codes]
+    np.savetxt("acq.txt", np.add(rows, 0), "%g")

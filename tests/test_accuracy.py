@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sucor_nipype import estimate
-from tests.support import flag_codes, read_json, real_pair, values
+from tests.support import flag_codes, read_json, real_pair, scorer, values
 
 
 def scored(data, case, method="refined"):
@@ -60,3 +60,39 @@ def test_transport_reaches_the_papers_figures(data, case):
         assert ours["gre_rmse_hz"] <= 5
     if case == "sim_hcp":
         assert ours["truth_rmse_hz"] <= 3.5
+
+
+@pytest.mark.parametrize(
+    ("case", "limits", "most_turn"),
+    [
+        ("phys_ge", {"truth_mae_hz": 5.5}, 0.3),
+        ("gel", {"axes_mae_hz": 4.0, "detail_ncc": 0.90}, 0.5),
+        ("phantom", {"axes_mae_hz": 3.1}, 0.5),
+        ("rat", {"detail_ncc": 0.52}, 1),
+        ("cord", {"detail_ncc": 0.25}, 1.5),
+        ("phys_se", {"truth_mae_hz": 1.4}, 0.3),
+        ("phys_7t", {"truth_mae_hz": 5.5}, 0.3),
+    ],
+)
+def test_every_kind_of_scan_gets_its_field_and_no_false_motion(data, case, limits, most_turn):
+    prefixes = ("", "check_") if "axes_mae_hz" in limits else ("",)
+    results = [estimate(*real_pair(data, case, prefix)) for prefix in prefixes]
+    ours = scorer(data, case)(*(result.fieldmap for result in results))
+    for name, limit in limits.items():
+        assert ours[name] <= limit if name.endswith("_hz") else ours[name] >= limit, name
+    assert ours["folded_pct"] <= 0.01
+    assert np.linalg.norm(results[0].rotations[1]) <= most_turn
+    assert "pair_disagrees" not in flag_codes(results[0].sidecar)
+    assert results[0].sidecar["SignalConserved"] == (case in ("phantom", "phys_se", "phys_7t"))
+
+
+def test_a_nod_is_found_although_it_changes_the_field(data):
+    result, ours = scored(data, "phys_nod")
+    assert ours["truth_mae_hz"] <= 2.55
+    assert np.linalg.norm(result.rotations[1]) == pytest.approx(3.2, abs=0.25)
+
+
+@pytest.mark.parametrize("case", ["sim_motion", "phys_ge", "gel"])
+def test_transport_does_not_pass_where_it_is_wrong(data, case):
+    sidecar = estimate(*real_pair(data, case), method="ot").sidecar
+    assert "field_uncertain" in flag_codes(sidecar)

@@ -1,8 +1,8 @@
-"""A QSIPrep-style pipeline to copy: one field of a subject corrects its DWI runs.
+"""A QSIPrep-style pipeline to copy: the b=0 volumes of opposed DWI runs correct those runs.
 
-    python qsiprep_style.py BIDS_DIR SUBJECT OUT [--field NUMBER]
+    python qsiprep_style.py OUT DWI DWI [DWI ...]
 
-It also saves what the steps around eddy take: the field in Hz, and an ITK warp for each source.
+It also saves what the steps around eddy take: the field in Hz, and an ITK warp for each run.
 """
 
 from __future__ import annotations
@@ -10,53 +10,38 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from sucor_nipype.interfaces import ApplySuCor, ExtractB0, FindFieldmaps, SuCor, T1wAgreement
+from sucor_nipype.interfaces import ApplySuCor, ExtractB0, SuCor
 
 # isort: split
 from nipype import DataSink, MapNode, Node, Workflow
 
 
-def pick(items: list[Any], index: int) -> Any:
-    return items[index]
-
-
-def init_dwi_sdc_wf(bids_dir: Path, subject: str, output_dir: Path, field: int = 0) -> Workflow:
-    only_dwi = {name: {"suffix": "dwi"} for name in ("bold", "cbv", "sbref", "asl", "m0scan")}
-    find = Node(FindFieldmaps(bids_dir=bids_dir, subject=subject, bids_filters=only_dwi), "find")
-    b0 = MapNode(ExtractB0(), iterfield=["in_file"], name="extract_b0")
+def init_dwi_sdc_wf(runs: Sequence[Path], output_dir: Path) -> Workflow:
+    b0 = MapNode(ExtractB0(b0_threshold=100), iterfield=["in_file"], name="extract_b0")
+    b0.inputs.in_file = list(runs)
     sucor = Node(SuCor(save_warps=True), name="sucor")
-    unwarp = MapNode(ApplySuCor(), iterfield=["in_file"], name="unwarp")
-    check = MapNode(T1wAgreement(), iterfield=["before", "after"], name="t1w_agreement")
+    unwarp = MapNode(ApplySuCor(), iterfield=["in_file", "transform"], name="unwarp")
+    unwarp.inputs.in_file = list(runs)
     save = Node(DataSink(base_directory=str(output_dir), parameterization=False), name="save")
 
     workflow = Workflow(name="dwi_sdc_wf", base_dir=str(output_dir / "work"))
     workflow.connect([
-        (find, b0, [(("sources", pick, field), "in_file")]),
-        (find, sucor, [(("metadata", pick, field), "metadata")]),
-        (b0, sucor, [("out_file", "in_files")]),
-        (find, unwarp, [(("targets", pick, field), "in_file")]),
-        (sucor, unwarp, [("out_fieldmap", "fieldmap"), ("out_corrected", "reference")]),
-        (find, check, [(("t1w", pick, field), "t1w"), (("targets", pick, field), "before")]),
-        (unwarp, check, [("out_file", "after")]),
-        (sucor, save, [("out_fieldmap", "fmap"), ("itk_warps", "warps")]),
-        (sucor, save, [("itk_scalings", "scalings")]),
+        (b0, sucor, [("out_file", "in_files"), ("metadata", "metadata")]),
+        (sucor, unwarp, [("out_fieldmap", "fieldmap"), ("out_transforms", "transform")]),
+        (sucor, save, [("out_fieldmap", "fmap")]),
+        (sucor, save, [("itk_warps", "warps"), ("itk_scalings", "scalings")]),
         (unwarp, save, [("out_file", "dwi")]),
-        (check, save, [("out_t1w", "t1w")]),
     ])  # fmt: skip
     return workflow
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("bids_dir", type=Path)
-    parser.add_argument("subject", help="one with a T1w")
     parser.add_argument("output_dir", type=Path)
-    parser.add_argument("--field", type=int, default=0, help="which of its DWI fields, from 0")
+    parser.add_argument("runs", type=Path, nargs="+")
     args = parser.parse_args(argv)
-    folders = args.bids_dir.absolute(), args.output_dir.absolute()
-    init_dwi_sdc_wf(folders[0], args.subject, folders[1], args.field).run()
+    init_dwi_sdc_wf([path.absolute() for path in args.runs], args.output_dir.absolute()).run()
 
 
 if __name__ == "__main__":

@@ -40,5 +40,5 @@ def shim(field: Array, region: Array, order: int = 2) -> Array:
     coils = coils[: (order + 1) ** 2]
     design = np.transpose([np.broadcast_to(coil, field.shape)[region][::7] for coil in coils])
     currents = np.linalg.lstsq(design.astype(float), field[region][::7], rcond=None)[0]
-    terms = (np.float32(current) * coil for current, coil in zip(currents, coils, strict=True))
+    terms = (coil * float(current) for current, coil in zip(currents, coils, strict=True))
     return sum(terms, np.zeros_like(field))

@@ -9,32 +9,10 @@ from sucor_nipype.bids.plan import plan_subject
 from sucor_nipype.bids.selection import Selection, read_filters
 from sucor_nipype.errors import SucorError
 from sucor_nipype.options import Options
-from tests.support import Dataset, need
+from tests.bids.support import PAIR, outline, plan, short
+from tests.support import need
 
 BOLD = "func/sub-01_task-rest_bold.nii.gz"
-
-
-@pytest.fixture
-def dataset(tmp_path):
-    return Dataset(tmp_path / "bids")
-
-
-def plan(dataset, subject="01", **selection):
-    return plan_subject(dataset.root, subject, Options(), Selection(**selection))
-
-
-def short(files):
-    return [file.name.removeprefix("sub-01_").removesuffix(".nii.gz") for file in files]
-
-
-def outline(result):
-    return {
-        estimate.label: (short(estimate.sources), short(estimate.targets))
-        for estimate in result.estimates
-    }
-
-
-PAIR = ["dir-AP_epi", "dir-PA_epi"]
 
 
 @pytest.mark.parametrize("entry", [BOLD, [BOLD], [f"bids::sub-01/{BOLD}"], f"sub-01/{BOLD}"])

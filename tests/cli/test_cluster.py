@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from sucor_nipype.app import engine, participant
 from sucor_nipype.app.plugins import read_plugin
-from sucor_nipype.cli import app, engine, participant
+from sucor_nipype.cli import app
 from tests.support import BIN, ROOT, Dataset, call, contents, run_command, unavailable
 
 QUICK = ("participant", "--method", "ot")
@@ -196,7 +197,7 @@ def test_a_full_disk_leaves_nothing_half_written_and_a_second_run_finishes(datas
 
 
 def test_a_killed_worker_ends_the_run_with_a_message(dataset):
-    command = [BIN / "sucor", "bids", "out", "participant"]
+    command = [BIN / "sucor", "bids", "out", "participant", "--nprocs", "2"]
     job = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     job.stdout.readline()
     children = Path(f"/proc/{job.pid}/task/{job.pid}/children")

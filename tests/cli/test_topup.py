@@ -13,7 +13,10 @@ from tests.support import (
     call,
     ncc,
     need,
+    real_pair,
     reoriented,
+    save_for_topup,
+    scorer,
     rms,
     save_pair,
     scanner,
@@ -223,3 +226,31 @@ def test_no_command_overwrites_its_input(capsys):
     assert call("apply", pos, "--fieldmap", "field.nii", "-o", pos) == 1
     assert call("estimate", pos, "corrected.nii.gz", "-o", ".") == 1
     assert capsys.readouterr().err.count("is an input, and would be overwritten") == 3
+
+
+def test_warps_jacobians_and_matrices_are_topups_in_both_storage_orders(real):
+    names = "--dfout=warp", "--jacout=jac", "--rbmout=xfm", "--out=ours", "--featout=f", "--debug=0"
+    assert call("topup", f"--imain={real}/both", f"--datain={real}/acqparams.txt", *names) == 0
+    head = head_of(real.with_name("las_i"))  # these files are left-handed, whatever the input
+    for number in "01", "02":
+        ours, theirs = (nb.load(f"{base}warp_{number}.nii.gz") for base in ("", real / "topup_"))
+        assert ours.affine == pytest.approx(theirs.affine, abs=1e-3)
+        assert ncc(values(ours)[head], values(theirs)[head]) > 0.95
+        assert values(ours)[head].std() == pytest.approx(values(theirs)[head].std(), rel=0.15)
+        ours, theirs = (values(f"{base}jac_{number}.nii.gz") for base in ("", real / "topup_"))
+        assert ncc(ours[head], theirs[head]) > 0.8
+        ours, theirs = (np.loadtxt(f"{base}xfm_{number}.mat") for base in ("", real / "topup_"))
+        assert ours[:3, :3] == pytest.approx(theirs[:3, :3], abs=0.008)
+        assert ours[:3, 3] == pytest.approx(theirs[:3, 3], abs=1)
+
+
+@pytest.mark.parametrize("case", ["phys_flat", "phys_cross"])
+def test_a_field_without_an_opposed_pair(data, case):
+    images, codes, times = real_pair(data, case)
+    assert np.linalg.det(images[0].affine) < 0  # so FSL's codes are those of BIDS
+    save_for_topup(images, codes)
+    np.savetxt("acq.txt", np.c_[np.loadtxt("acq.txt")[:, :3], times], "%g")
+    assert call("topup", "--imain=both", "--datain=acq.txt", "--fout=hz") == 0
+    scores = scorer(data, case)("hz.nii.gz")
+    assert scores["truth_mae_hz"] <= 4
+    assert scores["folded_pct"] <= 0.01

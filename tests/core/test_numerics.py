@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from sucor_nipype.core.ot.bending import smooth_to_discrepancy
 from sucor_nipype.core.ot.transport import transport
 from sucor_nipype.core.parallel import each, threads
-from sucor_nipype.core.refine.forward import contrasts
+from sucor_nipype.core.pairs import linked_pairs
 from sucor_nipype.core.space.columns import CumulativeSignal, interp_columns, limit_slope
 from sucor_nipype.core.space.rigid import rigid_matrix, rigid_parameters
 from sucor_nipype.core.space.separable import along, band_blocks
@@ -52,7 +52,7 @@ def test_the_running_sum_is_a_periodic_spline_on_a_ramp(generator):
     )
     ripple = np.r_[0, np.cumsum(column - column.mean())[:-1], 0]
     spline = CubicSpline(np.arange(13), ripple, bc_type="periodic")
-    total, slope = CumulativeSignal(column[None, None])(faces[None, None])
+    total, slope = CumulativeSignal(column[None, None], 2)(faces[None, None])
     assert total.ravel() == pytest.approx(spline(faces) + column.mean() * faces, abs=1e-4)
     assert slope.ravel() == pytest.approx(spline(faces, 1) + column.mean(), abs=1e-4)
 
@@ -97,10 +97,12 @@ def test_rigid_motions_match_scipy_and_invert(generator):
     assert rigid_parameters(matrix) == pytest.approx(parameters)
 
 
-@pytest.mark.parametrize("axes", [[2, 2], [2, 2, 2], [1, 2, 2], [2, 1, 2, 1, 0, 0]])
-def test_contrasts_are_orthonormal_and_span_all_differences(axes):
-    rows = contrasts(axes)
-    assert rows.T @ rows == pytest.approx(np.eye(len(axes)) - 1 / len(axes), abs=1e-6)
+def test_the_fewest_pairs_link_all_scans_and_opposed_ones_come_first(generator):
+    shifts = generator.permutation([[1.0, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0], [0, 0, 0]])
+    pairs = linked_pairs(shifts)
+    assert len(pairs) == 4
+    assert {index for pair in pairs for index in pair} == set(range(5))
+    assert [shifts[a] @ shifts[b] for a, b in pairs[:2]] == [-1, -1]
 
 
 def test_threads_keep_order_nest_and_pass_errors_on():

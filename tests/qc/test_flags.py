@@ -109,3 +109,15 @@ def test_a_t1w_from_another_session_is_found_far_from_its_header(subject, capsys
         path,
     )
     assert flags_after_running(capsys) == set()
+
+
+@pytest.mark.parametrize("case", ["siemens", "phys_ge"])
+def test_a_wrong_axis_is_not_taken_for_lost_signal(data, case):
+    images, _, times = real_pair(data, case)
+    assert "field_uncertain" in flag_codes(estimate(images, ["i", "i-"], times).sidecar)
+
+
+def test_a_scan_stored_flipped_is_flagged_as_one_may_be(data):
+    (pos, neg), *encoding = real_pair(data, "siemens")
+    flags = estimate([pos, with_data(neg, values(neg)[:, ::-1])], *encoding).sidecar["Flags"]
+    assert "stored flipped" in flags[0]["Reason"]

@@ -45,7 +45,7 @@ def visit():
 
 
 def test_subject_pages_show_every_figure_and_flag(derivatives, visit):
-    for subject, figures in ("ge", 10), ("siemens", 15), ("uih", 7):
+    for subject, figures in ("ge", 12), ("siemens", 17), ("uih", 8):
         page = visit(derivatives / f"sub-{subject}.html")
         assert page.locator("img").count() == figures
         text = page.inner_text("body")

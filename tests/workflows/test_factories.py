@@ -66,7 +66,7 @@ def test_a_subject_without_a_pair_raises_the_reason():
 def test_the_bids_app_runs_with_its_report():
     Dataset("bids").add_subject()
     assert call("app", "bids", "out", "participant", "--method", "ot") == 0
-    assert Path("out/sub-01.html").read_text().count("<img") == 6
+    assert Path("out/sub-01.html").read_text().count("<img") == 7
 
 
 def example(name):
@@ -96,3 +96,10 @@ def test_the_qsiprep_style_example(data):
     ap, pa = (values(path)[..., 1:].mean(axis=-1) for path in Path("out/dwi").rglob("*.nii.gz"))
     assert ncc(ap, pa) > 0.98
     assert len(list(Path("out/warps").glob("*.nii.gz"))) == 2
+
+
+def test_the_example_for_a_whole_subject(data, derivatives):
+    example("bids_subject.py")([str(data / "bids"), "uih", "out"])
+    (ours,) = derivatives.glob("sub-uih/dwi/*.nii.gz")
+    assert ncc(values(*Path("out/dwi").rglob("*.nii.gz")), values(ours)) > 0.999
+    assert values(*Path("out/t1w").rglob("*.nii.gz")).shape == values(ours).shape[:3]

@@ -158,3 +158,30 @@ def test_an_unknown_version_is_said_and_a_missing_hook_is_fatal(monkeypatch, cap
     messages = capsys.readouterr().err
     assert "fMRIPrep 99.0.0 is not known" in messages
     assert "cannot take TOPUP's place" in messages
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        [["task-a_echo-1", "task-a_echo-2"], ["task-b_echo-1", "task-b_echo-2"]],
+        [["task-a_part-mag"], ["task-b_echo-1_part-mag", "task-b_echo-2_part-mag"]],
+        [["task-a"], ["task-a_acq-mb"]],
+        [["task-a_echo-1", "task-a_echo-2"], ["task-a_run-2_echo-1", "task-a_run-2_echo-2"]],
+    ],
+)
+def test_fmriprep_finds_one_transform_a_run_or_sucor_warns(tmp_path, capsys, runs):
+    dataset, lookups = Dataset(tmp_path / "bids"), need("fmriprep.utils.bids")
+    dataset.add_pair(B0FieldIdentifier="pair")
+    files = [[str(dataset.add(f"func/{n}_bold", B0FieldSource="pair")) for n in run] for run in runs]
+    assert call("app", "bids", "out", "participant", "--method", "ot", "--nprocs", 1) == 0
+    summary = capsys.readouterr().out
+    for run, names in zip(runs, files, strict=True):
+        entities = lookups.extract_entities(names[0])
+        found = lookups.collect_derivatives(tmp_path / "out", entities, fieldmap_id="pair")
+        transform = found["transforms"]["boldref2fmap"]
+        warning = f"cannot tell the transform of {Path(names[0]).name}"
+        assert (warning in summary) == isinstance(transform, list)
+        if isinstance(transform, list):
+            assert "Run sucor-fmriprep instead" in summary
+        else:
+            assert Path(transform).name.startswith(f"sub-01_{run[0]}_from-boldref")

@@ -1,15 +1,33 @@
 """Our node in the installed QSIPrep, whose pins need an environment of their own."""
 
+import sys
+
 import nibabel as nb
 import numpy as np
 import pytest
 
+from sucor_nipype import estimate
 from sucor_nipype.interfaces import SuCorTopup
-from tests.support import acquire, scanner, stack, values
+from tests.support import acquire, as_fsl, rms, save_for_topup, stored_pair, scanner, stack, values
 
 fmap = pytest.importorskip(
     "qsiprep.interfaces.fmap", reason="QSIPrep is tested by make test-pipelines"
 )
+
+
+@pytest.mark.parametrize("axcodes", ["LAS", "RAS"])
+@pytest.mark.parametrize("axis", "ij")
+def test_qsipreps_own_node_gives_our_field_under_as_fsl(axis, axcodes):
+    images, codes, fsl_codes = stored_pair(axis, axcodes)
+    save_for_topup(images, fsl_codes)
+    script = """if True:
+        from qsiprep.interfaces.fmap import ParallelTOPUP
+        ParallelTOPUP(in_file="both.nii.gz", encoding_file="acq.txt", config="b02b0.cnf",
+                      out_field="hz.nii.gz", scale=1, nthreads=2).run()
+    """
+    result = as_fsl(sys.executable, "-c", script)
+    assert result.returncode == 0, result.stderr
+    assert rms(values("hz.nii.gz") - values(estimate(images, codes, 0.05).fieldmap)) < 0.01
 
 
 @pytest.mark.parametrize(

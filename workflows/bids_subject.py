@@ -1,0 +1,60 @@
+"""A whole pipeline to copy: find a subject's scans, correct its DWI runs, and check by the T1w.
+
+    python bids_subject.py BIDS_DIR SUBJECT OUT [--field NUMBER]
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from sucor_nipype.interfaces import ApplySuCor, ExtractB0, FindFieldmaps, SuCor, T1wAgreement
+
+# isort: split
+from nipype import DataSink, MapNode, Node, Workflow
+
+
+def pick(items: list[Any], index: int) -> Any:
+    return items[index]
+
+
+def init_subject_dwi_wf(bids_dir: Path, subject: str, output_dir: Path, field: int = 0) -> Workflow:
+    only_dwi = {name: {"suffix": "dwi"} for name in ("bold", "cbv", "sbref", "asl", "m0scan")}
+    find = Node(FindFieldmaps(bids_dir=bids_dir, subject=subject, bids_filters=only_dwi), "find")
+    b0 = MapNode(ExtractB0(), iterfield=["in_file"], name="extract_b0")
+    sucor = Node(SuCor(), name="sucor")
+    unwarp = MapNode(ApplySuCor(), iterfield=["in_file"], name="unwarp")
+    check = MapNode(T1wAgreement(), iterfield=["before", "after"], name="t1w_agreement")
+    save = Node(DataSink(base_directory=str(output_dir), parameterization=False), name="save")
+
+    workflow = Workflow(name="subject_dwi_wf", base_dir=str(output_dir / "work"))
+    workflow.connect([
+        (find, b0, [(("sources", pick, field), "in_file")]),
+        (find, sucor, [(("metadata", pick, field), "metadata")]),
+        (b0, sucor, [("out_file", "in_files")]),
+        (find, unwarp, [(("targets", pick, field), "in_file")]),
+        (sucor, unwarp, [("out_fieldmap", "fieldmap"), ("out_corrected", "reference")]),
+        (find, check, [(("t1w", pick, field), "t1w"), (("targets", pick, field), "before")]),
+        (unwarp, check, [("out_file", "after")]),
+        (sucor, save, [("out_fieldmap", "fmap")]),
+        (unwarp, save, [("out_file", "dwi")]),
+        (check, save, [("out_t1w", "t1w")]),
+    ])  # fmt: skip
+    return workflow
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("bids_dir", type=Path)
+    parser.add_argument("subject", help="one with a T1w")
+    parser.add_argument("output_dir", type=Path)
+    parser.add_argument("--field", type=int, default=0, help="which of its DWI fields, from 0")
+    args = parser.parse_args(argv)
+    folders = args.bids_dir.absolute(), args.output_dir.absolute()
+    init_subject_dwi_wf(folders[0], args.subject, folders[1], args.field).run()
+
+
+if __name__ == "__main__":
+    main()
