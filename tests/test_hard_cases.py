@@ -182,8 +182,8 @@ def test_grids_that_cannot_be_paired_are_both_named(change, cause):
     assert str(caught.value).count("(38x46x32 voxels about") == 2
 
 
-@pytest.mark.parametrize("codes", [("j-", "i"), ("j", "j")])
-def test_scans_that_are_not_opposed_are_refused(codes):
+@pytest.mark.parametrize("codes", [("j-", "j-"), ("j", "j")])
+def test_scans_that_are_distorted_alike_are_refused(codes):
     with pytest.raises(SucorError, match="An opposed pair is needed"):
         estimate(small_pair(), codes, 0.05)
 
@@ -230,3 +230,10 @@ def test_real_scans_of_both_polarities_in_one_file_are_not_averaged(data):
     sidecar = estimate([stack(pos, neg), neg], codes, times, method="ot").sidecar
     assert sidecar["Scans"][0]["VolumesLeftOut"] == [1]
     assert "both polarities" in sidecar["Warnings"][0]
+
+
+def test_transport_refuses_two_axes_and_names_the_method_that_takes_them():
+    images, codes = [acquire(scanner(), code) for code in ("j", "i-")], ("j", "i-")
+    with pytest.raises(SucorError, match="'refined'"):
+        estimate(images, codes, 0.05, method="ot")
+    assert np.median(np.abs(error_of(scanner(), estimate(images, codes, 0.05).fieldmap))) < 1.5

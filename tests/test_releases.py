@@ -58,7 +58,9 @@ def test_format_1_derivatives_open_whole(data):
         folder.chmod(0o755)
 
     def table():
-        return list(csv.DictReader(Path("old/group_sucor.tsv").read_text().splitlines(), delimiter="\t"))
+        return list(
+            csv.DictReader(Path("old/group_sucor.tsv").read_text().splitlines(), delimiter="\t")
+        )
 
     (before,) = table()
     assert call("app", data / "bids", "old", "group") == 0

@@ -1,6 +1,6 @@
 """A whole pipeline to copy: find a subject's scans, correct its DWI runs, and check by the T1w.
 
-    python bids_subject.py BIDS_DIR SUBJECT OUT [--field NUMBER]
+python bids_subject.py BIDS_DIR SUBJECT OUT [--field NUMBER]
 """
 
 from __future__ import annotations

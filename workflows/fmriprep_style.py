@@ -16,7 +16,9 @@ from sucor_nipype.workflows import init_sucor_wf
 from nipype import DataSink, Node, Workflow
 
 
-def init_bold_sdc_wf(bold: Path, epis: Sequence[Path], output_dir: Path, t1w: Path | None = None) -> Workflow:
+def init_bold_sdc_wf(
+    bold: Path, epis: Sequence[Path], output_dir: Path, t1w: Path | None = None
+) -> Workflow:
     fieldmap_wf = init_sucor_wf(name="fieldmap_wf")
     # Without inputnode.metadata, each scan's sidecar is read from beside it.
     fieldmap_wf.inputs.inputnode.in_data = [str(path) for path in epis]
@@ -32,7 +34,9 @@ def init_bold_sdc_wf(bold: Path, epis: Sequence[Path], output_dir: Path, t1w: Pa
     ])  # fmt: skip
     if t1w:
         check = Node(T1wAgreement(t1w=t1w, before=bold), name="t1w_agreement")
-        workflow.connect([(unwarp, check, [("out_file", "after")]), (check, save, [("out_t1w", "t1w")])])
+        workflow.connect(
+            [(unwarp, check, [("out_file", "after")]), (check, save, [("out_t1w", "t1w")])]
+        )
     return workflow
 
 

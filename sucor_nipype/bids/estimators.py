@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
+from ..io.encoding import DIRECTION
 from .index import GRE_SUFFIXES, BidsFile
 from .links import Links, grouped
 
@@ -118,3 +119,16 @@ def chosen_for(run: BidsFile, estimators: Sequence[Estimator]) -> Estimator | No
         estimator.identifier for estimator in estimators if from_subject(run) in estimator.intents
     )
     return next((by_name[name] for name in names if name in by_name), None)
+
+
+def with_given_directions(files: Sequence[BidsFile], found: Sequence[Estimator]) -> list[Estimator]:
+    """What sdcflows would find if ``--pe-dir`` stood in the sidecars, under ids that are free."""
+    if not any(file.overridden for file in files):
+        return []
+    edited = {replace(f, stated_direction=f.metadata.get(DIRECTION)): f for f in files}
+    taken = {estimator.identifier for estimator in found}
+    return [
+        replace(estimator, sources=[edited[file] for file in estimator.sources])
+        for estimator in sdcflows_estimators(Links(list(edited)))
+        if estimator.identifier not in taken
+    ]

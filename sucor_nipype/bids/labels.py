@@ -71,16 +71,16 @@ def fmriprep_warnings(
     runs = first_files(targets)
     taken = {run: chosen_for(run, estimators) for run in runs}
     missed = [run for run, e in taken.items() if e is None or stripped(e.identifier) != label]
-    if missed:
-        yield (
-            f"fMRIPrep does not pair these scans as SuCor does, so it will not use this field for "
-            f"{', '.join(run.name for run in missed)}. To make them agree, {SAFE_LINKS}."
-        )
-    if automatic and len(missed) < len(runs):
+    if runs and automatic and any(stripped(e.identifier) == label for e in estimators):
         yield (
             f"{label} is an automatic id. fMRIPrep gives the same one only when it runs this "
             "subject alone, with all sessions and no filters; otherwise it may take another "
             f"field. To be safe, {SAFE_LINKS}."
+        )
+    if missed:
+        yield (
+            f"fMRIPrep does not pair these scans as SuCor does, so it will not use this field for "
+            f"{', '.join(run.name for run in missed)}. To make them agree, {SAFE_LINKS}."
         )
     for run, longer in permutations(runs, 2):
         if run.entities.items() < longer.entities.items():

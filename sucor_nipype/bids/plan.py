@@ -11,7 +11,7 @@ from ..io.scans import distorted_alike, require_field
 from ..io.sidecars import shim_setting
 from ..options import Options
 from .candidates import Candidate, Origin
-from .estimators import Estimator, sdcflows_estimators
+from .estimators import Estimator, sdcflows_estimators, with_given_directions
 from .index import BidsFile, index_subject
 from .labels import assign_labels, fmriprep_warnings
 from .links import Links, echo_order, gives_field, scans_of, usable
@@ -128,7 +128,7 @@ class Planner:
             for c in pairing.candidates
             if c.usable and (c.origin <= Origin.EPI_FILES or pairing.targets_of(c))
         ]
-        labels = assign_labels(fields, estimators)
+        labels = assign_labels(fields, estimators + with_given_directions(self.files, estimators))
         estimates = [
             self.estimate(candidate, label, estimators)
             for candidate, label in zip(fields, labels, strict=True)

@@ -68,6 +68,9 @@ class Measures:
         "Mean gap between the field and a coarse fit that allows for motion and lost signal, as "
         "a share of that fit's mean size"
     )
+    axis_mismatch: float | None = measure(
+        "Difference of the raw scans' sums along the PE axis, over the least along another axis"
+    )
     featureless_percent: float | None = measure("Voxels near which the scans share no detail", "%")
     unconserved_percent: float | None = measure(
         "Voxels where one corrected scan lacks over a third of the other's signal", "%"

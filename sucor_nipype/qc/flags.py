@@ -7,11 +7,13 @@ from dataclasses import replace
 
 from ..io.record import Flag, Record, TargetRecord
 
-# Chosen on simulated cases. A right field in a noisy or lossy pair stays above both.
-LEAST_PAIR_NCC, LEAST_DETAIL_NCC = 0.75, 0.55
+# Chosen on simulated cases. A right field in a noisy or lossy pair keeps within both.
+LEAST_DETAIL_NCC, MOST_UNEQUAL_PERCENT = 0.5, 8.0
 # The gap to the coarse fit is about the share of the error that transport leaves.
 MOST_ROUGH_GAP = 0.4
-MOST_FEATURELESS_PERCENT = 40.0
+MOST_FEATURELESS_PERCENT, MOST_UNSUPPORTED_PERCENT = 40.0, 90.0
+# The right axis stays under 1.25, even with motion and lost signal.
+MOST_AXIS_MISMATCH = 1.4
 MOST_MOTION_PER_SIZE = 0.03
 MOST_FOLDED_PERCENT = 0.25
 LEAST_FIELD_SPREAD_HZ = 3.0
@@ -31,14 +33,16 @@ def judged(record: Record) -> Record:
 
 
 def field_flags(record: Record) -> Iterator[Flag]:
-    """Where signal is not conserved, plain correlation rewards a wrong field, and is ignored."""
-    measures, conserved = record.measures, record.signal_conserved is not False
-    detail = 1 if measures.detail_ncc_after is None else measures.detail_ncc_after
-    plain = (measures.pair_ncc_after or 0) if conserved else 1
-    if detail < LEAST_DETAIL_NCC or plain < LEAST_PAIR_NCC:
+    """Pair NCC is no judge: noise lowers it, and lost signal lets a wrong field raise it."""
+    detail, unequal = (
+        record.measures.detail_ncc_after or 0,
+        record.measures.unconserved_percent or 0,
+    )
+    if detail < LEAST_DETAIL_NCC or (record.signal_conserved and unequal > MOST_UNEQUAL_PERCENT):
         yield Flag(
             "pair_disagrees",
-            f"The scans still disagree after correction (correlation {min(detail, plain):.2f}). "
+            f"The scans still disagree after correction (detail correlation {detail:.2f}, "
+            f"unequal signal in {unequal:.0f} %). "
             "Look for motion within a scan, unlike contrast, a wrong PE axis, or a scan that is "
             "stored flipped.",
         )
@@ -49,6 +53,11 @@ def field_flags(record: Record) -> Iterator[Flag]:
 def causes_of_doubt(record: Record) -> Iterator[str]:
     measures, conserved = record.measures, record.signal_conserved is not False
     gap = measures.rough_gap or 0
+    if not conserved and (measures.axis_mismatch or 0) > MOST_AXIS_MISMATCH:
+        yield (
+            "The scans look displaced along another axis than the stated one. Check that the PE "
+            "axis is right."
+        )
     if record.method == "ot" and not conserved:
         yield (
             "The scans do not hold the same signal, and transport takes what one has lost for "
@@ -64,6 +73,8 @@ def causes_of_doubt(record: Record) -> Iterator[str]:
             f"The coarse and the fine fit differ by {gap:.0%}, so the scans hardly settle the "
             "field. Check that the PE axis is right."
         )
+    if (poor := measures.poor_support_percent or 0) > MOST_UNSUPPORTED_PERCENT:
+        yield f"The data hardly support the field in {poor:.0f} % of the brain. Look at the scans."
     if not conserved and (bare := measures.featureless_percent or 0) > MOST_FEATURELESS_PERCENT:
         yield (
             f"The scans do not hold the same signal, and {bare:.0f} % of the object shows no "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,6 +75,7 @@ def assess(solution: Solution, options: Options) -> Assessment:
     )
     share = balance.shrunk(Image(shared.astype(np.float32), field.affine)).data
     inside, imbalance = share >= 0.5 * share.max(), balance.imbalance()
+    shapes = unmodulated(solution) if fit.exponent else balance
     unaligned = Balance([Image(data, field.affine) for data in before], fit.size)
     hertz, rough, supported = in_brain(field.data), in_brain(fit.rough), in_brain(support)
     centre = centre_of(mask, field.affine)
@@ -93,9 +95,10 @@ def assess(solution: Solution, options: Options) -> Assessment:
         folded_percent=percent(in_brain(tightest) < FLATTENED_JACOBIAN),
         poor_support_percent=percent(supported < 50),
         detail_ncc_before=unaligned.detail_correlation(inside),
-        detail_ncc_after=balance.detail_correlation(inside),
+        detail_ncc_after=shapes.detail_correlation(inside),
         rough_gap=share_of(hertz - rough, rough),
-        featureless_percent=percent(balance.featureless()[inside]),
+        axis_mismatch=axis_mismatch(solution, unaligned),
+        featureless_percent=percent(shapes.featureless()[inside]),
         unconserved_percent=percent(np.abs(imbalance.data[inside]) > LEAST_LOSS),
         object_size_mm=fit.size,
     )
@@ -115,6 +118,19 @@ def assess(solution: Solution, options: Options) -> Assessment:
     return Assessment(mean, mask, support, before, [first, second], judged(record))
 
 
+def unmodulated(solution: Solution) -> Balance:
+    """Where signal is not conserved, the Jacobian would add detail that neither scan has."""
+    fit, field = solution.fit, solution.field
+
+    def unwarped(index: int) -> Image:
+        data, covered = unwarp_onto(
+            field, solution.averages[index], fit.motions[index], modulate=False
+        )
+        return Image(data * covered, field.affine)
+
+    return Balance(each(unwarped, fit.pair), fit.size)
+
+
 def gain_matched_mean(corrected: list[tuple[Array, Array]]) -> Array:
     """Bring each image, in place, to the first one's gain, and give their mean."""
     first = corrected[0][0]
@@ -130,15 +146,28 @@ def gain_matched_mean(corrected: list[tuple[Array, Array]]) -> Array:
     return total
 
 
-def tightest_jacobian(solution: Solution) -> Array:
-    """The smaller of the pair's two Jacobians, on the field's grid."""
-    field, jacobians, slopes = solution.field, [], {}
+def shifts_on_grid(solution: Solution) -> Iterator[tuple[int, float]]:
+    """For each of the pair, its PE axis on the field's grid and its voxels per Hz along that."""
+    field = solution.field
     for volume in (solution.averages[index] for index in solution.fit.pair):
         shift = np.linalg.solve(field.affine[:3, :3], volume.encoding.in_world(volume.affine))
         axis = int(np.abs(shift * field.zooms).argmax())
-        if axis not in slopes:
-            slopes[axis] = slope(field.data, axis)
-        jacobians.append(slopes[axis] * np.float32(shift[axis]))
+        yield axis, float(shift[axis])
+
+
+def axis_mismatch(solution: Solution, unaligned: Balance) -> float | None:
+    axes = [*{axis for axis, rate in shifts_on_grid(solution) if rate}]
+    if len(axes) > 1:
+        return None
+    gaps = unaligned.column_gaps()
+    return float(gaps[axes[0]] / (np.delete(gaps, axes).min() + 1e-6))
+
+
+def tightest_jacobian(solution: Solution) -> Array:
+    """The smaller of the pair's two Jacobians, on the field's grid."""
+    shifts = list(shifts_on_grid(solution))
+    slopes = {axis: slope(solution.fit.field, axis) for axis in dict(shifts)}
+    jacobians = [slopes[axis] * rate for axis, rate in shifts]
     return 1 + np.minimum(*jacobians)
 
 

@@ -12,7 +12,7 @@ from tests.support import (
     OPPOSED,
     acquire,
     call,
-    ncc,
+    error_of,
     read_json,
     scanner,
     small_estimate,
@@ -49,7 +49,9 @@ def test_an_m0_pairs_with_an_m0_and_its_series_is_corrected_alike(dataset, named
     dataset.add("perf/m0scan", "j-", IntendedFor="perf/sub-01_asl.nii.gz")
     dataset.add("perf/asl", "j-", image=stack(*[with_data(ap, values(ap) / 5)] * 2))
     (dataset.root / "sub-01/perf/sub-01_aslcontext.tsv").write_text("volume_type\ncontrol\nlabel\n")
-    assert list(outline(plan(dataset)).values()) == [(["dir-PA_m0scan", "m0scan"], ["asl", "m0scan"])]
+    assert list(outline(plan(dataset)).values()) == [
+        (["dir-PA_m0scan", "m0scan"], ["asl", "m0scan"])
+    ]
     assert call("app", "bids", "out", "participant", "--method", "ot", "--nprocs", 1) == 0
     base = "out/sub-01/perf/sub-01_desc-preproc"
     series, m0 = values(f"{base}_asl.nii.gz"), values(f"{base}_m0scan.nii.gz")
@@ -124,7 +126,12 @@ def test_a_cbv_run_is_corrected_and_an_unknown_series_is_listed(dataset):
 
 @pytest.mark.parametrize(
     ("entity", "labels"),
-    [("acq", ("mb4", "mb10")), ("acq", ("rest", "Task")), ("ses", ("a", "B")), ("ses", ("2", "10"))],
+    [
+        ("acq", ("mb4", "mb10")),
+        ("acq", ("rest", "Task")),
+        ("ses", ("a", "B")),
+        ("ses", ("2", "10")),
+    ],
 )
 def test_automatic_ids_are_in_pybids_order(dataset, entity, labels):
     for label in labels:
@@ -140,7 +147,9 @@ def test_automatic_ids_are_in_pybids_order(dataset, entity, labels):
 @pytest.mark.parametrize("keys", [{"B0FieldIdentifier": "b"}, {}])
 def test_a_readout_time_of_0_is_an_error_whose_remedy_gives_the_field(dataset, capsys, keys):
     flat = acquire(scanner(), "j", readout=0)
-    dataset.add("fmap/acq-synb0_epi", image=flat, readout=0, IntendedFor="dwi/sub-01_dwi.nii.gz", **keys)
+    dataset.add(
+        "fmap/acq-synb0_epi", image=flat, readout=0, IntendedFor="dwi/sub-01_dwi.nii.gz", **keys
+    )
     dataset.add("dwi/dwi", "j-")
     assert call("app", "bids", "out", "participant", "--nprocs", 1) == 1
     remedy = capsys.readouterr().err.partition("--undistorted ")[2].split()[0].rstrip(".")
@@ -154,9 +163,9 @@ def test_two_axes_with_one_polarity_each_make_a_field(dataset):
     for label, code in ("AP", "j-"), ("LR", "i"):
         dataset.add(f"dwi/dir-{label}_dwi", code, image=acquire(scanner(), code))
     assert call("app", "bids", "out", "participant", "--nprocs", 1) == 0
-    brain = values(small_estimate().mask) > 0
-    first, second = (values(path)[brain] for path in Path("out/sub-01/dwi").glob("*.nii.gz"))
-    assert ncc(first, second) > 0.95
+    (field,) = Path("out").rglob("*desc-preproc_fieldmap.nii.gz")
+    assert np.median(np.abs(error_of(scanner(), field))) < 1.5
+    assert len(list(Path("out/sub-01/dwi").glob("*.nii.gz"))) == 2
 
 
 @pytest.mark.parametrize(

@@ -22,9 +22,15 @@ def add_runs(dataset, random, session, task, keys):
         return entities if random.random() < 0.35 else [""]
 
     suffixes = ["bold", "sbref"][: random.integers(1, 3)]
-    names = maybe("_run-1", "_run-2"), maybe("_echo-1", "_echo-2"), maybe("_part-mag", "_part-phase")
+    names = (
+        maybe("_run-1", "_run-2"),
+        maybe("_echo-1", "_echo-2"),
+        maybe("_part-mag", "_part-phase"),
+    )
     return [
-        dataset.add(f"{session}func/task-{task}{run}{echo}{part}_{suffix}", "j-", image=IMAGE, **keys)
+        dataset.add(
+            f"{session}func/task-{task}{run}{echo}{part}_{suffix}", "j-", image=IMAGE, **keys
+        )
         for run, echo, part, suffix in product(*names, suffixes)
     ]
 
@@ -36,17 +42,25 @@ def generate(dataset, random):
     for session in sessions:
         for label in random.choice(LABELS, random.integers(1, 4), replace=False):
             name = f"{session[4:-1]}{label}"
-            runs = add_runs(dataset, random, session, label, {"B0FieldSource": name} if declared else {})
+            runs = add_runs(
+                dataset, random, session, label, {"B0FieldSource": name} if declared else {}
+            )
             link = random.choice(["path", "path", "uri", "none"])
             keys = {"B0FieldIdentifier": name} if declared else {}
             if not declared and link != "none":
-                base, prefix = (dataset.root, "bids::") if link == "uri" else (dataset.root / "sub-01", "")
+                base, prefix = (
+                    (dataset.root, "bids::") if link == "uri" else (dataset.root / "sub-01", "")
+                )
                 keys["IntendedFor"] = [f"{prefix}{run.relative_to(base)}" for run in runs]
             for direction, code in BOTH[random.random() < 0.3 :]:
-                dataset.add(f"{session}fmap/acq-{label}_dir-{direction}_epi", code, image=IMAGE, **keys)
+                dataset.add(
+                    f"{session}fmap/acq-{label}_dir-{direction}_epi", code, image=IMAGE, **keys
+                )
         if random.random() < 0.3:
             for suffix in "phasediff", "magnitude1":
-                dataset.add(f"{session}fmap/{suffix}", None, image=IMAGE, EchoTime1=0.004, EchoTime2=0.006)
+                dataset.add(
+                    f"{session}fmap/{suffix}", None, image=IMAGE, EchoTime1=0.004, EchoTime2=0.006
+                )
         for direction, code in BOTH[: random.integers(3)]:
             dataset.add(f"{session}dwi/dir-{direction}_dwi", code, image=IMAGE)
     return sessions
@@ -93,7 +107,12 @@ def test_every_image_is_accounted_for_and_useless_files_change_nothing(dataset, 
     for session in sessions:
         add_useless(dataset, random, session)
     assert_all_accounted_for(dataset, mixed := plan(dataset))
-    assert outline(mixed) == outline(clean)
+    # A map is useless as a source, but may itself be corrected.
+    others = {
+        label: (sources, [name for name in targets if "acq-zz" not in name])
+        for label, (sources, targets) in outline(mixed).items()
+    }
+    assert others == outline(clean)
 
 
 @pytest.mark.parametrize("seed", SEEDS[:16])
@@ -108,4 +127,6 @@ def test_our_ids_are_sdcflows_and_a_run_never_gets_another_field_under_one(datas
         if sources in theirs.values():
             assert theirs.get(estimate.label) == sources
         elif estimate.label in theirs:  # the same reverse scan, with a better file of the same run
-            assert {n for n in theirs[estimate.label] if "_epi" in n} == {n for n in sources if "_epi" in n}
+            assert {n for n in theirs[estimate.label] if "_epi" in n} == {
+                n for n in sources if "_epi" in n
+            }

@@ -95,11 +95,10 @@ def test_one_polarity_is_paired_with_an_opposite_target_whatever_its_label_says(
     ]
 
 
-@pytest.mark.parametrize("second", ["j", "i"])
-def test_a_group_without_an_opposed_pair_is_reported_and_the_rest_planned(dataset, second):
+def test_a_group_that_shows_no_field_is_reported_and_the_rest_planned(dataset):
     dataset.add_subject()
     dataset.add("fmap/acq-x_dir-AP_epi", "j", B0FieldIdentifier="lonely")
-    dataset.add("fmap/acq-x_dir-PA_epi", second, B0FieldIdentifier="lonely")
+    dataset.add("fmap/acq-x_dir-PA_epi", "j", B0FieldIdentifier="lonely")
     result = plan(dataset)
     assert list(outline(result)) == ["pair"]
     (problem,) = result.problems

@@ -109,7 +109,12 @@ def test_the_awkward_dataset(data, capsys):
     for subject, scans in ("canon", 2), ("fourdir", 4), ("mismatch", 2):
         (sidecar,) = map(read_json, Path(f"out/sub-{subject}").rglob("*preproc_fieldmap.json"))
         assert len(sidecar["Scans"]) == scans
-        assert sidecar["Measures"]["PairNccAfter"] > max(0.9, sidecar["Measures"]["PairNccBefore"])
+        # On gradient echoes, a wrong field has the higher pair NCC.
+        assert sidecar["SignalConserved"] == (subject == "canon")
+        name, least = ("PairNcc", 0.9) if subject == "canon" else ("DetailNcc", 0.85)
+        assert sidecar["Measures"][f"{name}After"] > max(
+            least, sidecar["Measures"][f"{name}Before"]
+        )
 
 
 def test_sessions_with_opposite_fields_each_get_their_own():
@@ -144,7 +149,7 @@ def test_echoes_and_sbref_of_a_run_get_one_placement():
     ]
     assert [target["MotionMm"] for target in targets] == pytest.approx([4.5] * 3, abs=1.5)
     assert [path.name for path in Path("out").rglob("*_xfm.txt")] == [
-        "sub-01_task-a_from-boldref_to-auto00000_mode-image_xfm.txt"
+        "sub-01_task-a_echo-1_from-boldref_to-auto00000_mode-image_xfm.txt"
     ]
 
 

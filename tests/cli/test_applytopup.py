@@ -7,6 +7,7 @@ import nibabel as nb
 import numpy as np
 import pytest
 
+from sucor_nipype import restore
 from tests.support import (
     OPPOSED,
     call,
@@ -62,7 +63,10 @@ def test_the_output_has_the_asked_types(flags, monkeypatch, output_type, name, d
     monkeypatch.setenv("FSLOUTPUTTYPE", output_type)
     assert call("applytopup", "--imain=pos,neg", "--inindex=1,2", f"-d={datatype}", *flags) == 0
     assert nb.load(name).get_data_dtype() == kind
-    assert ncc(values(name), values(small_estimate().corrected)) > 0.995
+    assert (
+        ncc(values(name), values(restore(small_pair(), small_estimate().fieldmap, OPPOSED, 0.05)))
+        > 0.9999
+    )
 
 
 def test_values_that_do_not_fit_are_clipped_with_a_warning(flags, capsys):

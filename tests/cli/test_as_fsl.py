@@ -11,7 +11,7 @@ import nibabel as nb
 import numpy as np
 import pytest
 
-from sucor_nipype import estimate
+from sucor_nipype import estimate, restore
 from sucor_nipype.io.fsl import read_fieldcoef
 from sucor_nipype.io.nifti import open_image
 from tests.support import (
@@ -78,7 +78,7 @@ def test_a_signal_reaches_the_command(tmp_path, trap, status):
 
 def test_the_rest_of_an_installation_is_found_and_never_changed(fsl):
     before = contents(fsl)
-    script = 'eddy 1; $FSLDIR/bin/eddy 2; cat $FSLDIR/etc/{fslversion,flirtsch/b02b0.cnf}; topup -h'
+    script = "eddy 1; $FSLDIR/bin/eddy 2; cat $FSLDIR/etc/{fslversion,flirtsch/b02b0.cnf}; topup -h"
     result = as_fsl("bash", "-ec", script, FSLDIR=str(fsl), PATH=f"{fsl}/bin:{os.defpath}")
     assert result.stdout.startswith("real eddy 1\nreal eddy 2\n6.0.5\ntheirs\nusage: sucor-topup")
     assert "never changed" in as_fsl("--write", fsl / "ours", FSLDIR=str(fsl)).stderr
@@ -128,7 +128,13 @@ def test_a_script_like_the_hcp_pipelines_gets_every_file_that_they_read(fsl):
     assert np.loadtxt("Coefficients_movpar.txt").shape == (4, 6)
     assert nb.load("Magnitudes.nii.gz").shape[3] == 4
     assert rms(values("TopupField.nii.gz") - values(small_estimate().fieldmap)) < 0.1
-    assert ncc(values("hifi.nii.gz"), values(small_estimate().corrected)) > 0.995
+    assert (
+        ncc(
+            values("hifi.nii.gz"),
+            values(restore([pos, neg], small_estimate().fieldmap, OPPOSED, 0.05)),
+        )
+        > 0.9999
+    )
 
 
 NIPYPE = """
@@ -151,7 +157,7 @@ def test_nipypes_interfaces_give_our_field(axis, axcodes):
     assert result.returncode == 0, result.stderr
     ours = estimate(images, codes, 0.05)
     assert rms(values("hz.nii.gz") - values(ours.fieldmap)) < 0.01
-    assert ncc(values("lsr.nii.gz"), values(ours.corrected)) > 0.995
+    assert ncc(values("lsr.nii.gz"), values(restore(images, ours.fieldmap, codes, 0.05))) > 0.9999
 
 
 # The workflow also calls AFNI and ANTs, for which stand-ins copy the input.
@@ -195,7 +201,9 @@ def test_sdcflows_own_topup_workflow_gives_our_field(axis, axcodes):
     assert result.returncode == 0, result.stdout + result.stderr
     ours = estimate(images, codes, 0.05)
     brain = values(ours.mask) > 0
-    assert rms((values("hz.nii.gz") - values(ours.fieldmap))[brain]) < 1
+    # The workflow clips the brightest values before it calls topup.
+    assert ncc(values("hz.nii.gz")[brain], values(ours.fieldmap)[brain]) > 0.995
+    assert np.median(np.abs(values("hz.nii.gz") - values(ours.fieldmap))[brain]) < 0.3
 
 
 EDDY = """

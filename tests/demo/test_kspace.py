@@ -40,7 +40,10 @@ def test_40_hz_for_50_ms_moves_the_head_two_voxels_along_the_code(session, direc
         def hertz(self, motion=None):
             return np.full_like(super().hertz(), 40)
 
-    offset, random = Offset(session.specimen, session.shape, session.zooms), np.random.default_rng(0)
+    offset, random = (
+        Offset(session.specimen, session.shape, session.zooms),
+        np.random.default_rng(0),
+    )
     still, moved = (
         ndimage.center_of_mass(offset.scan(CLEAN, direction, seconds, random) ** 2)
         for seconds in (0, 0.05)

@@ -30,7 +30,9 @@ def first(items):
 
 def test_the_nodes_wired_by_a_user_give_the_apps_field(data, derivatives, tmp_path):
     filters = {"bold": {"task": "none"}}
-    find = Node(FindFieldmaps(bids_dir=data / "bids", subject="siemens", bids_filters=filters), "find")
+    find = Node(
+        FindFieldmaps(bids_dir=data / "bids", subject="siemens", bids_filters=filters), "find"
+    )
     b0, sucor = MapNode(ExtractB0(), ["in_file"], "b0"), Node(SuCor(), "sucor")
     t1w = data / "bids/sub-siemens/anat/sub-siemens_T1w.nii.gz"
     check = Node(T1wAgreement(t1w=t1w), "check")

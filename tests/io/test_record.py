@@ -11,8 +11,20 @@ from tests.support import ROOT, read_json
 SAMPLE = ROOT / "tests/data/format-1_fieldmap.json"
 
 
-def test_format_1_is_read_whole():
-    stored, read_back = read_json(SAMPLE), to_json(read_record(SAMPLE, Record))
+def holds(whole, part):
+    """Whether every value of ``part`` is in ``whole``, which may have more keys."""
+    if isinstance(part, dict):
+        return all(holds(whole[key], value) for key, value in part.items())
+    if isinstance(part, list):
+        return len(whole) == len(part) and all(map(holds, whole, part))
+    return whole == part
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_format_is_read_whole(version):
+    sample = SAMPLE.with_name(f"format-{version}_fieldmap.json")
+    stored, read_back = read_json(sample), to_json(read_record(sample, Record))
+    assert stored["SucorFormatVersion"] == version
     provenance = {
         "B0FieldIdentifier",
         "Sources",
@@ -23,7 +35,7 @@ def test_format_1_is_read_whole():
     }
     assert stored["Targets"]
     for key in stored.keys() - provenance:
-        assert read_back[key] == stored[key], key
+        assert holds(read_back[key], stored[key]), key
 
 
 @pytest.mark.parametrize(

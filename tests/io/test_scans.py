@@ -72,7 +72,7 @@ def test_numbers_in_quotes_are_numbers():
         ({}, "lacks TotalReadoutTime.*--readout-time"),
         ({"EstimatedTotalReadoutTime": 0.05}, "--use-estimated-readout-time"),
         ({"TotalReadoutTime": 50}, "looks like milliseconds"),
-        ({"TotalReadoutTime": 0}, "must be a positive number"),
+        ({"TotalReadoutTime": -0.05}, "must be a positive number"),
         ({"TotalReadoutTime": True}, "must be a positive number"),
         ({"TotalReadoutTime": "0,05"}, "must be a positive number"),
         ({"TotalReadoutTime": 0.05, "PhaseEncodingDirection": "AP"}, "Use i, i-"),

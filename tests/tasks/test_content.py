@@ -59,7 +59,9 @@ def test_a_phase_is_refused_however_it_is_marked(capsys, name, keys):
 def test_real_and_imaginary_parts_give_the_phase_as_the_remedy_says():
     magnitude, parts = values(small_pair()[0]), []
     for part, factor in ("real", np.cos(2.5)), ("imag", np.sin(2.5)):
-        assert applied(save_scan(f"sub-1_part-{part}_bold.nii", filled(magnitude * factor), "j")) == 0
+        assert (
+            applied(save_scan(f"sub-1_part-{part}_bold.nii", filled(magnitude * factor), "j")) == 0
+        )
         parts.append(values("out.nii")[values(small_estimate().mask) > 0])
     assert np.median(np.arctan2(parts[1], parts[0])) == pytest.approx(2.5, abs=1e-3)
 
@@ -101,7 +103,9 @@ def test_a_run_that_another_tool_corrected_is_flagged_and_not_called_reversed():
     assert call("app", "bids", "out", "participant", "--nprocs", 1) == 0
     sidecar = read_json("out/sub-01/fmap/sub-01_fmapid-pair_desc-preproc_fieldmap.json")
     assert flag_codes(sidecar) == {"already_corrected"}
-    assert [flag["Reason"].split()[0] for flag in sidecar["Flags"]] == ["sub-01_task-done_bold.nii.gz"]
+    assert [flag["Reason"].split()[0] for flag in sidecar["Flags"]] == [
+        "sub-01_task-done_bold.nii.gz"
+    ]
 
 
 def save_opposed(bvec=(1, 0, 0), **keys):

@@ -69,7 +69,10 @@ def test_shading_in_one_polarity_is_not_taken_for_displacement(slopes):
     pos, neg = small_pair()
     place = np.indices(neg.shape).T / neg.shape * 2 - 1
     shading = np.exp(place @ slopes - 0.4 * np.square(place).sum(axis=-1)).T
-    save_scan("pos.nii", pos, "j"), save_scan("neg.nii", with_data(neg, values(neg) * shading), "j-")
+    (
+        save_scan("pos.nii", pos, "j"),
+        save_scan("neg.nii", with_data(neg, values(neg) * shading), "j-"),
+    )
     assert call("estimate", "pos.nii", "neg.nii", "-o", "out") == 0
     gap = values("out/fieldmap.nii.gz") - values(small_estimate().fieldmap)
     assert rms(gap[values(small_estimate().mask) > 0]) < 2

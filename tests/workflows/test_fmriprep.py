@@ -172,7 +172,9 @@ def test_an_unknown_version_is_said_and_a_missing_hook_is_fatal(monkeypatch, cap
 def test_fmriprep_finds_one_transform_a_run_or_sucor_warns(tmp_path, capsys, runs):
     dataset, lookups = Dataset(tmp_path / "bids"), need("fmriprep.utils.bids")
     dataset.add_pair(B0FieldIdentifier="pair")
-    files = [[str(dataset.add(f"func/{n}_bold", B0FieldSource="pair")) for n in run] for run in runs]
+    files = [
+        [str(dataset.add(f"func/{n}_bold", B0FieldSource="pair")) for n in run] for run in runs
+    ]
     assert call("app", "bids", "out", "participant", "--method", "ot", "--nprocs", 1) == 0
     summary = capsys.readouterr().out
     for run, names in zip(runs, files, strict=True):

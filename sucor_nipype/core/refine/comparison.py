@@ -27,6 +27,7 @@ class Comparison:
         tents: Tents,
         threshold: float,
         onset: float,
+        share: float,
     ) -> None:
         self.sides = first, second = sides
         jacobians = [np.clip(side.jacobian, 0.05, 1.95) for side in sides]
@@ -42,6 +43,7 @@ class Comparison:
         self.mean = (a + b) * np.float32(0.5)
         self.tissue = self.mean > threshold
         self.spread, self.root = self.trust(np.minimum(*jacobians), onset)
+        self.root *= share**0.5
         self.residual *= self.root
 
         # The stretched scan stands for the signal, since the compressed one is the noisier.

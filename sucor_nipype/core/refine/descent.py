@@ -12,6 +12,7 @@ from ..parallel import each, serial_if, together
 from ..space.rigid import rigid_parameters
 from ..space.separable import blur, transform
 from ..space.types import Array
+from ..tissue.levels import median
 from ..tissue.similarity import correlation
 from . import tuning
 from .comparison import Comparison
@@ -30,7 +31,8 @@ class Fit:
     """A field on a level's nodes, a motion for each scan, and a gain for each linked pair.
 
     ``spread`` and ``misfit`` are those of the first pair before the last step, and ``travel`` is
-    that step's mean length in voxels. A probe also measures the ``likeness`` of their shapes.
+    that step's mean length in voxels. A probe also measures the ``likeness`` of their shapes,
+    and the field's ``offset``: its median in tissue.
     """
 
     level: Level
@@ -41,6 +43,7 @@ class Fit:
     misfit: float = np.inf
     travel: float = np.inf
     likeness: float = 0.0
+    offset: float = 0.0
 
     @property
     def exponent(self) -> float:
@@ -79,20 +82,24 @@ class Descent:
                 fit = self.step(fit, count < self.stage.motion_steps, self.mode.probing and settled)
                 if fit.travel < tuning.SETTLED_STEP:
                     break
-        return replace(fit, likeness=self.likeness(fit)) if self.mode.probing else fit
+        return self.measured(fit) if self.mode.probing else fit
 
-    def likeness(self, fit: Fit) -> float:
-        """The correlation of the first pair's local contrast, which no gain can raise."""
+    def measured(self, fit: Fit) -> Fit:
+        """Likeness is the correlation of local contrast, which no gain can raise."""
         faces = self.level.on_faces(fit.field)
-        pair = (self.models[index].correct(faces).voxels for index in self.problem.pairs[0])
-        return correlation(*(voxels - blur(voxels, [1.5] * 3) for voxels in pair))
+        pair = [self.models[index].correct(faces).voxels for index in self.problem.pairs[0]]
+        likeness = correlation(*(voxels - blur(voxels, [1.5] * 3) for voxels in pair))
+        signal = self.level.mean_at_nodes(pair[0] + pair[1])
+        offset = median(fit.field[signal >= min(signal.mean(), signal.max())])
+        return replace(fit, likeness=likeness, offset=offset)
 
     def step(self, fit: Fit, moving: bool, probing: bool) -> Fit:
         level, faces = self.level, self.level.on_faces(fit.field)
         sides = each(partial(ScanModel.correct, field=faces), self.models)
+        pairs = self.problem.pairs
         links = [
-            self.link((sides[a], sides[b]), gain)
-            for (a, b), gain in zip(self.problem.pairs, fit.gains, strict=True)
+            self.link((sides[a], sides[b]), gain, share)
+            for (a, b), gain, share in zip(pairs, fit.gains, self.problem.shares, strict=True)
         ]
         tissue_share = level.mean_at_nodes(links[0].comparison.tissue.astype(np.float32))
 
@@ -126,10 +133,12 @@ class Descent:
         first = links[0].comparison
         return Fit(level, fit.field + step, motions, gains, first.spread, first.misfit(), travel)
 
-    def link(self, sides: tuple[Corrected, Corrected], gain: Gain) -> Link:
+    def link(self, sides: tuple[Corrected, Corrected], gain: Gain, share: float) -> Link:
         threshold, onset = self.problem.threshold, self.mode.outlier_onset
-        comparison = Comparison(sides, gain, self.tents, threshold, onset)
-        fit = GainFit(self.tents, gain, comparison.regressor, self.mode, self.stage.rough)
+        comparison = Comparison(sides, gain, self.tents, threshold, onset, share)
+        fit = GainFit(
+            self.tents, gain, comparison.regressor, comparison.tissue, self.mode, self.stage.rough
+        )
         coupled = self.stage.rough or gain.exponent > 0 or self.problem.has_undistorted
         return Link(comparison, fit, coupled)
 

@@ -25,17 +25,18 @@ def rough_fit(problem: Problem, start: Start) -> Fit:
     """A coarse fit, under the model that the scans call for."""
     probed = probe(problem, start)
     if probed.likeness < tuning.LEAST_LIKENESS:
-        # Where the scans differ much in what they hold, transport can be worse than no start.
-        descent = partial(Descent, problem, tuning.PROBING_STAGES[-1], tuning.PROBING)
-        rivals = each(lambda fit: descent().run(fit), (probed, probe(problem, no_field)))
-        probed = max(rivals, key=lambda fit: fit.likeness)
+        probed = second_thoughts(problem, start, probed)
+        if not probed.exponent:
+            return probed
     if probed.exponent >= tuning.LEAST_EXPONENT:
         return probed
 
     # Transport reaches further into pile-up, and the probe is safer with shading or wrap-around.
     descent = partial(Descent, problem, tuning.ROUGH_CONSERVING, tuning.CONSERVING)
     even = replace(probed, gains=[Gain.even(0)] * len(probed.gains))
-    rivals = together(lambda: begin(descent(), start, 0), lambda: descent().run(even))
+    rivals = together(
+        lambda: begin(descent(), start, 0, probed.offset), lambda: descent().run(even)
+    )
     return min(rivals, key=lambda fit: fit.misfit)
 
 
@@ -49,6 +50,19 @@ def refined_fit(problem: Problem, fit: Fit) -> Fit:
         if stage is tuning.FINE_STAGES[-1] or not repeats:
             fit = Descent(problem, stage, mode).run(fit)
     return fit
+
+
+def second_thoughts(problem: Problem, start: Start, probed: Fit) -> Fit:
+    """Try both extremes, where the probe has not matched the shapes.
+
+    Transport can be worse than no start if the scans differ much in what they hold. But only its
+    full detail reaches a field that swings widely over short distances.
+    """
+    descent = partial(Descent, problem, tuning.PROBING_STAGES[-1])
+    fits = each(lambda fit: descent(tuning.PROBING).run(fit), (probed, probe(problem, no_field)))
+    pliant = descent(tuning.PLIANT)
+    fits.append(pliant.measured(begin(pliant, start, 0)))
+    return max(fits, key=lambda fit: fit.likeness)
 
 
 def no_field(scans: Sequence[GriddedEpi], zooms: Array) -> Array:
@@ -66,10 +80,15 @@ def probe(problem: Problem, start: Start) -> Fit:
     return fit
 
 
-def begin(descent: Descent, start: Start, exponent: float) -> Fit:
+def begin(descent: Descent, start: Start, exponent: float, offset: float = 0) -> Fit:
+    """``offset`` Hz are undone first, since transport cannot follow signal around the edge."""
     level = descent.level
-    scans = [replace(m.unmoved, data=np.maximum(m.unmoved.data, 0)) for m in descent.models]
-    field = level.mean_at_nodes(start(scans, level.zooms))
+    faces = {axis: blank + offset for axis, blank in level.blank_faces().items()}
+    scans = []
+    for model in descent.models:
+        model.place(np.eye(4), np.empty(0))
+        scans.append(replace(model.unmoved, data=np.maximum(model.correct(faces).voxels, 0)))
+    field = level.mean_at_nodes(start(scans, level.zooms)) + offset
     if descent.mode.probing:
         weight = level.mean_at_nodes(np.minimum(scans[0].data, scans[1].data)) ** 2 + 1e-6
         reach = tuning.START_BLUR * level.size / level.spacing

@@ -52,6 +52,7 @@ class Tents:
             for tents, count in zip(self.shape, voxels, strict=True)
         ]
         self.from_voxels = transposed(self.to_voxels)
+        self.voxels = self.gather(np.ones(level.shape, np.float32))
         self.volume = float(np.prod(extent / self.shape * tuning.UNITS_PER_OBJECT / level.size))
         lines = [
             ((np.arange(count) + 0.5) / count * 2 - 1) * length / level.size
@@ -76,6 +77,10 @@ class Tents:
         """The transpose of `spread`."""
         return transform(self.from_voxels, voxels)
 
+    def share(self, region: Array) -> Array:
+        """How much of each tent lies in a region of voxels."""
+        return self.gather(region.astype(np.float32)) / self.voxels
+
 
 class GainFit:
     """The best change of shading and loss for any residual, with each tent taken on its own.
@@ -85,11 +90,18 @@ class GainFit:
     """
 
     def __init__(
-        self, tents: Tents, gain: Gain, regressor: Array, mode: tuning.Mode, rough: bool
+        self,
+        tents: Tents,
+        gain: Gain,
+        regressor: Array,
+        tissue: Array,
+        mode: tuning.Mode,
+        rough: bool,
     ) -> None:
         self.tents, self.gain, self.regressor = tents, gain, regressor
         self.strength = tents.gather(np.square(regressor))
         variance = blur(np.square(gain.loss), [tuning.GAIN_REACH] * 3) + mode.loss**2
+        variance += np.square(tuning.RIM_LOSS * (1 - tents.share(tissue)))
         self.precision = np.float32(tuning.GAIN_STIFFNESS * tents.volume) / variance
         self.give = 1 / (self.strength + self.precision)
         self.held = self.precision * self.give

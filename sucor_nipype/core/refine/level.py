@@ -31,6 +31,7 @@ class Level:
     def __init__(self, problem: Problem, stage: tuning.Stage) -> None:
         centres, zooms = problem.centres, problem.zooms
         self.size, self.pe_axes = problem.size, problem.pe_axes
+        self.has_opposed = problem.has_opposed
         extent, encoded = zooms * [*map(len, centres)], np.isin(range(3), self.pe_axes)
         self.pe_blur = float(np.interp(problem.noise, tuning.NOISE_FLOORS, tuning.PE_BLURS))
         self.antialias = tuning.ROUGH_ANTIALIAS if stage.rough else tuning.ANTIALIAS
@@ -71,7 +72,9 @@ class Level:
         """A scan of the box on this level's grid."""
         ratios = np.array(scan.data.shape) / self.shape
         sigmas = self.antialias * np.sqrt(ratios**2 - 1)
-        sigmas[self.pe_axes] = np.maximum(sigmas[self.pe_axes], self.pe_blur)
+        # Scans that are compared must be blurred alike.
+        axes = [scan.axis] if self.has_opposed and scan.voxels_per_hz else self.pe_axes
+        sigmas[axes] = np.maximum(sigmas[axes], self.pe_blur)
         matrices = [
             reduction(scan.data.shape[axis], self.shape[axis], sigmas[axis], axis == scan.axis)
             for axis in range(3)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..space.columns import cut
 from ..space.separable import blur
 from ..space.stencil import Stencil
 from ..space.types import Array
@@ -54,9 +53,8 @@ class Roughness:
         depth = np.clip(2 * blur(tissue_share, 1 / self.steps) - 1, 0, 1)
         softness = np.exp(np.float32(np.log(tuning.AIR_SHARE)) * (1 - depth))
         self.weight: Array = self.scale * softness / (1 + excess * (1 - self.harmonic * depth))
-        for axis in range(3):
-            for end in cut(axis, None, 1), cut(axis, -1, None):
-                self.weight[end] *= tuning.EDGE_SHARE
+        for axis, count in enumerate(field.shape):
+            self.weight[(*[slice(None)] * axis, [*{0, count - 1}])] *= tuning.EDGE_SHARE
         self.root_weight = np.sqrt(self.weight)
 
     def gradient(self, field: Array) -> Array:

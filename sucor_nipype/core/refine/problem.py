@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..pairs import linked_pairs
+from ..pairs import are_opposed, linked_pairs
 from ..parallel import each
 from ..space.types import Array, GriddedEpi
 from ..tissue.levels import noise_floor, tissue_level, tissue_threshold
@@ -39,6 +39,10 @@ class Problem:
 
         shifts = [scan.shift * zooms for scan in scans]
         self.pairs = linked_pairs(shifts)
+        opposed = [are_opposed(shifts[first], shifts[second]) for first, second in self.pairs]
+        self.has_opposed = any(opposed)
+        # Beside opposed pairs, the other links serve mainly to place their scans.
+        self.shares = [tuning.CROSSED_SHARE if self.has_opposed and not o else 1 for o in opposed]
         lengths = np.linalg.norm(shifts, axis=1)
         self.has_undistorted = bool(lengths.min() < tuning.UNDISTORTED_SHARE * lengths.max())
         first, second = self.pairs[0]

@@ -55,7 +55,7 @@ ROUGH_CONSERVING = Stage(28, 16, 3, 3, 8, rough=True)
 # A finer last stage costs in proportion, and leaves the error where it is: at the folds.
 FINE_STAGES = (
     Stage(42, 32, 3, 2, 10, softness=5),
-    Stage(58, 44, 3, 0, 12, softness=3),
+    Stage(58, 44, 3, 0, 12, softness=1.5),
     Stage(80, 58, 2, 0, 12),
 )
 # The field shows only along PE, so that axis gets finer voxels and a wider margin of air.
@@ -65,7 +65,7 @@ PE_MARGIN, MARGIN = 0.08, 0.025
 MOST_THINNESS = 3
 # Interpolation smooths noise most at half a voxel, which would draw shifts there. A blur along PE
 # evens that out. It grows between these two widths, in voxels, as the noise floor does.
-PE_BLURS, NOISE_FLOORS = (0.38, 0.68), (0.03, 0.08)
+PE_BLURS, NOISE_FLOORS = (0.45, 0.58), (0.03, 0.08)
 # In new voxels. Summing between faces already smooths, and more would blur the scalp into air.
 # Rough stages want the blur, as it lets them see further.
 ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
@@ -74,12 +74,13 @@ ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
 
 # The probe's gain is free, so that shapes alone move its field.
 PROBING = Mode(60, 3, 3, harmonic=0.9, outlier_onset=2.5, motion_samples=80, probing=True)
-CONSERVING = Mode(170, 0.002, 0.3, harmonic=0.97, outlier_onset=2.5, motion_samples=80)
+CONSERVING = Mode(140, 0.002, 0.3, harmonic=0.995, outlier_onset=2.9, motion_samples=80)
+PLIANT = CONSERVING._replace(stiffness=3)
 # Where signal is lost the model fits less well, so its misfits are believed less.
 LOSING = Mode(50, 0.04, 0.3, harmonic=0.9, outlier_onset=1.5, motion_samples=25)
 # Transport explains a loss by moving its whole column, so the probe takes only its broad shape.
 START_BLUR = 0.15
-# A probe whose scans are less alike than this is tried again, from no field.
+# A probe whose scans are less alike than this is tried again, from other starts.
 LEAST_LIKENESS = 0.6
 # The exponent is read from the gain, which means nothing until the shapes have had some steps.
 EXPONENT_WAIT = 3
@@ -95,17 +96,19 @@ UNDISTORTED_SHARE = 0.25
 LEAST_SPREAD = 0.005
 # Correction multiplies the noise where it undoes a stretch, and the model fails near a fold.
 PILE_UP_DISTRUST = 0.07
+# Scans along different axes ring and blur differently, so their comparison weighs less.
+CROSSED_SHARE = 0.1
 
 # The prior on the field
 
 UNITS_PER_OBJECT = 45
-BENDING_SHARE = 0.3
+BENDING_SHARE = 0.38
 # Sources lie in air and bone, so the Laplacian is held less there.
 AIR_SHARE = 0.25
 EDGE_SHARE = 0.5
 # A Laplacian this many times the usual one is a source, and softens the prior around it.
-TAIL_ONSET = 1.5
-TAIL_BLUR = 0.7
+TAIL_ONSET = 1.25
+TAIL_BLUR = 0.8
 LEAST_CURVATURE = 0.003
 # The Jacobian under which folding is resisted.
 FOLD_ONSET = 0.12
@@ -117,6 +120,8 @@ FOLD_STIFFNESS = 5000.0
 GAIN_SPACING = 2.5
 GAIN_STIFFNESS = 1.0
 GAIN_REACH = 1.5
+# Even a spin echo throws some of the object's rim out of sight, which would shift whole columns.
+RIM_LOSS = 0.07
 # Softer, a false shading along PE trades against a shift of a small object.
 SHADING_STIFFNESS = 400.0
 CONTRAST_STIFFNESS = 0.01

@@ -71,6 +71,15 @@ class Balance:
 
         return correlation(*each(levelled, self.details))
 
+    def column_gaps(self) -> Array:
+        """For each axis, the share of the scans' difference that its columns' sums keep.
+
+        Distortion only moves signal along the PE axis, so that axis keeps the least.
+        """
+        change = self.local_mean(self.first - self.second)
+        kept = [np.abs(change.sum(axis=axis)).sum() for axis in range(3)]
+        return np.divide(kept, np.abs(change).sum() + 1e-20)
+
     def featureless(self) -> Array:
         """Where the scans share no detail, so that only brightness could show a displacement."""
         return self.local_mean(np.multiply(*self.details), 2) < LEAST_DETAIL**2

@@ -89,8 +89,8 @@ def looks_like_phase(image: Array) -> bool:
     """Whether values are spread about evenly to both sides of 0, as no signal's are."""
     values = sample(image, 20_000)
     values = values[np.isfinite(values) & (values != 0)]
-    if values.size < 100 or not values.min() < -0.9 * values.max() < 0:
+    if values.size < 100 or not -1.1 * values.max() < values.min() < -0.9 * values.max():
         return False
-    return (
-        quantile(values, 0.1) < 0.25 * values.min() and quantile(values, 0.9) > 0.25 * values.max()
-    )
+    # Noise and signed signal thin out towards their extremes, where a phase just wraps.
+    outer = np.abs(values) > 0.8 * values.max()
+    return min(np.mean(outer & (values > 0)), np.mean(outer & (values < 0))) > 0.03
