@@ -1,15 +1,21 @@
-FROM python:3.11-slim-bookworm AS build
+ARG BASE=docker.io/library/python:3.11-slim-bookworm
+
+# hadolint ignore=DL3006
+FROM ${BASE} AS build
 
 WORKDIR /src
-COPY container/requirements.lock container/
+COPY container/requirements.lock container/unneeded.txt container/
 RUN python -m venv /opt/sucor \
     && /opt/sucor/bin/pip install --no-cache-dir --no-deps --requirement container/requirements.lock
 COPY pyproject.toml README.md LICENSE ./
 COPY sucor_nipype sucor_nipype
 RUN /opt/sucor/bin/pip install --no-cache-dir --no-deps . \
-    && /opt/sucor/bin/pip check
+    && /opt/sucor/bin/pip check \
+    && /opt/sucor/bin/pip uninstall --yes --quiet --requirement container/unneeded.txt \
+    && find /opt/sucor -depth -type d -name tests -exec rm -r {} +
 
-FROM python:3.11-slim-bookworm
+# hadolint ignore=DL3006
+FROM ${BASE}
 
 ARG VERSION=unknown
 ARG REVISION=unknown

@@ -10,6 +10,7 @@ import nibabel as nb
 import numpy as np
 
 from sucor_nipype import estimate
+from sucor_nipype.core import parallel
 from sucor_nipype.demo.head import simulated_head
 from sucor_nipype.demo.scanner import Scanner, with_noise
 from sucor_nipype.io.nifti import header_like, write_volumes
@@ -57,19 +58,31 @@ def speed(pyhysco: str) -> Rows:
         yield [*row, f"{peers()[case]['topup']['user_s']:.0f} s"]
 
 
+def parallel_gain() -> float:
+    """What a second thread gives just now on work that shares nothing. At best, 2."""
+    matrix, seconds = np.ones((400, 400), np.float32), []
+    for count in 1, 2:
+        with parallel.threads(count):
+            start = time.perf_counter()
+            parallel.each(lambda _: [(matrix @ matrix).sum() for _ in range(20)], range(2))
+            seconds.append(time.perf_counter() - start)
+    return seconds[0] / seconds[1]
+
+
 def threads() -> Rows:
-    yield ["Case", "Method", "One thread", "Two threads", "Gain", "Largest difference"]
+    yield ["Case", "Method", "One thread", "Two threads", "Gain", "Ceiling", "Largest difference"]
     for case, method in ("sim_hcp", "refined"), ("sim_hcp", "ot"), ("siemens", "refined"):
         images, *encoding = load_case(case)
         images = [nb.Nifti1Image(i.get_fdata(dtype=np.float32), i.affine) for i in images]
-        seconds, fields = {1: [], 2: []}, {}
+        seconds, fields, ceilings = {1: [], 2: []}, {}, []
         for count in (1, 2) * 7:
             start = time.perf_counter()
             fields[count] = estimate(images, *encoding, method=method, nthreads=count).fieldmap
             seconds[count].append(time.perf_counter() - start)
+            ceilings.append(parallel_gain())
         one, two = np.median(seconds[1]), np.median(seconds[2])
         difference = np.abs(fields[1].get_fdata() - fields[2].get_fdata()).max()
-        times = f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}"
+        times = f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}", f"{np.median(ceilings):.2f}"
         yield [f"`{case}`", f"`{method}`", *times, f"{difference:g} Hz"]
 
 

@@ -113,7 +113,7 @@ def test_the_installed_package_runs_its_demo(tmp_path, source):
 
 @pytest.mark.install
 def test_the_dockerfiles_install_steps_work_in_a_clean_environment(tmp_path):
-    stage = (ROOT / "Dockerfile").read_text().split("\nFROM")[0].replace("\\\n", "")
+    stage = (ROOT / "Dockerfile").read_text().split("\nFROM")[1].replace("\\\n", "")
     for keyword, rest in re.findall(r"^(COPY|RUN) (.*)", stage, re.MULTILINE):
         if keyword == "COPY":
             *sources, destination = rest.split()

@@ -44,7 +44,8 @@ def read_plugin(job: Job) -> tuple[Any, dict[str, Any]]:
     if job.memory_gb:
         arguments["memory_gb"] = job.memory_gb
     if job.plugin_file is None:
-        return WatchfulMultiProc, arguments
+        # For one CPU, a worker would only repeat this process's imports.
+        return WatchfulMultiProc if job.nprocs > 1 else plugins.LinearPlugin, arguments
 
     remedy = "Write YAML with `plugin: SLURM`, or another of Nipype's, and `plugin_args: {...}`"
     text = read_text(job.plugin_file)

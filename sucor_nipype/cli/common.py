@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -107,6 +109,9 @@ def execute(
     if numerical and "numpy" not in sys.modules:
         # SuCor makes its own threads. Set before NumPy loads, this keeps BLAS from starting any.
         os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
+        # Imports make many objects and little garbage, so searches for it can be rare.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         return run(args)
     except KeyboardInterrupt:

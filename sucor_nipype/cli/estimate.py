@@ -72,9 +72,7 @@ def run(args: argparse.Namespace) -> int:
     from ..io.scans import open_scans
     from ..tasks.estimate_folder import IMAGES, EstimateFolder
     from ..tasks.estimation import solve
-    from ..tasks.itk_warps import write_itk_warps
     from ..tasks.pair_quality import assess
-    from ..tasks.topup_outputs import scans_by_acqparams
 
     options, folder = options_from(args, ESTIMATING), EstimateFolder(args.output_dir)
     inputs = [
@@ -91,6 +89,8 @@ def run(args: argparse.Namespace) -> int:
             "Give one scan, and no --pe-dir or --readout-time",
         )
     if args.acqparams:
+        from ..tasks.topup_outputs import scans_by_acqparams
+
         scans = scans_by_acqparams(open_image(args.scans[0]), args.acqparams)
     else:
         scans = open_scans(args.scans, options, Remedies(), args.pe_dir, args.readout_time)
@@ -108,6 +108,8 @@ def run(args: argparse.Namespace) -> int:
             if args.report:
                 write_single_report(reviewed, args.output_dir)
         if args.itk_warps:
+            from ..tasks.itk_warps import write_itk_warps
+
             write_itk_warps(solution, args.output_dir)
         folder.save(solution, result)
     tell_verdict(result.record)

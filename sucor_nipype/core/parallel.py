@@ -18,6 +18,7 @@ from .space.types import Array
 
 SLAB_VOXELS = 2**19
 BLOCK_VOXELS = 2**23
+KEPT_BYTES = 2**25 - 2**20
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -46,6 +47,8 @@ def _using(helpers: Helpers | None) -> Iterator[None]:
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     """Let `each` use ``count`` threads, and hold BLAS to one so that no more are busy."""
+    # Once it has freed so large a block, glibc reuses smaller ones, which spares their page faults.
+    np.empty(KEPT_BYTES, np.uint8)
     with (
         threadpool_limits(1),
         ThreadPoolExecutor(max(count - 1, 1)) as pool,

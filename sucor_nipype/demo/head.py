@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from .atlas import atlas_image
+
 VOXEL_MM = 2.0
 AIR_HZ = 9.4 * 127.7  # air against tissue, in ppm, times the frequency at 3 T in MHz
 # Centres and radii in MNI millimetres: the sphenoid and ethmoid sinuses, the frontal, the ears.
@@ -38,14 +40,7 @@ class Head:
 
 @cache
 def simulated_head() -> Head:
-    from nilearn import datasets
-
-    loaders = (
-        datasets.load_mni152_template,
-        datasets.load_mni152_gm_template,
-        datasets.load_mni152_wm_template,
-    )
-    images = [load(resolution=1) for load in loaders]
+    images = [atlas_image(kind) for kind in ("t1", "gm", "wm")]
     margin = 14
     t1w, grey, white = (
         np.pad(

@@ -40,5 +40,4 @@ def shim(field: Array, region: Array, order: int = 2) -> Array:
     coils = coils[: (order + 1) ** 2]
     design = np.transpose([np.broadcast_to(coil, field.shape)[region][::7] for coil in coils])
     currents = np.linalg.lstsq(design.astype(float), field[region][::7], rcond=None)[0]
-    terms = (coil * float(current) for current, coil in zip(currents, coils, strict=True))
-    return sum(terms, np.zeros_like(field))
+    return np.asarray(sum(coil * float(c) for c, coil in zip(currents, coils, strict=True)))

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
 
+from .atlas import atlas_image
 from .magnet import AIR_PPM, Array
 
 
@@ -106,9 +107,7 @@ def pockets(
 @cache
 def template() -> tuple[Array, Array, Array]:
     """Grey matter, white matter and the distance in mm from the brain, in voxels of 1.5 mm."""
-    from nilearn import datasets
-
-    images = datasets.load_mni152_gm_template(), datasets.load_mni152_wm_template()
+    images = atlas_image("gm"), atlas_image("wm")
     shape = (128, 160, 150)
     corner = np.array([0, -16, -8]) - 1.5 * (np.array(shape) - 1) / 2 - images[0].affine[:3, 3]
     grey, white = (

@@ -36,6 +36,7 @@ class Anatomy:
 
     def __init__(self, t1w: Image, size: float) -> None:
         self.size = size
+        self.versions: dict[tuple[float, bool], Image] = {}
         self.t1w = Image(np.nan_to_num(t1w.data, posinf=0, neginf=0), t1w.affine).shrunk(size / 160)
 
     def search(self, epi: Image, mask: Array) -> AnatomyFit | None:
@@ -93,12 +94,17 @@ class Anatomy:
         return self.information(flattened(epi, self.size), around, motion, flatten=True)
 
     def information(self, epi: Image, mask: Array, motion: Array, flatten: bool = False) -> float:
-        t1w = self.t1w.moved(motion).shrunk(float(epi.zooms.min()) / 1.5)
-        t1w = flattened(t1w, self.size) if flatten else t1w
+        t1w = self.prepared(float(epi.zooms.min()) / 1.5, flatten).moved(motion)
         inside = self.covered(epi, mask, motion)
         if inside.sum() < 0.3 * mask.sum():
             return 0.0
         return mutual_information(epi.data[inside], t1w.on_grid(epi.affine, mask.shape)[inside])
+
+    def prepared(self, voxel: float, flatten: bool) -> Image:
+        if (voxel, flatten) not in self.versions:
+            small = self.prepared(voxel, False) if flatten else self.t1w.shrunk(voxel)
+            self.versions[voxel, flatten] = flattened(small, self.size) if flatten else small
+        return self.versions[voxel, flatten]
 
     def optimise(self, epi: Image, mask: Array, start: Array, voxels_across: int) -> Array:
         import SimpleITK
@@ -107,7 +113,7 @@ class Anatomy:
         voxel = self.size / voxels_across
         fixed, moving = (
             flattened(epi.shrunk(voxel), self.size),
-            flattened(self.t1w.moved(start).shrunk(voxel), self.size),
+            self.prepared(voxel, flatten=True).moved(start),
         )
         share = Image(mask.astype(np.float32), epi.affine).shrunk(voxel).data
         region = blur(share, [1, 1, 1]) > 0.2

@@ -13,6 +13,7 @@ import PIL.Image
 from scipy import ndimage
 
 from ..core.space.image import Image
+from ..core.space.separable import blur
 from ..core.space.types import Array
 from .mosaic import Mosaic
 from .templating import render
@@ -101,9 +102,8 @@ class Figures:
     def edges(self, t1w: Image) -> str:
         """The border of the T1w's white matter, which in a brain mask is its brightest 40 %."""
         picture, inside = self.mosaic.sample(t1w, order=1), self.brain.astype(np.float32)
-        shading = ndimage.gaussian_filter(picture * inside, 22) / (
-            ndimage.gaussian_filter(inside, 22) + 1e-6
-        )
+        signal, share = blur(np.stack([picture * inside, inside]), [0, 22, 22])
+        shading = signal / (share + 1e-6)
         flat = ndimage.gaussian_filter(
             picture / (shading + 1e-6) * ndimage.binary_erosion(self.brain), 1
         )

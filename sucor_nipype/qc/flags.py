@@ -10,7 +10,7 @@ from ..io.record import Flag, Record, TargetRecord
 # Chosen on simulated cases. A right field in a noisy or lossy pair keeps within both.
 LEAST_DETAIL_NCC, MOST_UNEQUAL_PERCENT = 0.5, 8.0
 # The gap to the coarse fit is about the share of the error that transport leaves.
-MOST_ROUGH_GAP = 0.4
+MOST_ROUGH_GAP = {"ot": 0.55, "refined": 0.4}
 MOST_FEATURELESS_PERCENT, MOST_UNSUPPORTED_PERCENT = 40.0, 90.0
 # The right axis stays under 1.25, even with motion and lost signal.
 MOST_AXIS_MISMATCH = 1.4
@@ -63,12 +63,12 @@ def causes_of_doubt(record: Record) -> Iterator[str]:
             "The scans do not hold the same signal, and transport takes what one has lost for "
             "displacement. Use the method 'refined'."
         )
-    if gap > MOST_ROUGH_GAP and record.method == "ot":
+    if record.method == "ot" and gap > MOST_ROUGH_GAP["ot"]:
         yield (
             f"A fit that allows for motion and shading finds a field that differs by {gap:.0%}. "
             "Use the method 'refined'."
         )
-    if gap > MOST_ROUGH_GAP:
+    if record.method == "refined" and gap > MOST_ROUGH_GAP["refined"]:
         yield (
             f"The coarse and the fine fit differ by {gap:.0%}, so the scans hardly settle the "
             "field. Check that the PE axis is right."

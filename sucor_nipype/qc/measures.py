@@ -13,8 +13,8 @@ from ..core.space.types import Array
 from ..core.tissue.similarity import correlation
 from ..io.record import SignalLoss
 
-# A field that would fold ends up just under the Jacobian at which the refinement resists.
-FLATTENED_JACOBIAN = 0.1
+# The refinement resists folds, so a field that would fold ends up a little under this.
+FLATTENED_JACOBIAN = 0.16
 LEAST_LOSS = 1 / 3
 MOST_LOSSES = 5
 

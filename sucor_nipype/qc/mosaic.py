@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.space.image import Image
 from ..core.space.rigid import Interpolator, coverage
+from ..core.space.separable import interpolation_matrix, transform
 from ..core.space.types import Array
 
 CUTS = 5
@@ -20,6 +21,28 @@ class Label:
     text: str
     x: float
     y: float
+
+
+@dataclass(frozen=True)
+class Row:
+    """Cuts across the ``normal`` axis, and their pixels' places along the other two, in voxels."""
+
+    normal: int
+    cuts: Array
+    up: int
+    heights: Array
+    across: int
+    widths: Array
+
+    def sample(self, data: Array, cell: int) -> Array:
+        planes = data.transpose(self.up, self.normal, self.across)[:, self.cuts].astype(np.float32)
+        down, sideways = (
+            interpolation_matrix(points, np.arange(data.shape[axis], dtype=float))
+            for axis, points in ((self.up, self.heights), (self.across, self.widths))
+        )
+        spare = cell - len(self.widths)
+        sideways = np.pad(sideways, ((spare // 2, spare - spare // 2), (0, 0)))
+        return transform([down, None, sideways], planes).reshape(len(down), -1)
 
 
 class Mosaic:
@@ -42,6 +65,8 @@ class Mosaic:
         ]
         cell = max(len(lines[across]) for across, _ in planes)
         rows, self.labels, top = [], [], 0
+        self.affine, self.shape, self.cell = mask.affine, mask.data.shape, cell
+        self.rows: list[Row] = []
         for normal, (across, up) in zip(normals, planes, strict=True):
             # Low cuts come first, because the field is strongest at the base of the brain.
             shares = (7, 20, 36, 58, 82) if nearest[normal] == 2 else (12, 30, 48, 66, 86)
@@ -56,6 +81,9 @@ class Mosaic:
                 lines[up][::-1, None, None],
                 cuts[:, None],
             )
+            self.rows.append(
+                Row(normal, cuts.astype(int), up, lines[up][::-1], across, lines[across])
+            )
             rows.append(row.reshape(3, len(lines[up]), -1))
             left, right = SIDES[nearest[across]]
             self.labels += [Label(left, 8, top + 14), Label(right, cell - 10, top + 14)]
@@ -65,6 +93,8 @@ class Mosaic:
         self.world = mask.affine[:3, :3] @ points[:, self.inside] + mask.affine[:3, 3:]
 
     def sample(self, image: Image, order: int = 2) -> Array:
+        if image.data.shape == self.shape and np.allclose(image.affine, self.affine):
+            return np.concatenate([row.sample(image.data, self.cell) for row in self.rows])
         to_voxels = np.linalg.inv(image.affine)
         points = to_voxels[:3, :3] @ self.world + to_voxels[:3, 3:]
         values = Interpolator(image.data.astype(np.float32), order)(points)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..core.parallel import each, together
-from ..core.space.columns import slope
 from ..core.space.image import Image
 from ..core.space.types import Array
 from ..core.tissue.balance import Balance
@@ -19,18 +18,13 @@ from ..io.sidecars import shim_setting
 from ..options import Options
 from ..qc.flags import judged
 from ..qc.measures import (
-    FLATTENED_JACOBIAN,
     LEAST_LOSS,
-    centre_of,
     motion_parameters,
-    pair_agreement,
     percent,
-    share_of,
     signal_losses,
-    surface_travel,
-    voxel_picker,
 )
 from .estimation import Solution
+from .pair_measures import detail_measures, field_measures, pair_measures, tightest_jacobian
 
 
 @dataclass(frozen=True)
@@ -51,63 +45,43 @@ def assess(solution: Solution, options: Options) -> Assessment:
     corrected = each(
         lambda pair: unwarp_onto(field, *pair, cubic), zip(volumes, fit.motions, strict=True)
     )
-    mean = gain_matched_mean(corrected)
     (first, first_covered), (second, second_covered) = (corrected[index] for index in fit.pair)
-    balance = Balance(
-        [Image(np.multiply(*corrected[index]), field.affine) for index in fit.pair], fit.size
+    mean, tightest = together(
+        partial(gain_matched_mean, corrected), partial(tightest_jacobian, solution)
     )
 
-    def mask_and_before() -> tuple[Array, list[Array]]:
-        before = [volumes[index].on_grid(field.affine, shape) for index in fit.pair]
-        return brain_mask(Image(mean, field.affine), fit.size), before
-
-    def jacobian_and_support() -> tuple[Array, Array]:
-        tightest = tightest_jacobian(solution)
+    def balance_and_support() -> tuple[Balance, Array]:
+        pair = [Image(np.multiply(*corrected[index]), field.affine) for index in fit.pair]
+        balance = Balance(pair, fit.size)
         support = balance.support(balance.shrunk(Image(tightest, field.affine)).data)
-        return tightest, (support.grown(shape) + 0.5).astype(np.uint8)
+        return balance, (support.grown(shape) + 0.5).astype(np.uint8)
 
-    (tightest, support), (mask, before) = together(jacobian_and_support, mask_and_before)
+    def uncorrected() -> tuple[list[Array], Balance]:
+        before = [volumes[index].on_grid(field.affine, shape) for index in fit.pair]
+        return before, Balance([Image(data, field.affine) for data in before], fit.size)
+
+    (balance, support), mask, (before, unaligned) = together(
+        balance_and_support, partial(brain_mask, Image(mean, field.affine), fit.size), uncorrected
+    )
     shared = mask & (first_covered > 0.5) & (second_covered > 0.5)
     shared = shared if shared.any() else mask
-    in_brain, in_both = voxel_picker(mask), voxel_picker(shared)
-    (ncc_before, rmse_before), (ncc_after, rmse_after) = each(
-        lambda images: pair_agreement([*map(in_both, images)]), (before, (first, second))
-    )
     share = balance.shrunk(Image(shared.astype(np.float32), field.affine)).data
     inside, imbalance = share >= 0.5 * share.max(), balance.imbalance()
-    shapes = unmodulated(solution) if fit.exponent else balance
-    unaligned = Balance([Image(data, field.affine) for data in before], fit.size)
-    hertz, rough, supported = in_brain(field.data), in_brain(fit.rough), in_brain(support)
-    centre = centre_of(mask, field.affine)
-    motions = [member.motion for member in solution.members if member.used]
-    mm_per_hz = max(np.linalg.norm(scan.shift) for scan in solution.scans)
+    parts = together(
+        partial(detail_measures, solution, unaligned, balance, inside),
+        partial(pair_measures, before, [first, second], shared),
+        partial(field_measures, solution, mask, tightest, support),
+    )
     measures = Measures(
-        pair_ncc_before=ncc_before,
-        pair_ncc_after=ncc_after,
-        pair_rmse_before=rmse_before,
-        pair_rmse_after=rmse_after,
-        rotation_degrees=max(
-            float(np.linalg.norm(motion_parameters(m, field.affine, shape)[0])) for m in motions
-        ),
-        motion_mm=max(surface_travel(motion, centre, fit.size) for motion in motions),
-        largest_shift_mm=float(np.abs(hertz).max() * mm_per_hz),
-        field_spread_hz=float(hertz.std()),
-        folded_percent=percent(in_brain(tightest) < FLATTENED_JACOBIAN),
-        poor_support_percent=percent(supported < 50),
-        detail_ncc_before=unaligned.detail_correlation(inside),
-        detail_ncc_after=shapes.detail_correlation(inside),
-        rough_gap=share_of(hertz - rough, rough),
-        axis_mismatch=axis_mismatch(solution, unaligned),
-        featureless_percent=percent(shapes.featureless()[inside]),
+        **{name: value for part in parts for name, value in part.items()},
         unconserved_percent=percent(np.abs(imbalance.data[inside]) > LEAST_LOSS),
-        object_size_mm=fit.size,
     )
     names = [solution.names[index] for index in fit.pair]
     record = Record(
         method=options.method,
         noise=options.noise,
-        smoothing=solution.fit.smoothing,
-        converged=solution.fit.converged,
+        smoothing=fit.smoothing,
+        converged=fit.converged,
         nominal_scale=any(scan.nominal for scan in solution.scans),
         scans=[scan_record(solution, number) for number in range(len(solution.scans))],
         measures=measures,
@@ -116,19 +90,6 @@ def assess(solution: Solution, options: Options) -> Assessment:
         warnings=solution.warnings,
     )
     return Assessment(mean, mask, support, before, [first, second], judged(record))
-
-
-def unmodulated(solution: Solution) -> Balance:
-    """Where signal is not conserved, the Jacobian would add detail that neither scan has."""
-    fit, field = solution.fit, solution.field
-
-    def unwarped(index: int) -> Image:
-        data, covered = unwarp_onto(
-            field, solution.averages[index], fit.motions[index], modulate=False
-        )
-        return Image(data * covered, field.affine)
-
-    return Balance(each(unwarped, fit.pair), fit.size)
 
 
 def gain_matched_mean(corrected: list[tuple[Array, Array]]) -> Array:
@@ -144,31 +105,6 @@ def gain_matched_mean(corrected: list[tuple[Array, Array]]) -> Array:
         count += covered
     total /= count
     return total
-
-
-def shifts_on_grid(solution: Solution) -> Iterator[tuple[int, float]]:
-    """For each of the pair, its PE axis on the field's grid and its voxels per Hz along that."""
-    field = solution.field
-    for volume in (solution.averages[index] for index in solution.fit.pair):
-        shift = np.linalg.solve(field.affine[:3, :3], volume.encoding.in_world(volume.affine))
-        axis = int(np.abs(shift * field.zooms).argmax())
-        yield axis, float(shift[axis])
-
-
-def axis_mismatch(solution: Solution, unaligned: Balance) -> float | None:
-    axes = [*{axis for axis, rate in shifts_on_grid(solution) if rate}]
-    if len(axes) > 1:
-        return None
-    gaps = unaligned.column_gaps()
-    return float(gaps[axes[0]] / (np.delete(gaps, axes).min() + 1e-6))
-
-
-def tightest_jacobian(solution: Solution) -> Array:
-    """The smaller of the pair's two Jacobians, on the field's grid."""
-    shifts = list(shifts_on_grid(solution))
-    slopes = {axis: slope(solution.fit.field, axis) for axis in dict(shifts)}
-    jacobians = [slopes[axis] * rate for axis, rate in shifts]
-    return 1 + np.minimum(*jacobians)
 
 
 def scan_record(solution: Solution, number: int) -> ScanRecord:

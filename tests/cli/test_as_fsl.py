@@ -109,7 +109,8 @@ def test_a_check_reaches_the_user_when_the_client_hides_our_output():
 HCP = """
 $FSLDIR/bin/topup --imain=both --datain=acq.txt --config=b02b0.cnf --out=Coefficients \\
     --iout=Magnitudes --fout=TopupField --dfout=WarpField --rbmout=MotionMatrix --jacout=Jacobian -v
-$FSLDIR/bin/applytopup --imain=pos,neg --topup=Coefficients --datain=acq.txt --inindex=1,3 --out=hifi
+$FSLDIR/bin/applytopup --imain=pos,neg --topup=Coefficients --datain=acq.txt \\
+    --inindex=1,3 --out=hifi
 $FSLDIR/bin/eddy --topup=Coefficients
 """
 

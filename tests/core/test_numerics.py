@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from sucor_nipype.core.ot.bending import smooth_to_discrepancy
 from sucor_nipype.core.ot.transport import transport
-from sucor_nipype.core.parallel import each, threads
 from sucor_nipype.core.pairs import linked_pairs
+from sucor_nipype.core.parallel import each, threads
 from sucor_nipype.core.space.columns import CumulativeSignal, interp_columns, limit_slope
 from sucor_nipype.core.space.rigid import rigid_matrix, rigid_parameters
 from sucor_nipype.core.space.separable import along, band_blocks

@@ -20,7 +20,7 @@ def session():
     return Session(specimens.head(np.random.default_rng(0)), (40, 52, 24), (5.0, 5.0, 5.0))
 
 
-@pytest.mark.parametrize("name", ["cases", "kspace", "magnet", "specimens"])
+@pytest.mark.parametrize("name", ["atlas", "cases", "kspace", "magnet", "specimens"])
 def test_it_imports_nothing_of_the_corrector(name):
     tree = ast.parse((ROOT / f"sucor_nipype/demo/{name}.py").read_text())
     imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]

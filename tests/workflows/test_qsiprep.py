@@ -8,7 +8,7 @@ import pytest
 
 from sucor_nipype import estimate
 from sucor_nipype.interfaces import SuCorTopup
-from tests.support import acquire, as_fsl, rms, save_for_topup, stored_pair, scanner, stack, values
+from tests.support import acquire, as_fsl, rms, save_for_topup, scanner, stack, stored_pair, values
 
 fmap = pytest.importorskip(
     "qsiprep.interfaces.fmap", reason="QSIPrep is tested by make test-pipelines"

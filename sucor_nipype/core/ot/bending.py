@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,9 @@ from ..space.separable import blur, cosine_matrix, linear_matrix, shrink, transf
 from ..space.types import Array
 
 DISCREPANCY_FACTOR = 1.5
-BISECTIONS = 9
+# In logarithms: the change grows at first about as the square of the smoothing length.
+FIRST_SLOPE, TOLERANCE = 2.0, 0.01
+MOST_SECANTS = 12
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ def smooth_to_discrepancy(field: Array, tissue: Array, zooms: Array, noise: floa
     )
     k4 = np.square(kx[:, None, None] + ky[:, None] + kz)
 
-    # The bisection looks at a lattice of about 64 voxels a side, which is plenty for an RMS.
+    # The search looks at a lattice of about 64 voxels a side, which is plenty for an RMS.
     lattice = tuple(slice(None, None, max(1, round(size / 64))) for size in field.shape)
     probes = [matrix[rows] for matrix, rows in zip(inverses, lattice, strict=True)]
     inside = tissue[lattice] if tissue[lattice].any() else np.ones_like(tissue[lattice])
@@ -57,12 +60,25 @@ def smooth_to_discrepancy(field: Array, tissue: Array, zooms: Array, noise: floa
         np.divide(spectrum, buffer, out=buffer)
         return buffer
 
+    def excess(log_length: float) -> float:
+        change = transform(probes, filtered(float(np.exp(4 * log_length))))[inside] - raw
+        return float(
+            np.log((np.sqrt(np.mean(change**2)) + 1e-9) / (DISCREPANCY_FACTOR * noise + 1e-9))
+        )
+
     # Smoothing lengths from a third of a voxel, so that no noise estimate can switch it off.
-    low, high = np.log(zooms.min() / 3), np.log((zooms * field.shape).max() / 8)
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        change = transform(probes, filtered(float(np.exp(4 * middle))))[inside] - raw
-        too_smooth = np.sqrt(np.mean(change**2)) > DISCREPANCY_FACTOR * noise
-        low, high = (low, middle) if too_smooth else (middle, high)
-    strength = float(np.exp(2 * (low + high)))
+    shortest, longest = zooms.min() / 3, (zooms * field.shape).max() / 8
+    strength = float(np.exp(4 * rising_root(excess, np.log(shortest), np.log(longest))))
     return Smoothed(transform(inverses, filtered(strength)), strength)
+
+
+def rising_root(function: Callable[[float], float], low: float, high: float) -> float:
+    """Where a rising, concave function is 0, or else the nearer bound."""
+    point, value, slope = low, function(low), FIRST_SLOPE
+    for _ in range(MOST_SECANTS):
+        ahead = min(max(point - value / slope, low), high)
+        if abs(ahead - point) < TOLERANCE:
+            return ahead
+        found = function(ahead)
+        point, value, slope = ahead, found, max((found - value) / (ahead - point), 0.01)
+    return point

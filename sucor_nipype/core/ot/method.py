@@ -10,12 +10,15 @@ from itertools import combinations
 import numpy as np
 
 from ..pairs import are_opposed, reveal_field
-from ..parallel import each, together
+from ..parallel import each, slabs, together
 from ..space.types import Array, GriddedEpi
 from ..tissue.levels import background_noise, tissue_level, tissue_threshold
 from .bending import Smoothed, fill_air, smooth_to_discrepancy
 from .noise import field_noise, propagated_noise
-from .transport import transport
+from .transport import Transport, transport
+
+# In units of tissue. No voxel of a column as faint as this could count as tissue.
+EMPTY = 0.25
 
 
 def transportable_pairs(
@@ -49,7 +52,7 @@ def pair_field(
 
     pair = each(columns, (pos, neg))
     zooms = zooms[[{axis: 2, 2: axis}.get(index, index) for index in range(3)]]
-    raw = transport(pair[0], pair[1], pos.voxels_per_hz, neg.voxels_per_hz)
+    raw = transport_in_object(pair[0], pair[1], pos.voxels_per_hz, neg.voxels_per_hz)
     tissue = raw.signal >= min(tissue_threshold(raw.signal), raw.signal.max())
 
     def noise_in_hertz() -> float:
@@ -61,3 +64,17 @@ def pair_field(
     filled, hertz = together(partial(fill_air, raw.field, tissue, zooms, size), noise_in_hertz)
     smoothed = smooth_to_discrepancy(filled, tissue, zooms, hertz)
     return replace(smoothed, field=smoothed.field.swapaxes(axis, 2))
+
+
+def transport_in_object(pos: Array, neg: Array, pos_rate: float, neg_rate: float) -> Transport:
+    """`transport` slab by slab, for the columns that hold more than air."""
+    whole = Transport(np.zeros_like(pos), np.empty_like(pos))
+
+    def solve(slab: slice) -> None:
+        whole.signal[slab] = (pos[slab] + neg[slab]) / 2
+        if (filled := whole.signal[slab].max(axis=-1) > EMPTY).any():
+            part = transport(pos[slab][filled], neg[slab][filled], pos_rate, neg_rate)
+            whole.field[slab][filled], whole.signal[slab][filled] = part.field, part.signal
+
+    each(solve, slabs(pos.shape))
+    return whole

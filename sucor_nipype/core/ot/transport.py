@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import each, slabs
 from ..space.columns import interp_columns
 from ..space.types import Array
 
@@ -36,26 +35,19 @@ def transport(pos: Array, neg: Array, pos_rate: float, neg_rate: float) -> Trans
 
     Parameters
     ----------
-    pos, neg : (A, B, N) arrays
+    pos, neg : (..., N) arrays
         Non-negative scans, phase-encoded along the last axis.
     pos_rate, neg_rate : float
         Their displacements in voxels per Hz, of opposite signs.
     """
-    field, signal = np.empty_like(pos), np.empty_like(pos)
-    faces = np.arange(pos.shape[-1] + 1, dtype=np.float32)
-
-    def solve(slab: slice) -> None:
-        pos_cdf, neg_cdf = cumulative_distribution(pos[slab]), cumulative_distribution(neg[slab])
-        grid = np.broadcast_to(faces, pos_cdf.shape)
-        # Quantiles that favour neither scan, and lie about a voxel apart in both.
-        levels = (pos_cdf + neg_cdf) / 2
-        in_pos, in_neg = (interp_columns(levels, cdf, grid) for cdf in (pos_cdf, neg_cdf))
-        hertz = (in_pos - in_neg) / np.float32(pos_rate - neg_rate)
-        barycentre = in_pos - np.float32(pos_rate) * hertz
-        on_faces = interp_columns(grid, barycentre, hertz)
-        field[slab] = (on_faces[..., 1:] + on_faces[..., :-1]) / 2
-        mass = np.sqrt(pos[slab].sum(axis=-1) * neg[slab].sum(axis=-1))[..., None]
-        signal[slab] = np.diff(interp_columns(grid, barycentre, levels), axis=-1) * mass
-
-    each(solve, slabs(pos.shape))
-    return Transport(field, signal)
+    pos_cdf, neg_cdf = cumulative_distribution(pos), cumulative_distribution(neg)
+    faces = np.broadcast_to(np.arange(pos.shape[-1] + 1, dtype=np.float32), pos_cdf.shape)
+    # Quantiles that favour neither scan, and lie about a voxel apart in both.
+    levels = (pos_cdf + neg_cdf) / 2
+    in_pos, in_neg = (interp_columns(levels, cdf, faces) for cdf in (pos_cdf, neg_cdf))
+    hertz = (in_pos - in_neg) / np.float32(pos_rate - neg_rate)
+    barycentre = in_pos - np.float32(pos_rate) * hertz
+    on_faces = interp_columns(faces, barycentre, hertz)
+    mass = np.sqrt(pos.sum(axis=-1) * neg.sum(axis=-1))[..., None]
+    signal = np.diff(interp_columns(faces, barycentre, levels), axis=-1) * mass
+    return Transport((on_faces[..., 1:] + on_faces[..., :-1]) / 2, signal)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..parallel import each, serial_if, together
+from ..parallel import SLAB_VOXELS, each, serial_if, together
 from ..space.rigid import rigid_parameters
 from ..space.separable import blur, transform
 from ..space.types import Array
@@ -36,6 +36,7 @@ class Fit:
     """
 
     level: Level
+    mode: tuning.Mode
     field: Array
     motions: list[Array]
     gains: list[Gain]
@@ -61,7 +62,8 @@ class Descent:
     def __init__(self, problem: Problem, stage: tuning.Stage, mode: tuning.Mode) -> None:
         self.problem, self.stage, self.mode = problem, stage, mode
         self.level = level = Level(problem, stage)
-        self.models = each(partial(ScanModel, level=level), problem.scans)
+        with serial_if(problem.scans[0].data.size < SLAB_VOXELS):
+            self.models = each(partial(ScanModel, level=level), problem.scans)
         self.tents = Tents(level)
         self.prior = Roughness(
             level, problem.mm_per_hz, mode.stiffness / stage.softness, mode.harmonic
@@ -71,7 +73,7 @@ class Descent:
     def run(self, start: Fit) -> Fit:
         """Improve a fit from this level or a coarser one."""
         field = start.on_grid(self.level.nodes)
-        fit = Fit(self.level, field, start.motions, [*map(self.tents.take, start.gains)])
+        fit = Fit(self.level, self.mode, field, start.motions, [*map(self.tents.take, start.gains)])
         with serial_if(field.size < tuning.LEAST_THREADED_NODES):
             for count in range(self.stage.steps):
                 if count <= self.stage.motion_steps:
@@ -131,7 +133,9 @@ class Descent:
             motions[index] = moved(motions[index], parameters, level)
         travel = float(np.vdot(voxels, tissue_share) / (tissue_share.sum() + 1e-6))
         first = links[0].comparison
-        return Fit(level, fit.field + step, motions, gains, first.spread, first.misfit(), travel)
+        return Fit(
+            level, self.mode, fit.field + step, motions, gains, first.spread, first.misfit(), travel
+        )
 
     def link(self, sides: tuple[Corrected, Corrected], gain: Gain, share: float) -> Link:
         threshold, onset = self.problem.threshold, self.mode.outlier_onset

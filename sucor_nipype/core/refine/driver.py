@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..parallel import each, together
+from ..parallel import each
 from ..space.separable import blur
 from ..space.types import Array, GriddedEpi
 from . import tuning
@@ -32,23 +32,20 @@ def rough_fit(problem: Problem, start: Start) -> Fit:
         return probed
 
     # Transport reaches further into pile-up, and the probe is safer with shading or wrap-around.
-    descent = partial(Descent, problem, tuning.ROUGH_CONSERVING, tuning.CONSERVING)
+    descent = Descent(problem, tuning.ROUGH_CONSERVING, tuning.CONSERVING)
     even = replace(probed, gains=[Gain.even(0)] * len(probed.gains))
-    rivals = together(
-        lambda: begin(descent(), start, 0, probed.offset), lambda: descent().run(even)
-    )
-    return min(rivals, key=lambda fit: fit.misfit)
+    starts = begin(descent, start, 0, probed.offset), even
+    return min(map(descent.run, starts), key=lambda fit: fit.misfit)
 
 
 def refined_fit(problem: Problem, fit: Fit) -> Fit:
     """Carry a rough fit to the finest level."""
-    mode = tuning.LOSING if fit.exponent else tuning.CONSERVING
-    finest = resolution(problem, tuning.FINE_STAGES[-1])
-    for stage in tuning.FINE_STAGES:
-        # A small scan is at its own resolution early, and needs no stage in between.
-        repeats = np.array_equal(resolution(problem, stage), finest) and not stage.motion_steps
-        if stage is tuning.FINE_STAGES[-1] or not repeats:
-            fit = Descent(problem, stage, mode).run(fit)
+    mode = tuning.LOSING if fit.exponent else fit.mode
+    first, middle, last = tuning.FINE_STAGES
+    # A small scan is at its own resolution early, and needs no stage in between.
+    is_small = np.array_equal(resolution(problem, middle)[0], resolution(problem, last)[0])
+    for stage in (first, last) if is_small else tuning.FINE_STAGES:
+        fit = Descent(problem, stage, mode).run(fit)
     return fit
 
 
@@ -61,7 +58,7 @@ def second_thoughts(problem: Problem, start: Start, probed: Fit) -> Fit:
     descent = partial(Descent, problem, tuning.PROBING_STAGES[-1])
     fits = each(lambda fit: descent(tuning.PROBING).run(fit), (probed, probe(problem, no_field)))
     pliant = descent(tuning.PLIANT)
-    fits.append(pliant.measured(begin(pliant, start, 0)))
+    fits.append(pliant.measured(pliant.run(begin(pliant, start, 0))))
     return max(fits, key=lambda fit: fit.likeness)
 
 
@@ -72,7 +69,8 @@ def no_field(scans: Sequence[GriddedEpi], zooms: Array) -> Array:
 def probe(problem: Problem, start: Start) -> Fit:
     """Match shapes under a free gain, until it is clear how the gain follows the stretch."""
     first, *others = tuning.PROBING_STAGES
-    fit, earlier = begin(Descent(problem, first, tuning.PROBING), start, 1), np.inf
+    descent = Descent(problem, first, tuning.PROBING)
+    fit, earlier = descent.run(begin(descent, start, 1)), np.inf
     for stage in others:
         if min(fit.exponent, abs(fit.exponent - earlier)) < tuning.SETTLED_EXPONENT:
             break
@@ -81,7 +79,7 @@ def probe(problem: Problem, start: Start) -> Fit:
 
 
 def begin(descent: Descent, start: Start, exponent: float, offset: float = 0) -> Fit:
-    """``offset`` Hz are undone first, since transport cannot follow signal around the edge."""
+    """A first fit. ``offset`` Hz are undone first, as transport cannot follow wrapped signal."""
     level = descent.level
     faces = {axis: blank + offset for axis, blank in level.blank_faces().items()}
     scans = []
@@ -94,4 +92,4 @@ def begin(descent: Descent, start: Start, exponent: float, offset: float = 0) ->
         reach = tuning.START_BLUR * level.size / level.spacing
         field = blur(field * weight, reach) / blur(weight, reach)
     gains = [Gain.even(exponent)] * len(descent.problem.pairs)
-    return descent.run(Fit(level, field, [np.eye(4)] * len(scans), gains))
+    return Fit(level, descent.mode, field, [np.eye(4)] * len(scans), gains)

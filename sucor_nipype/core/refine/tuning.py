@@ -149,4 +149,4 @@ LEAST_MODES = 16
 # Keeps the preconditioner from amplifying modes that neither the data nor the prior see.
 MEMBRANE_SHARE = 1e-3
 # On fewer nodes, waking a thread costs more than it saves.
-LEAST_THREADED_NODES = 40_000
+LEAST_THREADED_NODES = 170_000

@@ -1,0 +1,102 @@
+"""The numbers in an estimate's record, by their names in `Measures`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..core.parallel import each
+from ..core.space.columns import slope
+from ..core.space.image import Image
+from ..core.space.types import Array
+from ..core.tissue.balance import Balance
+from ..core.unwarp.resampling import unwarp_onto
+from ..qc.measures import (
+    FLATTENED_JACOBIAN,
+    centre_of,
+    motion_parameters,
+    pair_agreement,
+    percent,
+    share_of,
+    surface_travel,
+    voxel_picker,
+)
+from .estimation import Solution
+
+Numbers = dict[str, float | None]
+
+
+def pair_measures(before: Sequence[Array], after: Sequence[Array], region: Array) -> Numbers:
+    pick, numbers = voxel_picker(region), Numbers()
+    for when, pair in ("before", before), ("after", after):
+        numbers[f"pair_ncc_{when}"], numbers[f"pair_rmse_{when}"] = pair_agreement(
+            [*map(pick, pair)]
+        )
+    return numbers
+
+
+def field_measures(solution: Solution, mask: Array, tightest: Array, support: Array) -> Numbers:
+    fit, affine, in_brain = solution.fit, solution.field.affine, voxel_picker(mask)
+    hertz, rough, centre = in_brain(fit.field), in_brain(fit.rough), centre_of(mask, affine)
+    motions = [member.motion for member in solution.members if member.used]
+    turns = [motion_parameters(motion, affine, mask.shape)[0] for motion in motions]
+    mm_per_hz = max(np.linalg.norm(scan.shift) for scan in solution.scans)
+    return {
+        "rotation_degrees": float(np.linalg.norm(turns, axis=1).max()),
+        "motion_mm": max(surface_travel(motion, centre, fit.size) for motion in motions),
+        "largest_shift_mm": float(np.abs(hertz).max() * mm_per_hz),
+        "field_spread_hz": float(hertz.std()),
+        "folded_percent": percent(in_brain(tightest) < FLATTENED_JACOBIAN),
+        "poor_support_percent": percent(in_brain(support) < 50),
+        "rough_gap": share_of(hertz - rough, rough),
+        "object_size_mm": fit.size,
+    }
+
+
+def detail_measures(solution: Solution, before: Balance, after: Balance, inside: Array) -> Numbers:
+    shapes = unmodulated(solution) if solution.fit.exponent else after
+    return {
+        "detail_ncc_before": before.detail_correlation(inside),
+        "detail_ncc_after": shapes.detail_correlation(inside),
+        "axis_mismatch": axis_mismatch(solution, before),
+        "featureless_percent": percent(shapes.featureless()[inside]),
+    }
+
+
+def unmodulated(solution: Solution) -> Balance:
+    """Where signal is not conserved, the Jacobian would add detail that neither scan has."""
+    fit, field = solution.fit, solution.field
+
+    def unwarped(index: int) -> Image:
+        data, covered = unwarp_onto(
+            field, solution.averages[index], fit.motions[index], modulate=False
+        )
+        return Image(data * covered, field.affine)
+
+    return Balance(each(unwarped, fit.pair), fit.size)
+
+
+def shifts_on_grid(solution: Solution) -> Iterator[tuple[int, float]]:
+    """For each of the pair, its PE axis on the field's grid and its voxels per Hz along that."""
+    field = solution.field
+    for volume in (solution.averages[index] for index in solution.fit.pair):
+        shift = np.linalg.solve(field.affine[:3, :3], volume.encoding.in_world(volume.affine))
+        axis = int(np.abs(shift * field.zooms).argmax())
+        yield axis, float(shift[axis])
+
+
+def axis_mismatch(solution: Solution, unaligned: Balance) -> float | None:
+    axes = [*{axis for axis, rate in shifts_on_grid(solution) if rate}]
+    if len(axes) > 1:
+        return None
+    gaps = unaligned.column_gaps()
+    return float(gaps[axes[0]] / (np.delete(gaps, axes).min() + 1e-6))
+
+
+def tightest_jacobian(solution: Solution) -> Array:
+    """The smaller of the pair's two Jacobians, on the field's grid."""
+    shifts = list(shifts_on_grid(solution))
+    slopes = {axis: slope(solution.fit.field, axis) for axis in dict(shifts)}
+    jacobians = [slopes[axis] * rate for axis, rate in shifts]
+    return 1 + np.minimum(*jacobians)
