@@ -18,13 +18,14 @@ nav:
       - python.md
       - cluster.md
   - Pipelines:
+      - topup.md
       - fmriprep.md
       - sdcflows.md
       - qsiprep.md
-      - topup.md
   - Background:
       - method.md
       - benchmarks.md
       - limits.md
       - troubleshooting.md
       - architecture.md
+      - developing.md

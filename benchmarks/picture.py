@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import runpy
 import subprocess
 import sys
@@ -50,9 +51,10 @@ def draw_graph(demo: Path) -> None:
     factory = runpy.run_path(str(ROOT / "workflows/bids_subject.py"))["init_subject_dwi_wf"]
     with TemporaryDirectory() as folder:
         workflow = factory(demo.absolute() / "bids", "demo", Path(folder))
-        dot = Path(workflow.write_graph(graph2use="hierarchical", format="dot", simple_form=True))
+        dot = Path(workflow.write_graph(graph2use="hierarchical", format="dot", simple_form=False))
         style = "-Grankdir=LR", "-Glabel=", "-Nshape=box", "-Nstyle=rounded", "-Nfontname=sans"
         text = dot.read_text().replace(f'label="{workflow.name}";', "")
+        text = re.sub(r'label="\w+\.(\w+)[\w.]*"', r'label="\1"', text)  # the interface's name
         command = ["dot", "-Tsvg", *style, "-o", ROOT / "docs/graph.svg"]
         subprocess.run(command, input=text, text=True, check=True)
 

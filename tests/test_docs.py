@@ -10,8 +10,8 @@ from pathlib import Path
 import nibabel as nb
 import pytest
 
+from sucor_nipype import interfaces
 from sucor_nipype.cli.topup import TUNING
-from sucor_nipype.interfaces import ApplySuCor, SuCor, SuCorTopup
 from tests.support import BIN, ROOT, Dataset, save_scan, small_pair, stack
 
 PAGES = {path.name: path.read_text() for path in sorted((ROOT / "docs").glob("*.md"))}
@@ -33,7 +33,7 @@ def test_the_examples_run(page):
         assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.parametrize("command", ["app", "estimate", "apply", "topup"])
+@pytest.mark.parametrize("command", ["app", "estimate", "apply", "topup", "applytopup", "as_fsl"])
 def test_every_flag_is_in_the_manual(command):
     manual = "".join(PAGES.values())
     for action in import_module(f"sucor_nipype.cli.{command}").build_parser()._actions:
@@ -43,7 +43,7 @@ def test_every_flag_is_in_the_manual(command):
             )
 
 
-@pytest.mark.parametrize("interface", [SuCor, ApplySuCor, SuCorTopup])
+@pytest.mark.parametrize("interface", interfaces.__all__)
 def test_every_output_is_in_the_manual(interface):
-    for name in interface.output_spec().get():
+    for name in getattr(interfaces, interface).output_spec().get():
         assert f"`{name}`" in PAGES["python.md"] + PAGES["qsiprep.md"]

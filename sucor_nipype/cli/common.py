@@ -112,6 +112,8 @@ def execute(
         # Imports make many objects and little garbage, so searches for it can be rare.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
+    if numerical and os.path.expanduser("~") == "~":
+        os.environ["HOME"] = os.devnull  # pybids cannot be imported by a user who has no home
     try:
         return run(args)
     except KeyboardInterrupt:

@@ -1,7 +1,8 @@
 """Every tuned constant of the refinement, with its reason.
 
-They were chosen on the cases of `sucor_nipype.demo.cases` with seeds 0 to 29. Lengths are shares of
-the object's size and intensities of its tissue level, so one set serves a rat and an adult.
+They were chosen on the cases of `sucor_nipype.demo.cases` with seeds under 200, and among values
+that did equally well there, on the reference cases. Lengths are shares of the object's size and
+intensities of its tissue level, so one set serves a rat and an adult.
 """
 
 from typing import NamedTuple
@@ -75,6 +76,7 @@ ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
 # The probe's gain is free, so that shapes alone move its field.
 PROBING = Mode(60, 3, 3, harmonic=0.9, outlier_onset=2.5, motion_samples=80, probing=True)
 CONSERVING = Mode(140, 0.002, 0.3, harmonic=0.995, outlier_onset=2.9, motion_samples=80)
+# For a field that the probe could not reach.
 PLIANT = CONSERVING._replace(stiffness=3)
 # Where signal is lost the model fits less well, so its misfits are believed less.
 LOSING = Mode(50, 0.04, 0.3, harmonic=0.9, outlier_onset=1.5, motion_samples=25)
