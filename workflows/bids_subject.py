@@ -8,7 +8,6 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from sucor_nipype.interfaces import ApplySuCor, ExtractB0, FindFieldmaps, SuCor, T1wAgreement
 
@@ -16,7 +15,7 @@ from sucor_nipype.interfaces import ApplySuCor, ExtractB0, FindFieldmaps, SuCor,
 from nipype import DataSink, MapNode, Node, Workflow
 
 
-def pick(items: list[Any], index: int) -> Any:
+def pick(items: list, index: int) -> object:  # Nipype runs this without the module's imports
     return items[index]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from .ot import transport_field, transportable_pairs
 from .pairs import linked_pairs
 from .parallel import by_slabs, each, together
-from .refine import Problem, refined_fit, rough_fit
+from .refine import Problem, refined_fit, rough_fit, tuning
 from .space.columns import limit_slope
 from .space.grid import WorkingGrid
 from .space.image import EpiImage
@@ -31,6 +31,7 @@ class FieldFit:
 
     ``rough`` is a second opinion on the field, from a coarse fit that allows for motion and for
     lost signal. ``exponent`` is 0 if that fit found the signal conserved; see `refine.gain`.
+    It was ``forced`` if only a field far rougher than a magnet's could match the scans.
     """
 
     field: Array
@@ -41,6 +42,7 @@ class FieldFit:
     converged: bool
     rough: Array
     exponent: float
+    forced: bool
 
 
 def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
@@ -81,6 +83,7 @@ def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
         converged=converged,
         rough=grid.restore(rough.on_grid(problem.whole)),
         exponent=rough.exponent,
+        forced=rough.mode is tuning.PLIANT,
     )
 
 

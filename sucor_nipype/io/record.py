@@ -140,6 +140,7 @@ class Record:
     scans: list[ScanRecord]
     measures: Measures
     signal_conserved: bool | None = None
+    forced_match: bool = False
     signal_losses: list[SignalLoss] = field(default_factory=list)
     t1w_registered: bool | None = None
     targets: list[TargetRecord] = field(default_factory=list)

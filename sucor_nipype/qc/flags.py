@@ -12,8 +12,8 @@ LEAST_DETAIL_NCC, MOST_UNEQUAL_PERCENT = 0.5, 8.0
 # The gap to the coarse fit is about the share of the error that transport leaves.
 MOST_ROUGH_GAP = {"ot": 0.55, "refined": 0.4}
 MOST_FEATURELESS_PERCENT, MOST_UNSUPPORTED_PERCENT = 40.0, 90.0
-# The right axis stays under 1.25, even with motion and lost signal.
-MOST_AXIS_MISMATCH = 1.4
+# The right axis stays under 1.25, unless the head slid far, and then the fit is good.
+MOST_AXIS_MISMATCH, GOOD_DETAIL_NCC = 1.4, 0.93
 MOST_MOTION_PER_SIZE = 0.03
 MOST_FOLDED_PERCENT = 0.25
 LEAST_FIELD_SPREAD_HZ = 3.0
@@ -53,7 +53,13 @@ def field_flags(record: Record) -> Iterator[Flag]:
 def causes_of_doubt(record: Record) -> Iterator[str]:
     measures, conserved = record.measures, record.signal_conserved is not False
     gap = measures.rough_gap or 0
-    if not conserved and (measures.axis_mismatch or 0) > MOST_AXIS_MISMATCH:
+    if record.forced_match:
+        yield (
+            "Only an unusually rough field makes the scans match. Check that they are of one head, "
+            "and that neither is stored flipped."
+        )
+    fits_well = conserved and (measures.detail_ncc_after or 0) > GOOD_DETAIL_NCC
+    if not fits_well and (measures.axis_mismatch or 0) > MOST_AXIS_MISMATCH:
         yield (
             "The scans look displaced along another axis than the stated one. Check that the PE "
             "axis is right."

@@ -86,6 +86,7 @@ def assess(solution: Solution, options: Options) -> Assessment:
         scans=[scan_record(solution, number) for number in range(len(solution.scans))],
         measures=measures,
         signal_conserved=not fit.exponent,
+        forced_match=fit.forced,
         signal_losses=signal_losses(imbalance, inside, names, fit.size),
         warnings=solution.warnings,
     )

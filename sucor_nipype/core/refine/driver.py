@@ -14,7 +14,6 @@ from ..space.types import Array, GriddedEpi
 from . import tuning
 from .descent import Descent, Fit
 from .gain import Gain
-from .level import resolution
 from .problem import Problem
 
 # Gives a first field for scans with voxels of the given sizes.
@@ -26,7 +25,7 @@ def rough_fit(problem: Problem, start: Start) -> Fit:
     probed = probe(problem, start)
     if probed.likeness < tuning.LEAST_LIKENESS:
         probed = second_thoughts(problem, start, probed)
-        if not probed.exponent:
+        if probed.mode is tuning.PLIANT:
             return probed
     if probed.exponent >= tuning.LEAST_EXPONENT:
         return probed
@@ -41,10 +40,7 @@ def rough_fit(problem: Problem, start: Start) -> Fit:
 def refined_fit(problem: Problem, fit: Fit) -> Fit:
     """Carry a rough fit to the finest level."""
     mode = tuning.LOSING if fit.exponent else fit.mode
-    first, middle, last = tuning.FINE_STAGES
-    # A small scan is at its own resolution early, and needs no stage in between.
-    is_small = np.array_equal(resolution(problem, middle)[0], resolution(problem, last)[0])
-    for stage in (first, last) if is_small else tuning.FINE_STAGES:
+    for stage in tuning.FINE_STAGES:
         fit = Descent(problem, stage, mode).run(fit)
     return fit
 
@@ -57,9 +53,12 @@ def second_thoughts(problem: Problem, start: Start, probed: Fit) -> Fit:
     """
     descent = partial(Descent, problem, tuning.PROBING_STAGES[-1])
     fits = each(lambda fit: descent(tuning.PROBING).run(fit), (probed, probe(problem, no_field)))
-    pliant = descent(tuning.PLIANT)
-    fits.append(pliant.measured(pliant.run(begin(pliant, start, 0))))
-    return max(fits, key=lambda fit: fit.likeness)
+    best = max(fits, key=lambda fit: fit.likeness)
+    if best.likeness < tuning.NO_LIKENESS:
+        pliant = descent(tuning.PLIANT)
+        forced = pliant.measured(pliant.run(begin(pliant, start, 0)))
+        return forced if forced.likeness > tuning.CLOSE_LIKENESS else best
+    return best
 
 
 def no_field(scans: Sequence[GriddedEpi], zooms: Array) -> Array:
@@ -84,7 +83,7 @@ def begin(descent: Descent, start: Start, exponent: float, offset: float = 0) ->
     faces = {axis: blank + offset for axis, blank in level.blank_faces().items()}
     scans = []
     for model in descent.models:
-        model.place(np.eye(4), np.empty(0))
+        model.place(np.eye(4), np.zeros([*map(len, level.nodes)], np.float32))
         scans.append(replace(model.unmoved, data=np.maximum(model.correct(faces).voxels, 0)))
     field = level.mean_at_nodes(start(scans, level.zooms)) + offset
     if descent.mode.probing:

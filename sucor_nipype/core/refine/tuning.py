@@ -84,6 +84,8 @@ LOSING = Mode(50, 0.04, 0.3, harmonic=0.9, outlier_onset=1.5, motion_samples=25)
 START_BLUR = 0.15
 # A probe whose scans are less alike than this is tried again, from other starts.
 LEAST_LIKENESS = 0.6
+# A pliant field can force unlike scans together, so it is a last resort, and must match closely.
+NO_LIKENESS, CLOSE_LIKENESS = 0.3, 0.8
 # The exponent is read from the gain, which means nothing until the shapes have had some steps.
 EXPONENT_WAIT = 3
 SETTLED_EXPONENT = 0.12
