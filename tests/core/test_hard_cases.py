@@ -125,7 +125,7 @@ def test_volumes_are_aligned_and_averaged_less_the_outliers():
     machine = scanner()
     motions = [STILL, (1, 0, 0, 0, 2, 1), (0, 1, -1, 2, 0, 0), STILL, (0, 0, 15, 0, 0, 0)]
     series = [
-        [acquire(machine, code, motion=m, snr=8, seed=n) for n, m in enumerate(motions)]
+        [acquire(machine, code, motion=m, snr=4, seed=n) for n, m in enumerate(motions)]
         for code in OPPOSED
     ]
     series[0][3] = with_data(series[0][3], values(series[0][3]) * (np.arange(32) % 8 < 5))
@@ -133,7 +133,7 @@ def test_volumes_are_aligned_and_averaged_less_the_outliers():
     single = estimate([volumes[0] for volumes in series], OPPOSED, 0.05)
     assert [scan["VolumesLeftOut"] for scan in result.sidecar["Scans"]] == [[3, 4], [4]]
     errors = [np.median(np.abs(error_of(machine, each.fieldmap))) for each in (result, single)]
-    assert errors[0] < 0.9 * errors[1]
+    assert errors[0] < 0.6 * errors[1]
 
 
 def test_both_polarities_in_one_file_are_noticed():

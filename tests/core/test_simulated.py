@@ -8,9 +8,10 @@ from sucor_nipype import estimate
 from sucor_nipype.demo.cases import KINDS, simulate
 from tests.support import flag_codes, values
 
-FRESH = range(600, 600 + len(KINDS))
-# Transport starts the first far off, and the second has a bubble in a liquid with no detail.
-HARD = 43, 19
+FRESH = range(615, 615 + len(KINDS))
+# Transport starts the first far off. The second has a bubble in a liquid with no detail, and the
+# third is a small head whose field could pass for a turn.
+HARD = 43, 19, 612
 
 
 def solved(case, method="refined"):

@@ -63,10 +63,10 @@ FINE_STAGES = (
 PE_REFINEMENT = 1.25
 PE_MARGIN, MARGIN = 0.08, 0.025
 # A slab or a tube may spend on finer voxels what it saves by being thin, up to this factor.
-MOST_THINNESS = 3
+MOST_THINNESS = 4
 # Interpolation smooths noise most at half a voxel, which would draw shifts there. A blur along PE
 # evens that out. It grows between these two widths, in voxels, as the noise floor does.
-PE_BLURS, NOISE_FLOORS = (0.45, 0.58), (0.03, 0.08)
+PE_BLURS, NOISE_FLOORS = (0.41, 0.58), (0.03, 0.08)
 # In new voxels. Summing between faces already smooths, and more would blur the scalp into air.
 # Rough stages want the blur, as it lets them see further.
 ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
@@ -75,11 +75,11 @@ ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
 
 # The probe's gain is free, so that shapes alone move its field.
 PROBING = Mode(60, 3, 3, harmonic=0.9, outlier_onset=2.5, motion_samples=80, probing=True)
-CONSERVING = Mode(140, 0.002, 0.3, harmonic=0.995, outlier_onset=2.9, motion_samples=80)
+CONSERVING = Mode(132, 0.002, 0.3, harmonic=0.995, outlier_onset=3.1, motion_samples=65)
 # For a field that the probe could not reach.
 PLIANT = CONSERVING._replace(stiffness=3)
 # Where signal is lost the model fits less well, so its misfits are believed less.
-LOSING = Mode(50, 0.04, 0.3, harmonic=0.9, outlier_onset=1.5, motion_samples=25)
+LOSING = Mode(40, 0.04, 0.3, harmonic=0.9, outlier_onset=1.5, motion_samples=25)
 # Transport explains a loss by moving its whole column, so the probe takes only its broad shape.
 START_BLUR = 0.15
 # A probe whose scans are less alike than this is tried again, from other starts.
@@ -99,7 +99,7 @@ UNDISTORTED_SHARE = 0.25
 # Without a floor, noiseless scans would switch the prior off.
 LEAST_SPREAD = 0.005
 # Correction multiplies the noise where it undoes a stretch, and the model fails near a fold.
-PILE_UP_DISTRUST = 0.07
+PILE_UP_DISTRUST = 0.06
 # Scans along different axes ring and blur differently, so their comparison weighs less.
 CROSSED_SHARE = 0.1
 
@@ -134,7 +134,7 @@ CONTRAST_STIFFNESS = 0.01
 
 # A rough stage counts its image as this many times more samples, and assumes a wider prior.
 ROUGH_MOTION_TRUST = 2.5
-MOTION_FLOOR, ROUGH_MOTION = 0.001, 0.02
+MOTION_FLOOR, ROUGH_MOTION = 0.001, 0.014
 # Beyond this, a motion is not in doubt, and the prior lets go of it.
 CLEAR_MOTION = 0.01
 
