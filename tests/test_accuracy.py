@@ -88,7 +88,7 @@ def test_every_kind_of_scan_gets_its_field_and_no_false_motion(data, case, limit
 
 def test_a_nod_is_found_although_it_changes_the_field(data):
     result, ours = scored(data, "phys_nod")
-    assert ours["truth_mae_hz"] <= 2.55
+    assert ours["truth_mae_hz"] <= 2.2
     assert np.linalg.norm(result.rotations[1]) == pytest.approx(3.2, abs=0.25)
 
 

@@ -110,13 +110,22 @@ def open_image(path: Path) -> ImageFile:
     if not ending:
         raise SucorError(path, "is not named .nii or .nii.gz", "Convert it to NIfTI")
     with unreadable_as_error(str(path)), nb.imageglobals.ErrorLevel(logging.ERROR):
-        series = checked_image(nb.load(path), str(path), path)
+        series = checked_image(load_header(path), str(path), path)
     needed = prod(series.image.shape) * series.image.get_data_dtype().itemsize
     if needed > stored * (GZIP_RATIO if path.suffix == ".gz" else 1):
         raise SucorError(
             path, "is truncated: it is too small for its header", "Copy or convert it again"
         )
     return series
+
+
+def load_header(path: Path) -> nb.filebasedimages.FileBasedImage:
+    """Where indexed_gzip is installed, `nibabel.load` unpacks megabytes to read a header."""
+    if path.name.endswith(".nii.gz"):
+        with igzip.open(path) as stream:
+            if nb.Nifti1Header.may_contain_header(stream.read(nb.Nifti1Header.sizeof_hdr)):
+                return nb.Nifti1Image.from_stream(stream)
+    return nb.load(path)
 
 
 def checked_image(image: Any, name: str, path: Path | None = None) -> ImageFile:

@@ -9,11 +9,13 @@ from functools import partial
 import numpy as np
 
 from ..parallel import each
+from ..space.rigid import rigid_parameters
 from ..space.separable import blur
 from ..space.types import Array, GriddedEpi
 from . import tuning
 from .descent import Descent, Fit
 from .gain import Gain
+from .level import resolution
 from .problem import Problem
 
 # Gives a first field for scans with voxels of the given sizes.
@@ -39,8 +41,13 @@ def rough_fit(problem: Problem, start: Start) -> Fit:
 
 def refined_fit(problem: Problem, fit: Fit) -> Fit:
     """Carry a rough fit to the finest level."""
-    mode = tuning.LOSING if fit.exponent else fit.mode
-    for stage in tuning.FINE_STAGES:
+    mode, stages = tuning.LOSING if fit.exponent else fit.mode, tuning.FINE_STAGES
+    turn = max(np.linalg.norm(rigid_parameters(motion)[:3]) for motion in fit.motions)
+    if turn > tuning.LARGE_TURN:
+        mode, stages = tuning.TURNED if mode is tuning.CONSERVING else mode, tuning.TURNED_STAGES
+    elif np.array_equal(*(resolution(problem, stage)[0] for stage in stages[1:])):
+        stages = tuning.SMALL_SCAN_STAGES
+    for stage in stages:
         fit = Descent(problem, stage, mode).run(fit)
     return fit
 

@@ -38,12 +38,13 @@ def motion_precision(motion: Array, size: float, samples: float, rough: bool) ->
     """The prior on a motion's six parameters, for each voxel of tissue.
 
     Each parameter's variance is its own square, so one that the data barely ask for shrinks to 0
-    within a few steps, and a clear one is hardly held back.
+    within a few steps, and a clear one is hardly held back. A turn loosens all six.
     """
     units = np.array([1, 1, 1, *[2 / size] * 3])
     floor = tuning.ROUGH_MOTION if rough else tuning.MOTION_FLOOR
     samples *= tuning.ROUGH_MOTION_TRUST if rough else 1
     squares = np.square(rigid_parameters(motion) * units)
+    squares += tuning.SHARED_MOTION * squares[:3].mean()
     variance = (squares + floor**2) * (1 + squares / tuning.CLEAR_MOTION**2)
     return np.diag(units**2 / samples / variance)
 

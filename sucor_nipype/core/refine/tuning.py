@@ -48,7 +48,7 @@ class Mode(NamedTuple):
 # The pyramid
 
 PROBING_STAGES = (
-    Stage(16, 10, 6, 6, 8, rough=True),
+    Stage(16, 10, 5, 5, 6, rough=True),
     Stage(28, 20, 4, 4, 8, rough=True),
     Stage(40, 28, 3, 3, 8, rough=True),
 )
@@ -59,6 +59,11 @@ FINE_STAGES = (
     Stage(58, 44, 3, 0, 12, softness=1.5),
     Stage(80, 58, 2, 0, 12),
 )
+# A small scan is at its own resolution by the second stage, which then saves nothing over the last.
+SMALL_SCAN_STAGES = (FINE_STAGES[0], Stage(58, 44, 1, 0, 14, softness=5), Stage(80, 58, 2, 0, 14))
+# A turn of over this many radians trades against the field's slopes, and is fitted to the end.
+LARGE_TURN = 0.02
+TURNED_STAGES = (FINE_STAGES[0], Stage(58, 44, 3, 3, 16, softness=1.5), Stage(80, 58, 3, 3, 16))
 # The field shows only along PE, so that axis gets finer voxels and a wider margin of air.
 PE_REFINEMENT = 1.25
 PE_MARGIN, MARGIN = 0.08, 0.025
@@ -76,6 +81,8 @@ ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
 # The probe's gain is free, so that shapes alone move its field.
 PROBING = Mode(60, 3, 3, harmonic=0.9, outlier_onset=2.5, motion_samples=80, probing=True)
 CONSERVING = Mode(132, 0.002, 0.3, harmonic=0.995, outlier_onset=3.1, motion_samples=65)
+# A turn changes the field and the shading a little, so the model fits less well.
+TURNED = CONSERVING._replace(stiffness=190, loss=0.01, outlier_onset=1.6)
 # For a field that the probe could not reach.
 PLIANT = CONSERVING._replace(stiffness=3)
 # Where signal is lost the model fits less well, so its misfits are believed less.
@@ -137,6 +144,8 @@ ROUGH_MOTION_TRUST = 2.5
 MOTION_FLOOR, ROUGH_MOTION = 0.001, 0.014
 # Beyond this, a motion is not in doubt, and the prior lets go of it.
 CLEAR_MOTION = 0.01
+# A head seldom turns about one axis alone, so a turn lends this share of its freedom to the rest.
+SHARED_MOTION = 0.3
 
 # The solver
 
@@ -148,7 +157,7 @@ CONVERGED_STEP = 0.1
 # Conjugate gradients stop at this share of their first residual.
 TOLERANCE = 0.1
 # The field in air is smooth, so only this share of the modes on each axis is solved for there.
-AIR_MODES = 0.4
+AIR_MODES = 0.38
 LEAST_MODES = 16
 # Keeps the preconditioner from amplifying modes that neither the data nor the prior see.
 MEMBRANE_SHARE = 1e-3
