@@ -32,6 +32,7 @@ from tests.support import (
     small_estimate,
     small_pair,
     stored_pair,
+    truth_of,
     unavailable,
     values,
     write_script,
@@ -128,7 +129,8 @@ def test_a_script_like_the_hcp_pipelines_gets_every_file_that_they_read(fsl):
         assert np.loadtxt(f"MotionMatrix_{number}.mat") == pytest.approx(np.eye(4), abs=0.3)
     assert np.loadtxt("Coefficients_movpar.txt").shape == (4, 6)
     assert nb.load("Magnitudes.nii.gz").shape[3] == 4
-    assert rms(values("TopupField.nii.gz") - values(small_estimate().fieldmap)) < 0.1
+    gap = values("TopupField.nii.gz") - values(small_estimate().fieldmap)
+    assert rms(gap[truth_of(scanner())[1]]) < 0.05
     assert (
         ncc(
             values("hifi.nii.gz"),

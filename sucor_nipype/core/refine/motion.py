@@ -42,7 +42,6 @@ def motion_precision(motion: Array, size: float, samples: float, rough: bool) ->
     """
     units = np.array([1, 1, 1, *[2 / size] * 3])
     floor = tuning.ROUGH_MOTION if rough else tuning.MOTION_FLOOR
-    samples *= tuning.ROUGH_MOTION_TRUST if rough else 1
     squares = np.square(rigid_parameters(motion) * units)
     squares += tuning.SHARED_MOTION * squares[:3].mean()
     variance = (squares + floor**2) * (1 + squares / tuning.CLEAR_MOTION**2)

@@ -82,7 +82,7 @@ ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
 PROBING = Mode(60, 3, 3, harmonic=0.9, outlier_onset=2.5, motion_samples=80, probing=True)
 CONSERVING = Mode(132, 0.002, 0.3, harmonic=0.995, outlier_onset=3.1, motion_samples=65)
 # A turn changes the field and the shading a little, so the model fits less well.
-TURNED = CONSERVING._replace(stiffness=190, loss=0.01, outlier_onset=1.6)
+TURNED = CONSERVING._replace(stiffness=190, loss=0.006, outlier_onset=1.4)
 # For a field that the probe could not reach.
 PLIANT = CONSERVING._replace(stiffness=3)
 # Where signal is lost the model fits less well, so its misfits are believed less.
@@ -132,15 +132,14 @@ GAIN_SPACING = 2.5
 GAIN_STIFFNESS = 1.0
 GAIN_REACH = 1.5
 # Even a spin echo throws some of the object's rim out of sight, which would shift whole columns.
-RIM_LOSS = 0.07
+RIM_LOSS = 0.125
 # Softer, a false shading along PE trades against a shift of a small object.
 SHADING_STIFFNESS = 400.0
 CONTRAST_STIFFNESS = 0.01
 
 # The prior on motion, in radians or radii of the object
 
-# A rough stage counts its image as this many times more samples, and assumes a wider prior.
-ROUGH_MOTION_TRUST = 2.5
+# A rough stage assumes a wider prior. Wider still, a round object gets a false pitch.
 MOTION_FLOOR, ROUGH_MOTION = 0.001, 0.014
 # Beyond this, a motion is not in doubt, and the prior lets go of it.
 CLEAR_MOTION = 0.01
