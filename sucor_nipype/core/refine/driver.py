@@ -45,7 +45,7 @@ def refined_fit(problem: Problem, fit: Fit) -> Fit:
     turn = max(np.linalg.norm(rigid_parameters(motion)[:3]) for motion in fit.motions)
     if turn > tuning.LARGE_TURN:
         mode, stages = tuning.TURNED if mode is tuning.CONSERVING else mode, tuning.TURNED_STAGES
-    elif np.array_equal(*(resolution(problem, stage)[0] for stage in stages[1:])):
+    elif np.array_equal(resolution(problem, stages[1])[0], resolution(problem, stages[2])[0]):
         stages = tuning.SMALL_SCAN_STAGES
     for stage in stages:
         fit = Descent(problem, stage, mode).run(fit)
