@@ -20,7 +20,7 @@ from sucor_nipype.io.fsl_folder import MANIFEST
 from .harness import BIN, Command, Rows, measure
 
 # No constant was chosen on these seeds.
-FIRST_SEED = 300
+FIRST_SEED = 405
 VERDICT_SEEDS = range(FIRST_SEED, FIRST_SEED + 4 * len(KINDS))
 SCANS = ("first.nii.gz", "second.nii.gz")
 

@@ -68,6 +68,7 @@ class Measures:
         "Mean gap between the field and a coarse fit that allows for motion and lost signal, as "
         "a share of that fit's mean size"
     )
+    rough_gap_voxels: float | None = measure("The same gap, as a displacement in voxels")
     axis_mismatch: float | None = measure(
         "Difference of the raw scans' sums along the PE axis, over the least along another axis"
     )

@@ -11,6 +11,8 @@ from ..io.record import Flag, Record, TargetRecord
 LEAST_DETAIL_NCC, MOST_UNEQUAL_PERCENT = 0.5, 8.0
 # The gap to the coarse fit is about the share of the error that transport leaves.
 MOST_ROUGH_GAP = {"ot": 0.55, "refined": 0.4}
+# A field that is large at the edge, as in a neck, hides from that share a gap in the middle.
+MOST_TRANSPORT_GAP_VOXELS = 0.6
 MOST_FEATURELESS_PERCENT, MOST_UNSUPPORTED_PERCENT = 40.0, 90.0
 # The right axis stays under 1.25, unless the head slid far, and then the fit is good.
 MOST_AXIS_MISMATCH, GOOD_DETAIL_NCC = 1.4, 0.93
@@ -69,7 +71,8 @@ def causes_of_doubt(record: Record) -> Iterator[str]:
             "The scans do not hold the same signal, and transport takes what one has lost for "
             "displacement. Use the method 'refined'."
         )
-    if record.method == "ot" and gap > MOST_ROUGH_GAP["ot"]:
+    far = (measures.rough_gap_voxels or 0) > MOST_TRANSPORT_GAP_VOXELS
+    if record.method == "ot" and (far or gap > MOST_ROUGH_GAP["ot"]):
         yield (
             f"A fit that allows for motion and shading finds a field that differs by {gap:.0%}. "
             "Use the method 'refined'."

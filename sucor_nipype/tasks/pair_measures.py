@@ -42,6 +42,7 @@ def field_measures(solution: Solution, mask: Array, tightest: Array, support: Ar
     motions = [member.motion for member in solution.members if member.used]
     turns = [motion_parameters(motion, affine, mask.shape)[0] for motion in motions]
     mm_per_hz = max(np.linalg.norm(scan.shift) for scan in solution.scans)
+    voxels_per_hz = max(abs(rate) for _, rate in shifts_on_grid(solution))
     return {
         "rotation_degrees": float(np.linalg.norm(turns, axis=1).max()),
         "motion_mm": max(surface_travel(motion, centre, fit.size) for motion in motions),
@@ -50,6 +51,7 @@ def field_measures(solution: Solution, mask: Array, tightest: Array, support: Ar
         "folded_percent": percent(in_brain(tightest) < FLATTENED_JACOBIAN),
         "poor_support_percent": percent(in_brain(support) < 50),
         "rough_gap": share_of(hertz - rough, rough),
+        "rough_gap_voxels": float(np.abs(hertz - rough).mean() * voxels_per_hz),
         "object_size_mm": fit.size,
     }
 

@@ -40,8 +40,8 @@ class WorkingGrid:
         return np.ascontiguousarray(np.flip(data, self.flips).transpose(self.order))
 
     def restore(self, data: Array) -> Array:
-        """From this grid's order to the first scan's."""
-        return np.flip(data.transpose(np.argsort(self.order)), self.flips)
+        """From this grid's order to the first scan's, laid out in memory as NIfTI has it."""
+        return np.asfortranarray(np.flip(data.transpose(np.argsort(self.order)), self.flips))
 
     def take(self, volume: EpiImage) -> GriddedEpi:
         """A volume on this grid. One on another grid is resampled, and its shift rescaled."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from math import prod
+
 import numpy as np
 
 from ..parallel import each, slab_gradient, slabs
-from ..space.columns import periodic_prefilter
+from ..space.columns import column_starts, counting, cut, periodic_prefilter
 from ..space.image import EpiImage, Image
 from ..space.moving import held_still
 from ..space.rigid import Interpolator, coverage, is_identity, mapped_grid
@@ -31,9 +33,9 @@ class Unwarper:
     def __init__(
         self, field: Array, encoding: Encoding, cubic: bool = True, modulate: bool = True
     ) -> None:
-        # The PE axis goes last, and the others keep the order that NIfTI has in memory.
-        self.order = (*(axis for axis in (2, 1, 0) if axis != encoding.axis), encoding.axis)
-        self.cubic = cubic
+        # The order that NIfTI has in memory, unless blocks of slices would cut the PE axis.
+        self.order = (1, 2, 0) if encoding.axis == 2 else (2, 1, 0)
+        self.axis, self.cubic = self.order.index(encoding.axis), cubic
         shift = np.ascontiguousarray(field.transpose(self.order), np.float32) * np.float32(
             encoding.voxels_per_hz
         )
@@ -42,8 +44,8 @@ class Unwarper:
         self.taps = [self.block_taps(shift[block], modulate) for block in self.blocks]
 
     def block_taps(self, shift: Array, modulate: bool) -> tuple[Array, list[Array]]:
-        size = shift.shape[-1]
-        position = shift + np.arange(size, dtype=np.float32)
+        size, padded = shift.shape[self.axis], list(shift.shape)
+        position = shift + counting(size, self.axis)
         cell = np.floor(position)
         t = position - cell
         s = 1 - t
@@ -54,26 +56,26 @@ class Unwarper:
         else:
             weights = [s, t]
         if modulate:
-            density = np.maximum(1 + np.gradient(shift, axis=-1), 0)
+            density = np.maximum(1 + np.gradient(shift, axis=self.axis), 0)
             weights = [weight * density for weight in weights]
         cell -= size * np.floor((cell + 0.5) * np.float32(1 / size))
-        starts = (size + len(weights) - 1) * np.arange(shift[..., 0].size).reshape(
-            *shift.shape[:2], 1
-        )
-        return cell.astype(np.intp) + starts, weights
+        padded[self.axis] += len(weights) - 1
+        starts, stride = column_starts(padded, self.axis)
+        return (cell * stride).astype(np.intp) + starts, weights
 
     def __call__(self, volume: Array) -> Array:
-        columns = volume.transpose(self.order)
+        columns, axis = volume.transpose(self.order), self.axis
+        stride = prod(columns.shape[axis + 1 :])
         corrected = np.empty(columns.shape, np.float32)
         for block, (index, weights) in zip(self.blocks, self.taps, strict=True):
             part = np.ascontiguousarray(columns[block], np.float32)
             if self.cubic:
-                padded = along(periodic_prefilter(part.shape[-1]), part, 2).ravel()
+                padded = along(periodic_prefilter(part.shape[axis]), part, axis).ravel()
             else:
-                padded = np.concatenate([part, part[..., :1]], axis=-1).ravel()
+                padded = np.concatenate([part, part[cut(axis, None, 1)]], axis).ravel()
             total = np.multiply(padded.take(index, mode="clip"), weights[0], out=corrected[block])
             for tap, weight in enumerate(weights[1:], 1):
-                values = padded[tap:].take(index, mode="clip")
+                values = padded[tap * stride :].take(index, mode="clip")
                 values *= weight
                 total += values
         if self.cubic and volume.min() >= 0:
