@@ -11,7 +11,7 @@ import numpy as np
 from .ot import transport_field, transportable_pairs
 from .pairs import linked_pairs
 from .parallel import by_slabs, each, together
-from .refine import Problem, refined_fit, rough_fit, tuning
+from .refine import Problem, refined_fit, rough_fit
 from .space.columns import limit_slope
 from .space.grid import WorkingGrid
 from .space.image import EpiImage
@@ -83,7 +83,7 @@ def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
         converged=converged,
         rough=grid.restore(rough.on_grid(problem.whole)),
         exponent=rough.exponent,
-        forced=rough.mode is tuning.PLIANT,
+        forced=rough.forced,
     )
 
 

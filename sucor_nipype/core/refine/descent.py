@@ -51,6 +51,10 @@ class Fit:
         return self.gains[0].exponent
 
     @property
+    def forced(self) -> bool:
+        return self.mode is tuning.PLIANT
+
+    @property
     def converged(self) -> bool:
         return self.travel < tuning.CONVERGED_STEP
 

@@ -27,7 +27,7 @@ def rough_fit(problem: Problem, start: Start) -> Fit:
     probed = probe(problem, start)
     if probed.likeness < tuning.LEAST_LIKENESS:
         probed = second_thoughts(problem, start, probed)
-        if probed.mode is tuning.PLIANT:
+        if probed.forced:
             return probed
     if probed.exponent >= tuning.LEAST_EXPONENT:
         return probed
@@ -41,10 +41,13 @@ def rough_fit(problem: Problem, start: Start) -> Fit:
 
 def refined_fit(problem: Problem, fit: Fit) -> Fit:
     """Carry a rough fit to the finest level."""
-    mode, stages = tuning.LOSING if fit.exponent else fit.mode, tuning.FINE_STAGES
+    mode = tuning.LOSING if fit.exponent else fit.mode
+    stages = tuning.FINE_STAGES
     turn = max(np.linalg.norm(rigid_parameters(motion)[:3]) for motion in fit.motions)
     if turn > tuning.LARGE_TURN:
-        mode, stages = tuning.TURNED if mode is tuning.CONSERVING else mode, tuning.TURNED_STAGES
+        stages = tuning.TURNED_STAGES
+        if mode is tuning.CONSERVING:
+            mode = tuning.TURNED
     elif np.array_equal(resolution(problem, stages[1])[0], resolution(problem, stages[2])[0]):
         stages = tuning.SMALL_SCAN_STAGES
     for stage in stages:
