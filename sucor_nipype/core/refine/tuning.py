@@ -1,8 +1,8 @@
 """Every tuned constant of the refinement, with its reason.
 
-They were chosen on the cases of `sucor_nipype.demo.cases` with seeds under 200, and among values
-that did equally well there, on the reference cases. Lengths are shares of the object's size and
-intensities of its tissue level, so one set serves a rat and an adult.
+They were chosen on cases of `sucor_nipype.demo.cases` (not the benchmarks' seeds) and on the
+reference cases. Lengths are shares of the object's size and intensities of its tissue level, so one
+set serves a rat and an adult.
 """
 
 from typing import NamedTuple
