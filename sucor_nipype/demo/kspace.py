@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import SimpleITK as sitk
 from numpy.random import Generator
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from .magnet import FAT_PPM, HZ_PER_PPM_PER_TESLA, Array, dipole_ppm, shim
@@ -32,6 +32,7 @@ class Session:
     """A specimen in a magnet, and a field of view of ``shape`` voxels about ``centre``.
 
     ``coil`` has the coefficients of x, y, z and r² in the logarithm of the coil's sensitivity.
+    The grid is tilted against the magnet by ``pitch`` degrees, as when slices follow the head.
     A motion is three turns in degrees about the centre, then three shifts in mm.
     """
 
@@ -42,6 +43,7 @@ class Session:
     tesla: float = 3.0
     shim_order: int = 2
     coil: tuple[float, ...] = (0, 0, 0, 0)
+    pitch: float = 0.0
 
     @property
     def affine(self) -> Array:
@@ -49,17 +51,21 @@ class Session:
         affine[:3, 3] = self.centre - affine[:3, :3] @ (np.array(self.shape) - 1) / 2
         return affine
 
+    @property
+    def magnet(self) -> Array:
+        return Rotation.from_rotvec([self.pitch, 0, 0], degrees=True).apply([0, 0, 1])
+
     @cached_property
     def resting_ppm(self) -> tuple[Array, Array]:
         """The field of the specimen at rest, and the shim's share of it."""
-        ppm = dipole_ppm(self.specimen.susceptibility)
+        ppm = dipole_ppm(self.specimen.susceptibility, self.magnet)
         return ppm, shim(ppm, self.specimen.region, self.shim_order)
 
     def hertz(self, motion: tuple[float, ...] = STILL) -> Array:
         """On the specimen's grid. A turn against the magnet changes the field itself."""
         ppm, shimmed = self.resting_ppm
         if any(motion[:2]):
-            magnet = Rotation.from_rotvec(motion[:3], degrees=True).inv().apply([0, 0, 1])
+            magnet = Rotation.from_rotvec(motion[:3], degrees=True).inv().apply(self.magnet)
             turned = dipole_ppm(self.specimen.susceptibility, magnet)
             # The scanner finds the centre frequency anew for each scan.
             ppm = turned - (turned - ppm)[self.specimen.region].mean()
@@ -75,8 +81,11 @@ class Session:
         first = back @ (-steps @ (shape - 1) / 2 - motion[3:]) + self.centre
         voxel = self.specimen.voxel
         offset = first / voxel + (np.array(image.shape) - 1) / 2
-        return ndimage.affine_transform(
-            image, back @ steps / voxel, offset, tuple(shape), np.float32, 1, "nearest"
+        # Several times quicker than SciPy's. ITK numbers the axes from the last.
+        mapping = sitk.AffineTransform((back @ steps / voxel)[::-1, ::-1].ravel(), offset[::-1])
+        source, size = sitk.GetImageFromArray(image.astype(np.float32)), shape[::-1].tolist()
+        return sitk.GetArrayFromImage(
+            sitk.Resample(source, size, mapping, useNearestNeighborExtrapolator=True)
         )
 
     def voxel_means(self, image: Array) -> Array:
@@ -121,25 +130,30 @@ class Session:
     ) -> Array:
         """A magnitude volume whose tissue is near 1000."""
         axis = "ijk".index(direction[0])
+        # Spins abreast dephase in a gradient echo. In a spin echo they only sample the specimen.
+        abreast = [1 + (zoom > 1.15 * self.specimen.voxel) for zoom in self.zooms]
         parts = tuple(
-            3 if a == axis or (a == 2 and not protocol.spin_echo) else 2 for a in range(3)
+            3 if a == axis else count
+            for a, count in enumerate(abreast if protocol.spin_echo else (2, 2, 3))
         )
         lines = self.shape[axis]
 
-        def by_column(image: Array) -> Array:
-            fine = self.sample(image, parts, motion)
-            cut = fine.reshape(np.ravel([self.shape, parts], order="F"))
+        def by_column(image: Array, pieces: tuple[int, ...]) -> Array:
+            fine = self.sample(image, pieces, motion)
+            cut = fine.reshape(np.ravel([self.shape, pieces], order="F"))
             others = [2 * a for a in range(3) if a != axis]
             order = *others, *(a + 1 for a in others), 2 * axis, 2 * axis + 1
-            return cut.transpose(order).reshape(cut.size // (lines * np.prod(parts)), -1, 3 * lines)
+            return cut.transpose(order).reshape(np.prod(self.shape) // lines, -1, 3 * lines)
 
         maps = self.spins(protocol)
         level = float(np.median(maps[0][self.specimen.region]))
-        signal, lasting, reversible, hertz = map(by_column, (*maps, self.hertz(motion)))
+        single_file = tuple(3 if a == axis else 1 for a in range(3))
+        signal, hertz = (by_column(image, parts) for image in (maps[0], self.hertz(motion)))
+        lasting, reversible = (by_column(rate, single_file) for rate in maps[1:])
         spacing = readout_time / lines * (-1 if direction.endswith("-") else 1)
         echoes = echo_train(signal, hertz, lasting, reversible, spacing, protocol)
         if self.specimen.fat.any():
-            fat = by_column(self.specimen.fat)[:, :1] * np.float32(level * signal.shape[1])
+            fat = by_column(self.specimen.fat, single_file) * np.float32(level * signal.shape[1])
             shifted = hertz[:, :1] + np.float32(FAT_PPM * HZ_PER_PPM_PER_TESLA * self.tesla)
             echoes += echo_train(fat, shifted, 0 * fat, 0 * fat, spacing, protocol)
         numbers = np.fft.ifftshift(np.arange(lines) - lines // 2)
@@ -175,7 +189,7 @@ def echo_train(
         angle = np.float32(2 * np.pi) * cycles
         return np.cos(angle) - np.complex64(1j) * np.sin(angle)
 
-    for block in np.array_split(filled, len(filled) // 24 + 1):
+    for block in np.array_split(filled, len(filled) // 12 + 1):
         at_echo = signal[block] * turned(
             hertz[block] * (protocol.echo_time * (not protocol.spin_echo))
         )
@@ -185,8 +199,22 @@ def echo_train(
             undone = abs(wait) if protocol.spin_echo else wait
             step = turned(side * position + hertz[block] * wait)
             step *= np.exp(-lasting[block] * wait - reversible[block] * undone)
-            spins = at_echo.copy()
-            for line in range(1, count + 1):
-                spins *= step
-                echoes[block, side * line] = spins.sum(axis=(1, 2))
+            echoes[block[:, None], side * np.arange(1, count + 1)] = power_sums(
+                at_echo.reshape(len(block), -1), step.reshape(len(block), -1), count
+            )
     return echoes
+
+
+def power_sums(weights: Array, bases: Array, count: int) -> Array:
+    """``Σ weights · basesⁿ`` over the last axis, for n from 1 to ``count``.
+
+    Each power is a short stride times a long one, which makes the sums a matrix product.
+    """
+    stride = int(np.ceil(np.sqrt(count)))
+    short, long = np.empty((2, stride, *bases.shape), np.complex64)
+    short[0], long[0] = bases, weights
+    for power in range(1, stride):
+        np.multiply(short[power - 1], bases, out=short[power])
+    for power in range(1, stride):
+        np.multiply(long[power - 1], short[-1], out=long[power])
+    return (long.transpose(1, 0, 2) @ short.transpose(1, 2, 0)).reshape(len(bases), -1)[:, :count]

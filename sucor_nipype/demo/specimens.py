@@ -118,7 +118,9 @@ def template() -> tuple[Array, Array, Array]:
     return grey, white, 1.5 * ndimage.distance_transform_edt(~brain).astype(np.float32)
 
 
-def head(random: Generator) -> Specimen:
+def head(random: Generator, airiness: float = 1.0) -> Specimen:
+    """``airiness`` scales the sinuses and the ears, and with them the field."""
+    cavities = [(centre, np.multiply(radii, airiness).tolist()) for centre, radii in CAVITIES]
     grey, white, outside = template()
     x, y, z = coordinates(grey.shape, 1.5)
     mni = x, y - 16, z - 8
@@ -132,7 +134,7 @@ def head(random: Generator) -> Specimen:
         | ellipsoid(mni, (0, 15, -60), (72, 76, 70))
         | ellipsoid(mni, (0, -30, -110), (62, 68, 110))
     )
-    body = flesh & ~(pockets(mni, CAVITIES, random) & (outside > random.uniform(2, 5)))
+    body = flesh & ~(pockets(mni, cavities, random) & (outside > random.uniform(2, 5)))
     muscle = body & (outside > 6) & ~eyes
     tissues = [
         (GREY, solid * (1 - inner)),
