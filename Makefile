@@ -50,7 +50,7 @@ lock: $(VENV)/installed-dev
 		--python-version 3.11 --python-platform linux --output-file container/requirements.lock
 
 clean:
-	rm -rf .venv* site dist sucor-demo
+	rm -rf .venv* build site dist sucor-demo
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -23,7 +23,8 @@ ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent
 DATA = Path(os.environ.get("SUCOR_TEST_DATA", ROOT.parent / "shared/data")).absolute()
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-RELEASE = "936ef23"  # 1.0.0
+RELEASES = {"1.0.0": "936ef23", "1.1.0": "c316261"}
+LAST_RELEASE = [*RELEASES][-1]
 
 Rows = Iterator[list[object]]
 Command = Sequence[object]
@@ -52,15 +53,20 @@ class Cost:
         return self.user + self.system
 
 
+def run(command: Command) -> str:
+    """Run a command on one thread, and give what it printed."""
+    words = [*map(str, command)]
+    result = subprocess.run(words, env=os.environ | ONE_THREAD, capture_output=True, text=True)
+    if result.returncode:
+        raise RuntimeError(f"{words} failed:\n{result.stderr}")
+    return result.stdout
+
+
 def measure(command: Command) -> Cost:
     """Run a command, with the folder ``out`` cleared for it."""
     shutil.rmtree("out", ignore_errors=True)
     Path("out").mkdir()
-    launch = [sys.executable, "-S", "-c", LAUNCHER, *map(str, command)]
-    result = subprocess.run(launch, env=os.environ | ONE_THREAD, capture_output=True, text=True)
-    if result.returncode:
-        raise RuntimeError(f"{command} failed:\n{result.stderr}")
-    return Cost(*map(float, result.stdout.split()))
+    return Cost(*map(float, run([sys.executable, "-S", "-c", LAUNCHER, *command]).split()))
 
 
 def alternate(commands: Mapping[str, Command], rounds: int) -> dict[str, Cost]:
@@ -72,11 +78,12 @@ def alternate(commands: Mapping[str, Command], rounds: int) -> dict[str, Cost]:
     }
 
 
-def released(command: str) -> Command:
-    """One of the commands of release 1.0.0, which is taken from the repository's history."""
-    if not (folder := Path("release").absolute()).exists():
+def released(command: str, version: str = LAST_RELEASE) -> Command:
+    """One of the commands of a release, which is taken from the repository's history."""
+    if not (folder := Path(version).absolute()).exists():
         folder.mkdir()
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "sucor_nipype"])
+        commit = RELEASES[version]
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "sucor_nipype"])
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
     return ["env", f"PYTHONPATH={folder}", BIN / command]

@@ -12,7 +12,6 @@ from pathlib import Path
 import nibabel as nb
 import numpy as np
 
-from sucor_nipype import SucorError, estimate
 from sucor_nipype.core.space.types import Array
 from sucor_nipype.demo.cases import KINDS, Case, simulate
 from sucor_nipype.io.fsl_folder import MANIFEST
@@ -21,7 +20,6 @@ from .harness import BIN, Command, Rows, measure
 
 # No constant was chosen on these seeds.
 FIRST_SEED = 405
-VERDICT_SEEDS = range(FIRST_SEED, FIRST_SEED + 4 * len(KINDS))
 SCANS = ("first.nii.gz", "second.nii.gz")
 
 # A tool's command for a case and how to read its field in Hz, or None if it cannot take the case.
@@ -104,29 +102,3 @@ def errors(pyhysco: str | None) -> Rows:
                 row.append("")
         print(*row, sep=" | ", file=sys.stderr, flush=True)
         yield row
-
-
-def verdicts() -> Rows:
-    """How the share of the error that is left goes with the verdict."""
-    results: dict[str, list[tuple[float, set[str]]]] = {"refined": [], "ot": []}
-    for case in map(simulate, VERDICT_SEEDS):
-        for method, found in results.items():
-            try:
-                result = estimate(case.images, case.directions, case.readout_times, method=method)
-            except SucorError:
-                continue  # transport refuses two axes
-            codes = {flag["Code"] for flag in result.sidecar["Flags"]}
-            found.append((case.error(result.fieldmap.get_fdata()) / case.error(0), codes))
-    yield [
-        *("Method", "Cases", "Median share left", "Worst"),
-        *("Over 0.7", "of which pass", "Under 0.3", "of which flagged as wrong"),
-    ]
-    for method, found in results.items():
-        shares = [share for share, _ in found]
-        bad = [codes for share, codes in found if share > 0.7]
-        good = [codes for share, codes in found if share < 0.3]
-        yield [
-            *(f"`{method}`", len(found), f"{np.median(shares):.2f}", f"{max(shares):.2f}"),
-            *(len(bad), sum(not codes for codes in bad), len(good)),
-            sum(bool(codes & {"pair_disagrees", "field_uncertain"}) for codes in good),
-        ]

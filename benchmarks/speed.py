@@ -15,7 +15,18 @@ from sucor_nipype.demo.head import simulated_head
 from sucor_nipype.demo.scanner import Scanner, with_noise
 from sucor_nipype.io.nifti import header_like, write_volumes
 
-from .harness import BIN, Command, Cost, Rows, alternate, load_case, peers, released, scan_paths
+from .harness import (
+    BIN,
+    LAST_RELEASE,
+    Command,
+    Cost,
+    Rows,
+    alternate,
+    load_case,
+    peers,
+    released,
+    scan_paths,
+)
 
 CASES = ("siemens", "canon", "ge", "phys_se", "sim_hcp")
 METHODS = ("refined", "ot")
@@ -109,7 +120,7 @@ def growth() -> Rows:
 
 
 def applying() -> Rows:
-    yield ["Volumes", "`sucor-apply`", "Release 1.0.0", "Ratio"]
+    yield ["Volumes", "`sucor-apply`", f"Release {LAST_RELEASE}", "Ratio"]
     images, directions, times = load_case("siemens")
     nb.save(estimate(images, directions, times).fieldmap, "field.nii.gz")
     generator, data = np.random.default_rng(0), images[0].get_fdata()

@@ -5,7 +5,18 @@ from __future__ import annotations
 import json
 from pathlib import Path
 
-from .harness import BIN, DATA, ROOT, Command, Cost, Rows, alternate, measure, released
+from .harness import (
+    BIN,
+    DATA,
+    LAST_RELEASE,
+    ROOT,
+    Command,
+    Cost,
+    Rows,
+    alternate,
+    measure,
+    released,
+)
 
 
 def linked_dataset(name: str, subjects: int, pattern: str, source: str) -> Path:
@@ -48,7 +59,7 @@ def studies() -> Rows:
         "now": participant(one, 1, "--nprocs", 1),
     }
     release, now = alternate(runs, 5).values()
-    yield row("One pair, T1w and page, by release 1.0.0", release)
+    yield row(f"One pair, T1w and page, by release {LAST_RELEASE}", release)
     yield row("The same, by this release", now, above(now, release))
 
     few, more = (measure(participant(many, count, "--nprocs", 2)) for count in (4, 40))

@@ -17,6 +17,7 @@ from .space.grid import WorkingGrid
 from .space.image import EpiImage
 from .space.types import Array, GriddedEpi
 from .tissue.levels import object_size, tissue_level, tissue_threshold
+from .tissue.measured import filled
 
 LEAST_JACOBIAN = 0.03
 
@@ -30,8 +31,7 @@ class FieldFit:
     relative mismatch that weighs the prior.
 
     ``rough`` is a second opinion on the field, from a coarse fit that allows for motion and for
-    lost signal. ``exponent`` is 0 if that fit found the signal conserved; see `refine.gain`.
-    It was ``forced`` if only a field far rougher than a magnet's could match the scans.
+    lost signal. ``dimming`` is near 0 if signal is conserved; see `refine.gain`.
     """
 
     field: Array
@@ -41,15 +41,16 @@ class FieldFit:
     smoothing: float
     converged: bool
     rough: Array
-    exponent: float
-    forced: bool
+    dimming: float
 
 
 def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
     """Estimate the field from non-negative volumes, at least two of which reveal it."""
     grid = WorkingGrid(volumes)
     scans = each(grid.take, volumes)
-    pair = linked_pairs([scan.shift * grid.zooms for scan in scans])[0]
+    pairs = linked_pairs([scan.shift * grid.zooms for scan in scans])
+    partners = {a: b for pair in pairs[::-1] for a, b in (pair, pair[::-1])}
+    scans, pair = each(lambda n: filled(scans[n], scans[partners[n]]), range(len(scans))), pairs[0]
     first, second = (scans[index].data for index in pair)
     both = first / np.float32(tissue_level(first)) + second / np.float32(tissue_level(second))
     tissue = both > tissue_threshold(both)
@@ -68,6 +69,7 @@ def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
             partial(rough_fit, problem, start),
         )
         field, smoothing, converged = smoothed.field, smoothed.strength, True
+        fit = rough
         motions = [np.eye(4) for _ in scans]
     else:
         rough = rough_fit(problem, start)
@@ -82,8 +84,7 @@ def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
         smoothing=smoothing,
         converged=converged,
         rough=grid.restore(rough.on_grid(problem.whole)),
-        exponent=rough.exponent,
-        forced=rough.forced,
+        dimming=fit.dimming,
     )
 
 

@@ -49,6 +49,18 @@ class Case:
         """The mean absolute error in Hz. That of 0 is the error of no correction."""
         return float(np.abs(field - self.truth)[self.region].mean())
 
+    def left(self, field: Array, hottest: float = 1) -> float:
+        """The share of the error that a field leaves, in the ``hottest`` share of the region."""
+        before, after = (np.abs(f - self.truth)[self.region] for f in (0, field))
+        chosen = before >= np.quantile(before, 1 - hottest)
+        return float(after[chosen].sum() / before[chosen].sum())
+
+    def misplaced_percent(self, field: Array) -> float:
+        """How much of the region a field leaves over 2 mm off in the first scan."""
+        voxel = self.images[0].header.get_zooms()["ijk".index(self.directions[0][0])]
+        mm = np.abs(field - self.truth)[self.region] * self.readout_times[0] * voxel
+        return 100 * float(np.mean(mm > 2))
+
 
 def simulate(seed: int, kind: str | None = None) -> Case:
     """The case for a seed. Unless one is named, successive seeds go through the kinds."""

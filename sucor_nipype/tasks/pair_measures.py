@@ -57,7 +57,7 @@ def field_measures(solution: Solution, mask: Array, tightest: Array, support: Ar
 
 
 def detail_measures(solution: Solution, before: Balance, after: Balance, inside: Array) -> Numbers:
-    shapes = unmodulated(solution) if solution.fit.exponent else after
+    shapes = unmodulated(solution) if solution.fit.dimming >= 0.2 else after
     return {
         "detail_ncc_before": before.detail_correlation(inside),
         "detail_ncc_after": shapes.detail_correlation(inside),

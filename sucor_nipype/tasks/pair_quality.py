@@ -85,8 +85,7 @@ def assess(solution: Solution, options: Options) -> Assessment:
         nominal_scale=any(scan.nominal for scan in solution.scans),
         scans=[scan_record(solution, number) for number in range(len(solution.scans))],
         measures=measures,
-        signal_conserved=not fit.exponent,
-        forced_match=fit.forced,
+        signal_conserved=fit.dimming < 0.2,
         signal_losses=signal_losses(imbalance, inside, names, fit.size),
         warnings=solution.warnings,
     )

@@ -48,7 +48,7 @@ def restored_series(
     matrices = [np.linalg.solve(affine, motion @ affine) for motion in motions]
     for volumes in zip(*(scan.series.volumes() for scan in scans), strict=True):
         still = [
-            held_still(EpiImage(finite(data) * gain, affine, scan.encoding), matrix, field)[0]
+            held_still(EpiImage(finite(data) * gain, affine, scan.encoding), matrix, field)
             for scan, data, matrix, gain in zip(scans, volumes, matrices, gains, strict=True)
         ]
         rates = [volume.encoding.voxels_per_hz for volume in still]

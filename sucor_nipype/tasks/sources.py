@@ -9,6 +9,7 @@ import numpy as np
 from ..core.space.image import EpiImage, Image
 from ..core.space.types import Array
 from ..core.tissue.levels import looks_like_phase, tissue_threshold
+from ..core.tissue.measured import measured
 from ..core.tissue.similarity import correlation
 from ..errors import SucorError
 from ..io.scans import EpiFile
@@ -45,7 +46,9 @@ def choose_sources(scan: EpiFile, options: Options) -> Sources:
             raise SucorError(scan.series.name, cause, "Give the magnitude image")
         spoiled += zero_bad_values(data)
         if data.max() > data.min():
-            sources.volumes[index] = EpiImage(data, scan.series.affine, scan.encoding)
+            sources.volumes[index] = EpiImage(
+                data, scan.series.affine, scan.encoding, measured(data)
+            )
         else:
             sources.warnings.append(f"{scan.name}: volume {index} is blank, and was left out.")
     if not sources.volumes:

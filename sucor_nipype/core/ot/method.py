@@ -46,14 +46,15 @@ def pair_field(
 
     def columns(scan: GriddedEpi) -> Array:
         data = scan.data / np.float32(tissue_level(scan.data))
-        for covered in shared:
-            data *= covered
         return np.ascontiguousarray(data.swapaxes(axis, 2))
 
     pair = each(columns, (pos, neg))
     zooms = zooms[[{axis: 2, 2: axis}.get(index, index) for index in range(3)]]
     raw = transport_in_object(pair[0], pair[1], pos.voxels_per_hz, neg.voxels_per_hz)
-    tissue = raw.signal >= min(tissue_threshold(raw.signal), raw.signal.max())
+    threshold, signal = tissue_threshold(raw.signal), raw.signal
+    for covered in shared:
+        signal = signal * covered.swapaxes(axis, 2)
+    tissue = signal >= min(threshold, signal.max())
 
     def noise_in_hertz() -> float:
         if noise == "field":

@@ -10,14 +10,14 @@ from ..space.types import Array
 from ..tissue.levels import robust_spread, sample
 from . import tuning
 from .forward import Corrected
-from .gain import Gain, Tents
+from .gain import Gain, Tents, fading
 from .level import Faces
 
 
 class Comparison:
     """The residual ``(1 - g) first - (1 + g) second`` for the imbalance ``g = tanh(gain)``.
 
-    It is weighted by ``root``, the root of the trust in each voxel.
+    It is weighted by ``root``, the root of the trust in each voxel. ``across`` is as for `fading`.
     """
 
     def __init__(
@@ -25,24 +25,32 @@ class Comparison:
         sides: tuple[Corrected, Corrected],
         gain: Gain,
         tents: Tents,
+        across: Array,
         threshold: float,
-        onset: float,
         share: float,
     ) -> None:
         self.sides = first, second = sides
-        jacobians = [np.clip(side.jacobian, 0.05, 1.95) for side in sides]
+        fades, fade_slopes = zip(*(fading(side.jacobian, across) for side in sides), strict=True)
+        self.delay = (fades[1] - fades[0]) * np.float32(0.5)
         total = tents.spread(gain.loss + tents.polynomial(gain.shading))
-        if gain.exponent:
-            total += np.float32(gain.exponent) * self.stretch()
+        total += np.float32(gain.dimming) * self.delay
         if gain.contrast:
             total += np.float32(gain.contrast) * self.brightness()
-        self.imbalance = np.tanh(total, out=total)
-        shares = 1 - self.imbalance, 1 + self.imbalance
-        self.matched = a, b = first.voxels * shares[0], second.voxels * shares[1]
+        imbalance = np.tanh(total, out=total)
+        shares = 1 - imbalance, 1 + imbalance
+        a, b = first.voxels * shares[0], second.voxels * shares[1]
         self.residual = a - b
         self.mean = (a + b) * np.float32(0.5)
         self.tissue = self.mean > threshold
-        self.spread, self.root = self.trust(np.minimum(*jacobians), onset)
+        self.measured = np.ones_like(a)
+        for side in sides:
+            if side.coverage is not None:
+                # A voxel that is partly a guess is worth much less than its share.
+                self.measured *= np.square(np.square(side.coverage))
+        self.misfit = blur(np.square(self.residual) * self.measured, [1, 1, 1])
+        self.misfit *= tuning.OUTLIER_ONSET**-2
+        jacobians = [np.clip(side.jacobian, 0.05, 1.95) for side in sides]
+        self.spread, self.root = self.trust(np.minimum(*jacobians))
         self.root *= share**0.5
         self.residual *= self.root
 
@@ -56,42 +64,34 @@ class Comparison:
         self.slopes: dict[int, tuple[Array, Array]] = {}
         for index in np.flatnonzero(rates):
             side, factor = sides[index], self.factors[index] * rates[index]
-            lower = side.at_faces[cut(side.scan.axis, None, -1)] * factor
-            upper = side.at_faces[cut(side.scan.axis, 1, None)] * factor
-            if gain.exponent:
-                rate = np.float32((0.5 - index) * rates[index] * gain.exponent)
-                through_gain = self.regressor * rate / jacobians[index]
-                lower -= through_gain
-                upper -= through_gain
+            through_gain = self.regressor * fade_slopes[index]
+            through_gain *= np.float32((0.5 - index) * rates[index] * gain.dimming)
+            lower, upper = (
+                side.at_faces[cut(side.scan.axis, *ends)] * factor - through_gain
+                for ends in ((None, -1), (1, None))
+            )
             if side.scan.axis in self.slopes:
                 lower += self.slopes[side.scan.axis][0]
                 upper += self.slopes[side.scan.axis][1]
             self.slopes[side.scan.axis] = lower, upper
 
-    def stretch(self) -> Array:
-        first, second = (np.clip(side.jacobian, 0.05, 1.95) for side in self.sides)
-        return np.log(first / second) * np.float32(0.5)
-
     def brightness(self) -> Array:
         return np.clip((self.sides[0].voxels + self.sides[1].voxels) / 2 - 1, -1, 2)
 
-    def trust(self, tightest: Array, onset: float) -> tuple[float, Array]:
+    def trust(self, tightest: Array) -> tuple[float, Array]:
         """The residual's usual size, and the root of a weight: low in pile-up and at misfits."""
-        weight = 1 / (1 + tuning.PILE_UP_DISTRUST * np.square(1 / tightest.clip(0, 1) - 1))
-        for side in self.sides:
-            if side.scan.coverage is not None:
-                weight *= side.scan.coverage
-        usable = sample(self.tissue, 20_000) & (sample(weight, 20_000) > 0.5)
+        weight = self.measured / (
+            1 + tuning.PILE_UP_DISTRUST * np.square(1 / tightest.clip(0, 1) - 1)
+        )
+        usable = sample(self.tissue, 20_000) & (sample(weight, 20_000) > 0.5 * weight.max())
         spread = max(robust_spread(sample(self.residual, 20_000)[usable]), tuning.LEAST_SPREAD)
-        misfit = blur(np.square(self.residual), [1, 1, 1])
-        misfit *= onset**-2
-        misfit += spread**2
-        weight /= misfit
+        weight /= self.misfit + np.float32(spread**2)
         return spread, np.sqrt(weight, out=weight)
 
-    def misfit(self) -> float:
-        """The mean absolute difference, unweighted so that rival fits can be compared."""
-        return float(np.abs(sample(self.matched[0]) - sample(self.matched[1])).mean())
+    def cost(self, spread: float) -> float:
+        """The data's term of the objective, whose slope those weights are."""
+        costs = np.log1p(self.misfit / np.float32(spread**2))
+        return tuning.OUTLIER_ONSET**2 * float(costs.sum() / (self.measured.mean() + 1e-6))
 
     def response(self, faces: Faces) -> Array:
         """The residual's change for a change of the field."""

@@ -1,104 +1,82 @@
-"""The coarse-to-fine loop, and the choice of whether signal is taken as conserved."""
+"""The coarse-to-fine loop, and the contest between its two starts."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..parallel import each
-from ..space.rigid import rigid_parameters
-from ..space.separable import blur
 from ..space.types import Array, GriddedEpi
 from . import tuning
 from .descent import Descent, Fit
+from .forward import ScanModel
 from .gain import Gain
-from .level import resolution
+from .level import Level
 from .problem import Problem
 
 # Gives a first field for scans with voxels of the given sizes.
-Start = Callable[[Sequence[GriddedEpi], Array], Array]
+Transport = Callable[[Sequence[GriddedEpi], Array], Array]
 
 
-def rough_fit(problem: Problem, start: Start) -> Fit:
-    """A coarse fit, under the model that the scans call for."""
-    probed = probe(problem, start)
-    if probed.likeness < tuning.LEAST_LIKENESS:
-        probed = second_thoughts(problem, start, probed)
-        if probed.forced:
-            return probed
-    if probed.exponent >= tuning.LEAST_EXPONENT:
-        return probed
+def rough_fit(problem: Problem, transport: Transport) -> Fit:
+    """The better of two coarse fits, by the objective that both descend.
 
-    # Transport reaches further into pile-up, and the probe is safer with shading or wrap-around.
-    descent = Descent(problem, tuning.ROUGH_CONSERVING, tuning.CONSERVING)
-    even = replace(probed, gains=[Gain.even(0)] * len(probed.gains))
-    starts = begin(descent, start, 0, probed.offset), even
-    return min(map(descent.run, starts), key=lambda fit: fit.misfit)
+    Transport reaches into pile-up, but takes lost signal for a stretch, which has the wrong sign.
+    A flat field under a dimming gain has the opposite virtues.
+    """
+    levels = [Level(problem, stage) for stage in tuning.STAGES if stage.rough]
+    offset = best_offset(levels[0])
+    carried = transported(levels[-1], transport, offset) + offset
+    starts = [
+        (levels[-1:], first_fit(levels[-1], carried, 0)),
+        (levels, first_fit(levels[0], offset, tuning.START_DIMMING)),
+    ]
+    fits = each(lambda start: descend(*start), starts)
+    spread = min(fit.spread for fit in fits)
+    return min(fits, key=partial(Descent(levels[-1]).objective, spread=spread))
 
 
 def refined_fit(problem: Problem, fit: Fit) -> Fit:
     """Carry a rough fit to the finest level."""
-    mode = tuning.LOSING if fit.exponent else fit.mode
-    stages = tuning.FINE_STAGES
-    turn = max(np.linalg.norm(rigid_parameters(motion)[:3]) for motion in fit.motions)
-    if turn > tuning.LARGE_TURN:
-        stages = tuning.TURNED_STAGES
-        if mode is tuning.CONSERVING:
-            mode = tuning.TURNED
-    elif np.array_equal(resolution(problem, stages[1])[0], resolution(problem, stages[2])[0]):
-        stages = tuning.SMALL_SCAN_STAGES
-    for stage in stages:
-        fit = Descent(problem, stage, mode).run(fit)
+    return descend((Level(problem, stage) for stage in tuning.STAGES if not stage.rough), fit)
+
+
+def descend(levels: Iterable[Level], fit: Fit) -> Fit:
+    for level in levels:
+        fit = Descent(level).run(fit)
     return fit
 
 
-def second_thoughts(problem: Problem, start: Start, probed: Fit) -> Fit:
-    """Try both extremes, where the probe has not matched the shapes.
-
-    Transport can be worse than no start if the scans differ much in what they hold. But only its
-    full detail reaches a field that swings widely over short distances.
-    """
-    descent = partial(Descent, problem, tuning.PROBING_STAGES[-1])
-    fits = each(lambda fit: descent(tuning.PROBING).run(fit), (probed, probe(problem, no_field)))
-    best = max(fits, key=lambda fit: fit.likeness)
-    if best.likeness < tuning.NO_LIKENESS:
-        pliant = descent(tuning.PLIANT)
-        forced = pliant.measured(pliant.run(begin(pliant, start, 0)))
-        return forced if forced.likeness > tuning.CLOSE_LIKENESS else best
-    return best
+def first_fit(level: Level, field: Array | float, dimming: float) -> Fit:
+    nodes = np.zeros([*map(len, level.nodes)], np.float32) + np.float32(field)
+    gains = [Gain.even(dimming)] * len(level.problem.pairs)
+    return Fit(level, nodes, [np.eye(4)] * len(level.scans), gains)
 
 
-def no_field(scans: Sequence[GriddedEpi], zooms: Array) -> Array:
-    return np.zeros_like(scans[0].data)
+def shifted(level: Level, offsets: Iterable[float]) -> Iterator[list[GriddedEpi]]:
+    """The scans with each of some constant fields undone."""
+    still = first_fit(level, 0, 0)
+    models = [ScanModel(scan, level, np.eye(4), still.field) for scan in level.scans]
+    for offset in offsets:
+        faces = {axis: blank + np.float32(offset) for axis, blank in level.blank_faces().items()}
+        sides = (model.correct(faces) for model in models)
+        yield [replace(s.scan, data=s.voxels.clip(0), coverage=s.coverage) for s in sides]
 
 
-def probe(problem: Problem, start: Start) -> Fit:
-    """Match shapes under a free gain, until it is clear how the gain follows the stretch."""
-    first, *others = tuning.PROBING_STAGES
-    descent = Descent(problem, first, tuning.PROBING)
-    fit, earlier = descent.run(begin(descent, start, 1)), np.inf
-    for stage in others:
-        if min(fit.exponent, abs(fit.exponent - earlier)) < tuning.SETTLED_EXPONENT:
-            break
-        fit, earlier = Descent(problem, stage, tuning.PROBING).run(fit), fit.exponent
-    return fit
+def best_offset(level: Level) -> float:
+    """The constant field that matches the scans best. Neither start could follow wrapped signal."""
+    a, b = level.problem.pairs[0]
+    fastest = max(level.scans[a], level.scans[b], key=lambda scan: abs(scan.voxels_per_hz))
+    # Beyond a quarter of the field of view, an opposed pair would match as well the other way.
+    voxels = sorted(np.linspace(-0.2, 0.2, 17) * level.shape[fastest.axis], key=abs)
+    offsets = np.divide(voxels, fastest.voxels_per_hz)
+    gaps = [np.abs(scans[a].data - scans[b].data).sum() for scans in shifted(level, offsets)]
+    return float(offsets[np.argmin(gaps)])
 
 
-def begin(descent: Descent, start: Start, exponent: float, offset: float = 0) -> Fit:
-    """A first fit. ``offset`` Hz are undone first, as transport cannot follow wrapped signal."""
-    level = descent.level
-    faces = {axis: blank + offset for axis, blank in level.blank_faces().items()}
-    scans = []
-    for model in descent.models:
-        model.place(np.eye(4), np.zeros([*map(len, level.nodes)], np.float32))
-        scans.append(replace(model.unmoved, data=np.maximum(model.correct(faces).voxels, 0)))
-    field = level.mean_at_nodes(start(scans, level.zooms)) + offset
-    if descent.mode.probing:
-        weight = level.mean_at_nodes(np.minimum(scans[0].data, scans[1].data)) ** 2 + 1e-6
-        reach = tuning.START_BLUR * level.size / level.spacing
-        field = blur(field * weight, reach) / blur(weight, reach)
-    gains = [Gain.even(exponent)] * len(descent.problem.pairs)
-    return Fit(level, descent.mode, field, [np.eye(4)] * len(scans), gains)
+def transported(level: Level, transport: Transport, offset: float) -> Array:
+    (scans,) = shifted(level, [offset])
+    return level.mean_at_nodes(transport(scans, level.zooms))

@@ -2,12 +2,12 @@
 
 Half the logarithm of the ratio of the two is modelled as
 
-    shading + loss + exponent · stretch + contrast · brightness
+    shading + loss + dimming · delay + contrast · brightness
 
-Shading is a quadratic: a coil's profile. Loss is local: dropout. Stretch is half the logarithm of
-the ratio of the Jacobians. A gradient echo forms later, and so dimmer, where its scan is
-compressed, which gives it an exponent near 1; that of a spin echo is 0. Contrast is fitted only
-against an undistorted image, which comes from another sequence.
+Shading is a quadratic: a coil's profile. A gradient echo forms later, and so dimmer, where its scan
+is compressed. Delay is how much more that costs the second scan than the first, and dimming is
+near 0.5 for a gradient echo and 0 for a spin echo. Loss is whatever else is local. Contrast is
+fitted only against an undistorted image, which comes from another sequence.
 """
 
 from __future__ import annotations
@@ -31,12 +31,25 @@ class Gain:
 
     shading: Array
     loss: Array
-    exponent: float
+    dimming: float
     contrast: float = 0.0
 
     @classmethod
-    def even(cls, exponent: float) -> Gain:
-        return cls(np.zeros(len(POWERS), np.float32), np.zeros((1, 1, 1), np.float32), exponent)
+    def even(cls, dimming: float) -> Gain:
+        return cls(np.zeros(len(POWERS), np.float32), np.zeros((1, 1, 1), np.float32), dimming)
+
+
+def fading(jacobian: Array, across: Array) -> tuple[Array, Array]:
+    """The logarithm of what a late echo costs, for unit dimming, and its slope with compression.
+
+    It is linear at first, by T2* and by dephasing ``across`` the PE axis, and then steep, as the
+    echo leaves the part of k-space that is read.
+    """
+    squeeze = np.clip(1 - jacobian, -1, 1)
+    window = np.square(np.maximum(squeeze, 0))
+    window *= tuning.WINDOW_DIMMING
+    linear = across + window
+    return squeeze * linear, linear + 2 * window
 
 
 class Tents:
@@ -95,18 +108,18 @@ class GainFit:
         gain: Gain,
         regressor: Array,
         tissue: Array,
-        mode: tuning.Mode,
         rough: bool,
     ) -> None:
         self.tents, self.gain, self.regressor = tents, gain, regressor
         self.strength = tents.gather(np.square(regressor))
-        variance = blur(np.square(gain.loss), [tuning.GAIN_REACH] * 3) + mode.loss**2
+        variance = blur(np.square(gain.loss), [tuning.GAIN_REACH] * 3)
+        variance += (tuning.LEAST_LOSS + tuning.DIMMED_LOSS * gain.dimming) ** 2
         variance += np.square(tuning.RIM_LOSS * (1 - tents.share(tissue)))
-        self.precision = np.float32(tuning.GAIN_STIFFNESS * tents.volume) / variance
+        self.precision = np.float32(tents.volume) / variance
         self.give = 1 / (self.strength + self.precision)
         self.held = self.precision * self.give
 
-        variance = np.mean(np.square(gain.shading[1:])) + 1e-6 + rough * mode.shading**2
+        variance = np.mean(np.square(gain.shading[1:])) + 1e-6 + rough * tuning.ROUGH_SHADING**2
         self.shading_precision = np.full(len(POWERS), tuning.SHADING_STIFFNESS / variance, "f4")
         self.shading_precision[0] = 1e-3
         normal = (tents.terms * (self.strength * self.held).ravel()) @ tents.terms.T
@@ -135,23 +148,3 @@ class GainFit:
         shading, total = self.change(residual, with_prior=True)
         loss = self.gain.loss + (total - self.tents.polynomial(shading)).clip(-0.7, 0.7)
         return replace(self.gain, shading=self.gain.shading + shading, loss=loss.clip(-2.5, 2.5))
-
-    def with_fitted_exponent(self, residual: Array, stretch: Array, trust: Array) -> Gain:
-        """Step, then move into the exponent the part of the gain that follows the stretch.
-
-        Fitted beside the field, the exponent runs away to wherever noise is smoothed most. The
-        gain left over when the geometry is matched has no such pull.
-        """
-        tents, gain = self.tents, self.stepped(residual)
-        weight = tents.gather(trust)
-        stretch = tents.gather(stretch * trust) / (weight + np.float32(1e-3))
-        missed = tents.gather(self.regressor * self.unexplained(residual, with_prior=True))
-        missed /= self.strength + np.float32(1e-2) * self.strength.max() + np.float32(1e-20)
-        design = np.vstack([stretch.ravel(), tents.terms])
-        weighted = design * weight.ravel()
-        damping = np.array([1e-5, *[1e-6] * len(POWERS)]) * weight.sum() + 1e-9
-        seen = gain.loss + tents.polynomial(gain.shading) + missed
-        slope = np.linalg.solve(weighted @ design.T + np.diag(damping), weighted @ seen.ravel())[0]
-        exponent = float(np.clip(gain.exponent + slope, 0, 1))
-        loss = gain.loss - np.float32(exponent - gain.exponent) * stretch
-        return replace(gain, exponent=exponent, loss=loss)

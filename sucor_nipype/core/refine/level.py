@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..parallel import SLAB_VOXELS, each, serial_if
 from ..space.separable import (
     gaussian_matrix,
     interpolation_matrix,
@@ -22,7 +23,7 @@ Faces = dict[int, Array]
 
 
 class Level:
-    """Voxels and nodes over a problem's box, as finely as ``stage`` asks.
+    """The scans' voxels and the field's nodes over a problem's box, as finely as ``stage`` asks.
 
     The field is a natural spline through the nodes. It is needed on the faces between voxels
     along each PE axis.
@@ -30,6 +31,7 @@ class Level:
 
     def __init__(self, problem: Problem, stage: tuning.Stage) -> None:
         centres, zooms = problem.centres, problem.zooms
+        self.problem, self.stage = problem, stage
         self.size, self.pe_axes = problem.size, problem.pe_axes
         self.has_opposed = problem.has_opposed
         extent, encoded = zooms * [*map(len, centres)], np.isin(range(3), self.pe_axes)
@@ -58,6 +60,8 @@ class Level:
             None if matrix is None else tents(nodes, points)
             for matrix, nodes, points in zip(self.at_centres, self.nodes, self.centres, strict=True)
         ]
+        with serial_if(problem.scans[0].data.size < SLAB_VOXELS):
+            self.scans = each(self.reduce, problem.scans)
 
     def at(self, lines: Sequence[Array]) -> list[Array | None]:
         """The matrices that evaluate the field on a grid; None where it lies on the nodes."""
@@ -79,7 +83,7 @@ class Level:
             reduction(scan.data.shape[axis], self.shape[axis], sigmas[axis], axis == scan.axis)
             for axis in range(3)
         ]
-        coverage = None if scan.coverage is None else transform(matrices, scan.coverage)
+        coverage = None if scan.coverage is None else transform(matrices, scan.coverage).clip(0, 1)
         return GriddedEpi(transform(matrices, scan.data), scan.shift / ratios, scan.axis, coverage)
 
     def on_faces(self, field: Array) -> Faces:

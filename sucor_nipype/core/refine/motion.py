@@ -34,7 +34,7 @@ def motion_derivatives(
     return turns + shifts
 
 
-def motion_precision(motion: Array, size: float, samples: float, rough: bool) -> Array:
+def motion_precision(motion: Array, size: float, rough: bool) -> Array:
     """The prior on a motion's six parameters, for each voxel of tissue.
 
     Each parameter's variance is its own square, so one that the data barely ask for shrinks to 0
@@ -45,7 +45,7 @@ def motion_precision(motion: Array, size: float, samples: float, rough: bool) ->
     squares = np.square(rigid_parameters(motion) * units)
     squares += tuning.SHARED_MOTION * squares[:3].mean()
     variance = (squares + floor**2) * (1 + squares / tuning.CLEAR_MOTION**2)
-    return np.diag(units**2 / samples / variance)
+    return np.diag(units**2 / tuning.SAMPLES / variance)
 
 
 def moved(motion: Array, change: Array, level: Level) -> Array:

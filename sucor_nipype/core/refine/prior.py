@@ -20,10 +20,10 @@ class Roughness:
     weight is high deep in tissue, and low at its edge and wherever a source has shown itself.
     """
 
-    def __init__(self, level: Level, mm_per_hz: float, stiffness: float, harmonic: float) -> None:
+    def __init__(self, level: Level) -> None:
         unit = level.size / tuning.UNITS_PER_OBJECT
-        self.steps, self.units_per_hz = level.spacing / unit, mm_per_hz / unit
-        self.harmonic = harmonic
+        self.steps, self.units_per_hz = level.spacing / unit, level.problem.mm_per_hz / unit
+        stiffness = tuning.STIFFNESS / level.stage.softness
         self.scale = float(stiffness * np.prod(self.steps) * self.units_per_hz**2)
         self.modes, frees, closeds, curvatures, slopes = [], [], [], [], []
         for nodes, step in zip(level.nodes, self.steps, strict=True):
@@ -52,7 +52,9 @@ class Roughness:
         )
         depth = np.clip(2 * blur(tissue_share, 1 / self.steps) - 1, 0, 1)
         softness = np.exp(np.float32(np.log(tuning.AIR_SHARE)) * (1 - depth))
-        self.weight: Array = self.scale * softness / (1 + excess * (1 - self.harmonic * depth))
+        self.weight: Array = (
+            self.scale * softness / (1 + excess * (1 - (1 - tuning.DEEP_TAIL) * depth))
+        )
         for axis, count in enumerate(field.shape):
             self.weight[(*[slice(None)] * axis, [*{0, count - 1}])] *= tuning.EDGE_SHARE
         self.root_weight = np.sqrt(self.weight)

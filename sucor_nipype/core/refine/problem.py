@@ -12,6 +12,7 @@ from ..pairs import are_opposed, linked_pairs
 from ..parallel import each
 from ..space.types import Array, GriddedEpi
 from ..tissue.levels import noise_floor, tissue_level, tissue_threshold
+from ..tissue.measured import shared_gain
 from . import tuning
 
 Box = tuple[slice, ...]
@@ -34,7 +35,7 @@ class Problem:
         prepared = each(partial(normalised, box=box), scans)
         self.scans, self.noise = [scan for scan, _ in prepared], max(n for _, n in prepared)
         for scan in self.scans[1:]:
-            np.multiply(scan.data, gain_towards(self.scans[0], scan), out=scan.data)
+            np.multiply(scan.data, shared_gain(self.scans[0], scan), out=scan.data)
         self.threshold = tissue_threshold(self.scans[0].data)
 
         shifts = [scan.shift * zooms for scan in scans]
@@ -74,11 +75,3 @@ def normalised(scan: GriddedEpi, box: Box) -> tuple[GriddedEpi, float]:
     data = np.sqrt(np.clip(power, 0, np.inf, out=power), out=power)
     covered = None if scan.coverage is None else scan.coverage[box].copy()
     return replace(scan, data=data, coverage=covered), floor
-
-
-def gain_towards(first: GriddedEpi, scan: GriddedEpi) -> np.float32:
-    """A first guess at the gain, from the sums over the shared field of view."""
-    sums = [
-        (s.data if scan.coverage is None else s.data * scan.coverage).sum() for s in (first, scan)
-    ]
-    return np.float32(sums[0] / max(sums[1], 1e-6))

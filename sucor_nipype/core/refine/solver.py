@@ -91,13 +91,13 @@ def median_in(values: Array, region: Array) -> float:
 
 
 def newton_step(
-    data: NormalEquations, prior: Roughness, field: Array, precondition: Preconditioner, steps: int
+    data: NormalEquations, prior: Roughness, field: Array, precondition: Preconditioner
 ) -> Array:
     """The field's step, by conjugate gradients. Importing SciPy's would cost a tenth of a run."""
     residual = -data.gradient - prior.gradient(field)
     solution, direction = np.zeros_like(field), np.zeros_like(field)
     first = previous = 0.0
-    for _ in range(steps):
+    for _ in range(tuning.ITERATIONS):
         scaled = precondition(residual)
         energy = float(np.vdot(residual, scaled))
         first = first or energy

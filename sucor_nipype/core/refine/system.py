@@ -18,7 +18,7 @@ from .prior import FoldPenalty
 class Link:
     """A comparison, its gain, and its residual's change with each nuisance parameter, by index.
 
-    A gain that is not ``coupled`` is too stiff to trade against the field, and steps after it.
+    A ``coupled`` gain is solved for with the field. Once it is nearly right, it can step after.
     """
 
     comparison: Comparison

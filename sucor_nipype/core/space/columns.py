@@ -76,6 +76,15 @@ def counting(size: int, axis: int) -> Array:
     return np.arange(size, dtype=np.float32).reshape([-1 if a == axis else 1 for a in range(3)])
 
 
+def nearest(image: Array, positions: Array, axis: int) -> Array:
+    """Each periodic column's voxels that are nearest to some positions along it."""
+    size, (starts, stride) = image.shape[axis], column_starts(image.shape, axis)
+    cell = np.rint(positions)
+    cell -= size * np.floor((cell + 0.5) * np.float32(1 / size))
+    cell *= stride
+    return image.ravel().take(cell.astype(np.intp) + starts, mode="clip")
+
+
 @lru_cache(maxsize=32)
 def running_sum_matrix(size: int) -> Array:
     """Samples to the B-spline coefficients of their running sum, at faces -1 ... size + 1.

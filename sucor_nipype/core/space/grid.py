@@ -51,9 +51,13 @@ class WorkingGrid:
         from_first = np.linalg.solve(volume.affine, self.first_affine)
         if volume.data.shape == self.first_shape and is_identity(from_first, self.first_shape):
             along_axis = np.eye(3)[axis] * np.sign(shift[axis]) * volume.encoding.readout_time
-            return GriddedEpi(self.arrange(volume.data), along_axis, axis)
+            covered = None if volume.coverage is None else self.arrange(volume.coverage)
+            return GriddedEpi(self.arrange(volume.data), along_axis, axis, covered)
         data = np.maximum(resample(volume.data, to_volume, self.shape), 0)
         covered = coverage(mapped_grid(to_volume, self.shape), volume.data.shape)
+        data = data * (covered > 0)
+        if volume.coverage is not None:
+            covered *= resample(volume.coverage, to_volume, self.shape, order=1)
         return GriddedEpi(data, shift, axis, covered)
 
     def in_world(self, motion: Array) -> Array:

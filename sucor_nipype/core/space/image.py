@@ -46,6 +46,7 @@ class Image:
 
 @dataclass(frozen=True)
 class EpiImage(Image):
-    """One distorted volume on its own grid."""
+    """One distorted volume on its own grid. ``coverage`` is 0 where it holds no measurement."""
 
     encoding: Encoding
+    coverage: Array | None = None

@@ -8,9 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from .columns import at_distorted_positions, column_starts, counting
+from .columns import at_distorted_positions, column_starts, counting, nearest
 from .image import EpiImage
-from .rigid import resample
 from .separable import along, mirror_prefilter, without_dust
 from .types import Array, GriddedEpi
 
@@ -34,7 +33,7 @@ def undo_motion(scan: GriddedEpi, matrix: Array, field: Callable[[], Array]) -> 
         carried = at_distorted_positions(columns, columns * np.float32(shift[axis]))
         hertz = np.ascontiguousarray(np.moveaxis(carried, -1, axis))
 
-    data, covered = scan.data, None
+    data, covered = scan.data, scan.coverage
     for line, row in shears(matrix, axis):
         moves = displacement(row, shape)
         if hertz is not None and across[line]:
@@ -43,14 +42,14 @@ def undo_motion(scan: GriddedEpi, matrix: Array, field: Callable[[], Array]) -> 
             continue
         positions = moves + counting(shape[line], line)
         data = sample_along(data, positions, line, periodic=line == axis)
+        if covered is not None and scan.coverage is not None:
+            within = positions if line == axis else positions.clip(0, shape[line] - 1)
+            covered = nearest(covered, within, line)
         if line != axis:
             inside = np.clip(shape[line] - np.abs(2 * positions - (shape[line] - 1)), 0, 1)
             covered = inside if covered is None else covered * inside
             if hertz is not None:
                 data *= 1 + across[line] * np.gradient(hertz, axis=line)
-    if scan.coverage is not None:
-        moved = resample(scan.coverage, matrix, shape, order=1)
-        covered = moved if covered is None else covered * moved
     return GriddedEpi(data, along_pe, axis, covered)
 
 
@@ -112,15 +111,16 @@ def sample_along(data: Array, positions: Array, axis: int, periodic: bool) -> Ar
     return slope
 
 
-def held_still(volume: EpiImage, matrix: Array, field: Array) -> tuple[EpiImage, Array]:
-    """`undo_motion` for a volume on the field's grid, and where the result has data."""
+def held_still(volume: EpiImage, matrix: Array, field: Array) -> EpiImage:
+    """`undo_motion` for a volume on the field's grid."""
     encoding, reverse = volume.encoding, [2, 1, 0, 3]
     # Transposed, a NIfTI array is in memory order.
-    scan = GriddedEpi(np.ascontiguousarray(volume.data.T), encoding.shift[::-1], 2 - encoding.axis)
+    covered = None if volume.coverage is None else np.ascontiguousarray(volume.coverage.T)
+    data = np.ascontiguousarray(volume.data.T)
+    scan = GriddedEpi(data, encoding.shift[::-1], 2 - encoding.axis, covered)
     scan = undo_motion(scan, matrix[reverse][:, reverse], lambda: field.T)
     data = scan.data.T
     if volume.data.min() >= 0:
         data = np.maximum(data, 0)  # a magnitude stays one, in spite of ringing
     still = EpiImage(data, volume.affine, replace(encoding, readout_time=abs(scan.voxels_per_hz)))
-    whole = np.broadcast_to(np.float32(1), data.shape)
-    return still, whole if scan.coverage is None else scan.coverage.T
+    return still if scan.coverage is None else replace(still, coverage=scan.coverage.T)

@@ -48,7 +48,7 @@ class GriddedEpi:
     """A distorted image on the grid that all scans of an estimate share.
 
     ``shift`` is the displacement in voxels that 1 Hz causes. It lies along ``axis``, or close
-    to it for a scan that was tilted. ``coverage`` is 0 where the scan has no data, or None.
+    to it for a scan that was tilted. ``coverage`` is 0 where it holds no measurement, or None.
     """
 
     data: Array

@@ -53,7 +53,10 @@ def average(volumes: Sequence[EpiImage]) -> Average:
         matrix = np.linalg.solve(first.affine, motions[index] @ first.affine)
         data, shape = volumes[index].data, first.data.shape
         moved = np.maximum(resample(data, matrix, shape, order=2, tolerance=0.05), 0)
-        return moved, coverage(mapped_grid(matrix, shape), shape)
+        covered = coverage(mapped_grid(matrix, shape), shape)
+        if (measured := volumes[index].coverage) is not None:
+            covered *= resample(measured, matrix, shape, order=1, tolerance=0.05)
+        return moved, covered
 
     # One pass to compare and one to add, so that memory does not grow with the volumes.
     def thumbnail(index: int) -> Array:
@@ -69,7 +72,8 @@ def average(volumes: Sequence[EpiImage]) -> Average:
         covered += np.float32(1e-4)
         total += data * covered * np.float32(level / tissue_level(volumes[index].data))
         count += covered
-    return Average(replace(first, data=total / count), motions, verdicts)
+    covered = None if count.min() >= 1 else count.clip(0, 1)
+    return Average(replace(first, data=total / count, coverage=covered), motions, verdicts)
 
 
 def judge(thumbnails: Sequence[Array], motions: Sequence[Array]) -> list[Verdict]:

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from ..parallel import each, slab_gradient, slabs
-from ..space.columns import column_starts, counting, cut, periodic_prefilter
+from ..space.columns import column_starts, counting, cut, nearest, periodic_prefilter
 from ..space.image import EpiImage, Image
 from ..space.moving import held_still
 from ..space.rigid import Interpolator, coverage, is_identity, mapped_grid
@@ -83,6 +83,16 @@ class Unwarper:
         return corrected.transpose(np.argsort(self.order))
 
 
+def corrected_coverage(volume: EpiImage, field: Array) -> Array:
+    """Which voxels had their signal displaced to a place that the volume measured."""
+    if volume.coverage is None:
+        return np.broadcast_to(np.float32(1), field.shape)
+    axis = 2 - volume.encoding.axis  # transposed, a NIfTI array is in memory order
+    places = field.T * np.float32(volume.encoding.voxels_per_hz)
+    places += counting(places.shape[axis], axis)
+    return nearest(volume.coverage.T, places, axis).T
+
+
 def unwarp_onto(
     field: Image, volume: EpiImage, motion: Array, cubic: bool = True, modulate: bool = True
 ) -> tuple[Array, Array]:
@@ -95,8 +105,9 @@ def unwarp_onto(
     to_volume = np.linalg.solve(volume.affine, motion @ field.affine)
     sheared = cubic and modulate and np.abs(to_volume[:3, :3] - np.eye(3)).max() < MOST_SHEAR
     if volume.data.shape == shape and (sheared or is_identity(to_volume, shape)):
-        still, covered = held_still(volume, to_volume, field.data)
-        return Unwarper(field.data, still.encoding, cubic, modulate)(still.data), covered
+        still = held_still(volume, to_volume, field.data)
+        data = Unwarper(field.data, still.encoding, cubic, modulate)(still.data)
+        return data, corrected_coverage(still, field.data)
 
     hertz = np.ascontiguousarray(field.data)
     shift = np.linalg.solve(to_volume[:3, :3], encoding.shift).astype(np.float32)
@@ -107,6 +118,8 @@ def unwarp_onto(
         points = mapped_grid(to_volume, shape, slab)
         covered = coverage(points, volume.data.shape)
         points[encoding.axis] += hertz[slab] * np.float32(encoding.voxels_per_hz)
+        if volume.coverage is not None:
+            covered *= Interpolator(volume.coverage, 1, encoding.axis)(points)
         density = 1 + sum(shift[axis] * slab_gradient(hertz, axis, slab) for axis in range(3))
         return np.maximum(image(points), floor) * (
             np.maximum(density, 0) if modulate else 1
