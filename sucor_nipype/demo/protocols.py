@@ -42,6 +42,8 @@ PROTOCOLS = {
 }
 # At 3 T, about 1 % of the brain is then over 120 Hz off resonance, as in a real head.
 AIRINESS = 1.0, 1.2
+# Dim fluid leaves less contrast to match.
+RECOVERY = 0.45, 1.0
 
 
 def scan_protocol(name: str, seed: int) -> Case:
@@ -49,7 +51,7 @@ def scan_protocol(name: str, seed: int) -> Case:
     standard = PROTOCOLS[name]
     random = np.random.default_rng([seed, *name.encode()])
     session = Session(
-        specimens.head(random, random.uniform(*AIRINESS)),
+        specimens.head(random, random.uniform(*AIRINESS), random.uniform(*RECOVERY)),
         standard.shape,
         standard.zooms,
         centre=(*random.normal(0, 1.5, 2), random.uniform(10, 18)),

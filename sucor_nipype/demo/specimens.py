@@ -118,8 +118,11 @@ def template() -> tuple[Array, Array, Array]:
     return grey, white, 1.5 * ndimage.distance_transform_edt(~brain).astype(np.float32)
 
 
-def head(random: Generator, airiness: float = 1.0) -> Specimen:
-    """``airiness`` scales the sinuses and the ears, and with them the field."""
+def head(random: Generator, airiness: float = 1.0, recovery: float = 1.0) -> Specimen:
+    """``airiness`` scales the sinuses and the ears, and with them the field.
+
+    ``recovery`` is the share of the fluid's signal that a short repetition time leaves.
+    """
     cavities = [(centre, np.multiply(radii, airiness).tolist()) for centre, radii in CAVITIES]
     grey, white, outside = template()
     x, y, z = coordinates(grey.shape, 1.5)
@@ -136,10 +139,11 @@ def head(random: Generator, airiness: float = 1.0) -> Specimen:
     )
     body = flesh & ~(pockets(mni, cavities, random) & (outside > random.uniform(2, 5)))
     muscle = body & (outside > 6) & ~eyes
+    fluid = FLUID._replace(density=FLUID.density * recovery)
     tissues = [
         (GREY, solid * (1 - inner)),
         (WHITE, solid * inner),
-        (FLUID, np.clip(soft((outside < 1.6) | eyes) - solid, 0, 1)),
+        (fluid, np.clip(soft((outside < 1.6) | eyes) - solid, 0, 1)),
         (MUSCLE, soft(muscle) * np.clip(random.uniform(0.4, 1) + 0.3 * detail, 0, 2)),
         (BONE, soft(body & (outside >= 1.6) & (outside <= 6))),
     ]
