@@ -32,7 +32,7 @@ def rough_fit(problem: Problem, transport: Transport) -> Fit:
     carried = transported(levels[-1], transport, offset) + offset
     starts = [
         (levels[-1:], first_fit(levels[-1], carried, 0)),
-        (levels, first_fit(levels[0], offset, tuning.START_DIMMING)),
+        (levels, first_fit(levels[0], offset, tuning.MOST_DIMMING)),
     ]
     fits = each(lambda start: descend(*start), starts)
     spread = min(fit.spread for fit in fits)

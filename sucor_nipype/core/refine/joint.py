@@ -42,9 +42,8 @@ class JointTerms:
         count = self.first_motion + 6 * (len(self.motions) - 1) * self.moving
         values, precision = np.zeros(count), np.zeros((count, count))
         for at, (link, gain) in enumerate(zip(links, self.gains, strict=True), 1):
-            if self.dimming:
-                link.columns[0] = -link.comparison.regressor * link.comparison.delay
-                values[0] = gain.dimming
+            if self.dimming and (column := dimming_column(link, gain)) is not None:
+                link.columns[0], values[0] = column, gain.dimming
                 precision[0, 0] = 1 / tuning.SAMPLES / (gain.dimming**2 + tuning.LEAST_DIMMING**2)
             if problem.has_undistorted:
                 link.columns[at] = -link.comparison.regressor * link.comparison.brightness()
@@ -74,8 +73,15 @@ class JointTerms:
         return motions, [
             replace(
                 gain,
-                dimming=float(max(gain.dimming + dimming, 0)),
+                dimming=float(np.clip(gain.dimming + dimming, 0, tuning.MOST_DIMMING)),
                 contrast=float(gain.contrast + contrast),
             )
             for gain, contrast in zip(gains, contrasts, strict=True)
         ]
+
+
+def dimming_column(link: Link, gain: Gain) -> Array | None:
+    """None where the data press against a bound, or the field would count on a step not taken."""
+    column = -link.comparison.regressor * link.comparison.delay
+    rising = np.vdot(column, link.unexplained(link.comparison.residual, with_prior=True)) < 0
+    return column if (gain.dimming < tuning.MOST_DIMMING if rising else gain.dimming > 0) else None

@@ -28,10 +28,10 @@ class Stage(NamedTuple):
 
 # A finer last stage costs in proportion, and leaves the error where it is: at the folds.
 STAGES = (
-    Stage(16, 10, 4, 4, rough=True),
-    Stage(28, 20, 6, 6, rough=True),
+    Stage(16, 10, 6, 6, softness=2, rough=True),
+    Stage(28, 20, 6, 6, softness=2, rough=True),
     Stage(42, 32, 3, 2, softness=5),
-    Stage(58, 44, 2, 1, softness=1.5),
+    Stage(58, 44, 3, 2, softness=1.5),
     Stage(80, 58, 2, 0),
 )
 # The field shows only along PE, so that axis gets finer voxels and a wider margin of air.
@@ -62,28 +62,28 @@ UNDISTORTED_SHARE = 0.25
 # The prior on the field
 
 UNITS_PER_OBJECT = 45
-STIFFNESS = 100
+STIFFNESS = 130
 BENDING_SHARE = 0.8
 # Sources lie in air and bone, so the Laplacian is held less there.
-AIR_SHARE = 0.15
-EDGE_SHARE = 0.5
+AIR_SHARE = 0.25
+EDGE_SHARE = 0.8
 # A Laplacian this many times the usual one is a source, and softens the prior around it. Deep in
 # tissue it is more often the kink of a fold, and keeps only a share of that effect.
-TAIL_ONSET, DEEP_TAIL = 1.25, 0.005
+TAIL_ONSET, DEEP_TAIL = 1.5, 0.012
 TAIL_BLUR = 0.8
 LEAST_CURVATURE = 0.003
 # The Jacobian under which folding is resisted.
-FOLD_ONSET = 0.12
-FOLD_STIFFNESS = 5000.0
+FOLD_ONSET = 0.08
+FOLD_STIFFNESS = 2000.0
 
 # The gain
 
 # More than most gradient echoes have, so that a dark place reads as compressed, not as stretched.
 # It is held for the first steps, since it means nothing until the shapes match.
-START_DIMMING, HELD_STEPS = 0.8, 7
+MOST_DIMMING, HELD_STEPS = 0.8, 9
 LEAST_DIMMING = 0.02
 # How much faster a late echo fades as it leaves k-space, and with a slope across the PE axis.
-WINDOW_DIMMING, CROSS_DIMMING = 10.0, 4.0
+WINDOW_DIMMING, CROSS_DIMMING = 10.0, 2.0
 MOST_CROSS_SLOPE = 0.5
 # In voxels. Finer tents take up the very detail that shows the displacement.
 GAIN_SPACING = 2.5
@@ -91,7 +91,7 @@ GAIN_REACH = 1.5
 # The spread that a loss is allowed anywhere, and further for each unit of dimming.
 LEAST_LOSS, DIMMED_LOSS = 0.002, 0.04
 # Even a spin echo throws some of the object's rim out of sight, which would shift whole columns.
-RIM_LOSS = 0.125
+RIM_LOSS = 0.15
 # Softer, a false shading along PE trades against a shift of a small object.
 SHADING_STIFFNESS = 400.0
 ROUGH_SHADING = 0.3
@@ -100,9 +100,9 @@ CONTRAST_STIFFNESS = 0.01
 # The prior on motion, in radians or radii of the object
 
 # Misfits are not independent, so against a global term's prior the image counts as this many.
-SAMPLES = 65
+SAMPLES = 100
 # A rough stage assumes a wider prior. Wider still, a round object gets a false pitch.
-MOTION_FLOOR, ROUGH_MOTION = 0.001, 0.014
+MOTION_FLOOR, ROUGH_MOTION = 0.001, 0.006
 # Beyond this, a motion is not in doubt, and the prior lets go of it.
 CLEAR_MOTION = 0.01
 # A head seldom turns about one axis alone, so a turn lends this share of its freedom to the rest.
@@ -111,7 +111,7 @@ SHARED_MOTION = 0.3
 # The solver
 
 # In voxels of the level: the reach of the linear model, and the mean step that is convergence.
-LONGEST_STEP = 1.5
+LONGEST_STEP = 1.25
 CONVERGED_STEP = 0.1
 # Conjugate gradients stop at this share of their first residual, or after so many iterations.
 TOLERANCE, ITERATIONS = 0.1, 12
