@@ -17,7 +17,7 @@ from .level import Faces
 class Comparison:
     """The residual ``(1 - g) first - (1 + g) second`` for the imbalance ``g = tanh(gain)``.
 
-    It is weighted by ``root``, the root of the trust in each voxel. ``across`` is as for `fading`.
+    It is weighted by ``root``, the root of the trust in each voxel. See `gain.undimmed`.
     """
 
     def __init__(
@@ -25,12 +25,13 @@ class Comparison:
         sides: tuple[Corrected, Corrected],
         gain: Gain,
         tents: Tents,
-        across: Array,
+        undimmed: Array,
         threshold: float,
         share: float,
     ) -> None:
         self.sides = first, second = sides
-        fades, fade_slopes = zip(*(fading(side.jacobian, across) for side in sides), strict=True)
+        kept = ((first.voxels + second.voxels) / (2 * undimmed)).clip(tuning.DARKEST, 1)
+        fades, fade_slopes = zip(*(fading(side.jacobian, kept) for side in sides), strict=True)
         self.delay = (fades[1] - fades[0]) * np.float32(0.5)
         total = tents.spread(gain.loss + tents.polynomial(gain.shading))
         total += np.float32(gain.dimming) * self.delay

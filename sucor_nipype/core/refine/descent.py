@@ -9,13 +9,12 @@ from functools import partial
 import numpy as np
 
 from ..parallel import each, serial_if, together
-from ..space.columns import slope
 from ..space.separable import transform
 from ..space.types import Array
 from . import tuning
 from .comparison import Comparison
 from .forward import Corrected, ScanModel
-from .gain import Gain, GainFit, Tents
+from .gain import Gain, GainFit, Tents, undimmed
 from .joint import JointTerms
 from .level import Faces, Level
 from .prior import FoldPenalty, Roughness
@@ -56,6 +55,7 @@ class Descent:
         self.level, self.problem = level, level.problem
         self.tents, self.prior = Tents(level), Roughness(level)
         self.voxels_per_hz = max(abs(scan.voxels_per_hz) for scan in level.scans)
+        self.undimmed = undimmed(level)
 
     def run(self, start: Fit) -> Fit:
         """Improve a fit from this level or a coarser one."""
@@ -90,22 +90,12 @@ class Descent:
         sides, problem = each(partial(ScanModel.correct, field=faces), models), self.problem
         links, rough = [], self.level.stage.rough
         for (a, b), gain, share in zip(problem.pairs, fit.gains, problem.shares, strict=True):
-            across = self.dephasing(fit.field, sides[a].scan.axis)
             comparison = Comparison(
-                (sides[a], sides[b]), gain, self.tents, across, problem.threshold, share
+                (sides[a], sides[b]), gain, self.tents, self.undimmed, problem.threshold, share
             )
             gain_fit = GainFit(self.tents, gain, comparison.regressor, comparison.tissue, rough)
             links.append(Link(comparison, gain_fit, rough or problem.has_undistorted))
         return sides, links
-
-    def dephasing(self, field: Array, pe_axis: int) -> Array:
-        """How many times the field's slope across the PE axis multiplies a late echo's cost."""
-        zooms = self.problem.zooms
-        rates = self.problem.mm_per_hz / zooms[pe_axis] * zooms / self.level.spacing
-        others = (axis for axis in range(3) if axis != pe_axis)
-        squares = sum(np.square(slope(field, axis) * np.float32(rates[axis])) for axis in others)
-        factor = 1 + tuning.CROSS_DIMMING * np.minimum(squares, tuning.MOST_CROSS_SLOPE)
-        return transform(self.level.at_centres, factor)
 
     def tissue_share(self, links: Sequence[Link]) -> Array:
         return self.level.mean_at_nodes(links[0].comparison.tissue.astype(np.float32))

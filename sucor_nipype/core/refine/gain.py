@@ -39,16 +39,24 @@ class Gain:
         return cls(np.zeros(len(POWERS), np.float32), np.zeros((1, 1, 1), np.float32), dimming)
 
 
-def fading(jacobian: Array, across: Array) -> tuple[Array, Array]:
+def undimmed(level: Level) -> Array:
+    """The brightness of the tissue around each voxel, which follows the coil."""
+    first, second = (level.scans[index].data for index in level.problem.pairs[0])
+    mean = ((first + second) / 2).clip(1e-2, 3)
+    reach = tuning.COIL_REACH * level.size / level.zooms
+    return blur(np.square(mean), reach) / blur(mean, reach)
+
+
+def fading(jacobian: Array, kept: Array) -> tuple[Array, Array]:
     """The logarithm of what a late echo costs, for unit dimming, and its slope with compression.
 
-    It is linear at first, by T2* and by dephasing ``across`` the PE axis, and then steep, as the
-    echo leaves the part of k-space that is read.
+    It is linear at first, by T2*, and faster where dephasing has ``kept`` only a share of the
+    signal. Then it is steep, as the echo leaves the part of k-space that is read.
     """
     squeeze = np.clip(1 - jacobian, -1, 1)
     window = np.square(np.maximum(squeeze, 0))
     window *= tuning.WINDOW_DIMMING
-    linear = across + window
+    linear = 1 - tuning.DARK_DIMMING * np.log(kept) + window
     return squeeze * linear, linear + 2 * window
 
 

@@ -63,7 +63,7 @@ UNDISTORTED_SHARE = 0.25
 
 UNITS_PER_OBJECT = 45
 STIFFNESS = 130
-BENDING_SHARE = 0.8
+BENDING_SHARE = 1.0
 # Sources lie in air and bone, so the Laplacian is held less there.
 AIR_SHARE = 0.25
 EDGE_SHARE = 0.8
@@ -78,13 +78,15 @@ FOLD_STIFFNESS = 2000.0
 
 # The gain
 
-# More than most gradient echoes have, so that a dark place reads as compressed, not as stretched.
+# One start has this much, so that a dark place reads as compressed, not as stretched.
 # It is held for the first steps, since it means nothing until the shapes match.
 MOST_DIMMING, HELD_STEPS = 0.8, 9
 LEAST_DIMMING = 0.02
-# How much faster a late echo fades as it leaves k-space, and with a slope across the PE axis.
-WINDOW_DIMMING, CROSS_DIMMING = 10.0, 2.0
-MOST_CROSS_SLOPE = 0.5
+# How much faster a late echo fades as it leaves k-space, and where it is dark already.
+WINDOW_DIMMING, DARK_DIMMING = 10.0, 1.5
+DARKEST = 0.1
+# Darkness is judged against the tissue within this reach.
+COIL_REACH = 1 / 6
 # In voxels. Finer tents take up the very detail that shows the displacement.
 GAIN_SPACING = 2.5
 GAIN_REACH = 1.5
