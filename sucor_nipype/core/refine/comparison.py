@@ -10,7 +10,7 @@ from ..space.types import Array
 from ..tissue.levels import robust_spread, sample
 from . import tuning
 from .forward import Corrected
-from .gain import Gain, Tents, fading
+from .gain import Gain, Tents, dephasing, fading
 from .level import Faces
 
 
@@ -25,13 +25,13 @@ class Comparison:
         sides: tuple[Corrected, Corrected],
         gain: Gain,
         tents: Tents,
-        undimmed: Array,
+        undimmed: Array | None,
         threshold: float,
         share: float,
     ) -> None:
         self.sides = first, second = sides
-        kept = ((first.voxels + second.voxels) / (2 * undimmed)).clip(tuning.DARKEST, 1)
-        fades, fade_slopes = zip(*(fading(side.jacobian, kept) for side in sides), strict=True)
+        rate = 1.0 if undimmed is None else dephasing((first.voxels + second.voxels) / 2, undimmed)
+        fades, fade_slopes = zip(*(fading(side.jacobian, rate) for side in sides), strict=True)
         self.delay = (fades[1] - fades[0]) * np.float32(0.5)
         total = tents.spread(gain.loss + tents.polynomial(gain.shading))
         total += np.float32(gain.dimming) * self.delay

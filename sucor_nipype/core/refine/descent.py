@@ -89,9 +89,11 @@ class Descent:
     ) -> tuple[list[Corrected], list[Link]]:
         sides, problem = each(partial(ScanModel.correct, field=faces), models), self.problem
         links, rough = [], self.level.stage.rough
+        # Darkness frees the gain enough to fit noise, which would sway the contest of the starts.
+        bright = None if rough and fit.steps >= tuning.HELD_STEPS else self.undimmed
         for (a, b), gain, share in zip(problem.pairs, fit.gains, problem.shares, strict=True):
             comparison = Comparison(
-                (sides[a], sides[b]), gain, self.tents, self.undimmed, problem.threshold, share
+                (sides[a], sides[b]), gain, self.tents, bright, problem.threshold, share
             )
             gain_fit = GainFit(self.tents, gain, comparison.regressor, comparison.tissue, rough)
             links.append(Link(comparison, gain_fit, rough or problem.has_undistorted))

@@ -47,16 +47,21 @@ def undimmed(level: Level) -> Array:
     return blur(np.square(mean), reach) / blur(mean, reach)
 
 
-def fading(jacobian: Array, kept: Array) -> tuple[Array, Array]:
+def dephasing(signal: Array, undimmed: Array) -> Array:
+    """How many times faster an echo fades where the signal has darkened already."""
+    return 1 - tuning.DARK_DIMMING * np.log(np.clip(signal / undimmed, tuning.DARKEST, 1))
+
+
+def fading(jacobian: Array, rate: Array | float) -> tuple[Array, Array]:
     """The logarithm of what a late echo costs, for unit dimming, and its slope with compression.
 
-    It is linear at first, by T2*, and faster where dephasing has ``kept`` only a share of the
-    signal. Then it is steep, as the echo leaves the part of k-space that is read.
+    It is linear at first, with a ``rate`` of 1 for T2* alone. Then it is steep, as the echo leaves
+    the part of k-space that is read.
     """
     squeeze = np.clip(1 - jacobian, -1, 1)
     window = np.square(np.maximum(squeeze, 0))
     window *= tuning.WINDOW_DIMMING
-    linear = 1 - tuning.DARK_DIMMING * np.log(kept) + window
+    linear = rate + window
     return squeeze * linear, linear + 2 * window
 
 

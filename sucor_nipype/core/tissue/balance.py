@@ -23,18 +23,23 @@ FAINT_DETAIL, LEAST_DETAIL = 0.05, 0.025
 
 
 class Balance:
-    """A pair at a moderate resolution, in units of its tissue and less any unequal shading."""
+    """A pair at a moderate resolution, in units of its tissue and less any unequal shading.
 
-    def __init__(self, pair: Sequence[Image], size: float) -> None:
-        self.size = size
-        small = each(self.shrunk, pair)
-        self.affine, self.zooms = small[0].affine, small[0].zooms
-        first, second = (image.data / np.float32(tissue_level(image.data) or 1) for image in small)
+    Both scans are left out wherever ``measured`` is 0, so that a gap in one is no difference.
+    """
+
+    def __init__(self, pair: Sequence[Array], measured: Image, size: float) -> None:
+        self.size, self.whole = size, measured
+        small = measured.shrunk(size / VOXELS_ACROSS)
+        self.affine, self.zooms, self.measured = small.affine, small.zooms, small.data
+        means = each(lambda data: self.shrunk(data * measured.data) / small.data.clip(0.25), pair)
+        first, second = (data / np.float32(tissue_level(data) or 1) for data in means)
         gain = np.exp(shading(first, second) / 2)
         self.first, self.second = first / gain, second * gain
 
-    def shrunk(self, image: Image) -> Image:
-        return image.shrunk(self.size / VOXELS_ACROSS)
+    def shrunk(self, data: Array) -> Array:
+        image = Image(data.astype(np.float32, copy=False), self.whole.affine)
+        return image.shrunk(self.size / VOXELS_ACROSS).data
 
     def local_mean(self, values: Array, reach: float = 1) -> Array:
         return blur(values, reach * self.size / 60 / self.zooms)
