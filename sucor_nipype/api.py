@@ -46,6 +46,8 @@ class Estimate:
         Whether the field had stopped changing.
     sidecar
         All of ``sucor.json``, with the measures, warnings and flags.
+    misplaced
+        The chance, in percent, that each voxel of the brain is left over 2 mm off.
     """
 
     fieldmap: nb.Nifti1Image
@@ -57,6 +59,7 @@ class Estimate:
     smoothing: float
     converged: bool
     sidecar: dict[str, Any]
+    misplaced: nb.Nifti1Image | None = None
 
 
 def estimate(
@@ -92,8 +95,8 @@ def estimate(
     with threads(nthreads):
         solution = solve(scans, options)
         result = assess(solution, options)
-    arrays = solution.fit.field, result.corrected, result.mask.astype(np.uint8), result.support
-    fieldmap, corrected, mask, support = (image_like(images[0], data) for data in arrays)
+    arrays = solution.fit.field, *result.images
+    fieldmap, corrected, mask, support, misplaced = (image_like(images[0], data) for data in arrays)
     record = result.record
     return Estimate(
         fieldmap,
@@ -105,6 +108,7 @@ def estimate(
         smoothing=record.smoothing,
         converged=record.converged,
         sidecar=to_json(record),
+        misplaced=misplaced,
     )
 
 

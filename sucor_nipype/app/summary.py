@@ -86,9 +86,11 @@ def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
             continue
         record = estimate.record
         name, before, after = record.agreement
-        yield f"  {estimate.label}: {record.status} ({name} {before:.3f} to {after:.3f})"
+        figures = f"{name} {before:.3f} to {after:.3f}; {record.misplaced}"
+        yield f"  {estimate.label}: {record.status} ({figures})"
         yield from (f"    corrected: {target.name}" for target in record.targets)
         yield from (f"    check: {flag.reason}" for flag in record.flags)
+        yield from (f"    note: {note.reason}" for note in record.notes)
         warnings = record.warnings + [
             warning for target in record.targets for warning in target.warnings
         ]

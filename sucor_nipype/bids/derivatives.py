@@ -125,6 +125,7 @@ def estimate_outputs(estimate: EstimatePlan, output_dir: Path) -> EstimateOutput
         "corrected": "epi_fieldmap" if first.suffix == "epi" else "magnitude_fieldmap",
         "mask": "brain_mask",
         "support": "support_fieldmap",
+        "misplaced": "misplaced_fieldmap",
     }
     images = {kind: Path(f"{base}_desc-{ending}.nii.gz") for kind, ending in endings.items()}
     identifier = estimate.identifier or estimate.label.replace("auto", "auto_")

@@ -94,9 +94,11 @@ def tell_verdict(record: Any) -> None:
     for warning in record.warnings:
         say(f"warning: {warning}", error=True)
     name, before, after = record.agreement
-    say(f"{record.status}: {name} {before:.3f} before, {after:.3f} after")
+    say(f"{record.status}: {name} {before:.3f} before, {after:.3f} after; {record.misplaced}")
     for flag in record.flags:
         say(f"  {flag.reason}")
+    for note in record.notes:
+        say(f"note: {note.reason}")
 
 
 def execute(

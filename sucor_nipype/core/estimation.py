@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +20,8 @@ from .tissue.levels import object_size, tissue_level, tissue_threshold
 from .tissue.measured import filled
 
 LEAST_JACOBIAN = 0.03
+# Spin echoes end near 0, and gradient echoes over 0.3. This only words the record.
+FAINT_DIMMING = 0.15
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class FieldFit:
     relative mismatch that weighs the prior.
 
     ``rough`` is a second opinion on the field, from a coarse fit that allows for motion and for
-    lost signal. ``dimming`` is near 0 if signal is conserved; see `refine.gain`.
+    lost signal. ``doubt`` is how far, in Hz, that fit's rival leaves it open. For ``dimming``, see
+    `refine.gain`.
     """
 
     field: Array
@@ -41,7 +44,12 @@ class FieldFit:
     smoothing: float
     converged: bool
     rough: Array
+    doubt: Array
     dimming: float
+
+    @property
+    def conserves_signal(self) -> bool:
+        return self.dimming < FAINT_DIMMING
 
 
 def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
@@ -64,7 +72,7 @@ def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
 
     problem = Problem(scans, grid.zooms, size, tissue)
     if method == "ot":
-        smoothed, rough = together(
+        smoothed, (rough, doubt) = together(
             partial(transport_field, scans, grid.zooms, size, noise),
             partial(rough_fit, problem, start),
         )
@@ -72,7 +80,7 @@ def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
         fit = rough
         motions = [np.eye(4) for _ in scans]
     else:
-        rough = rough_fit(problem, start)
+        rough, doubt = rough_fit(problem, start)
         fit = refined_fit(problem, rough)
         field, smoothing, converged = fit.on_grid(problem.whole), fit.spread, fit.converged
         motions = [grid.in_world(motion) for motion in fit.motions]
@@ -84,6 +92,7 @@ def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
         smoothing=smoothing,
         converged=converged,
         rough=grid.restore(rough.on_grid(problem.whole)),
+        doubt=grid.restore(replace(rough, field=doubt).on_grid(problem.whole)),
         dimming=fit.dimming,
     )
 

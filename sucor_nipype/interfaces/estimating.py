@@ -14,7 +14,7 @@ from ..io.nifti import write_image
 from ..io.scans import open_scans
 from ..io.sdcflows import coefficient_image
 from ..options import ESTIMATING, options_from
-from ..tasks.estimate_folder import EstimateFolder
+from ..tasks.estimate_folder import IMAGES, EstimateFolder
 from ..tasks.estimation import solve
 from ..tasks.itk_warps import write_itk_warps
 from ..tasks.pair_quality import assess
@@ -53,6 +53,7 @@ class SuCorOutputSpec(TraitedSpec):  # type: ignore[misc]
     out_corrected = File(desc="the mean of the corrected scans")
     out_mask = File(desc="a brain mask")
     out_support = File(desc="how well the data support the field, from 0 to 100")
+    out_misplaced = File(desc="the chance, in percent, that a voxel is left over 2 mm off")
     out_coeff = File(desc="the field as B-spline coefficients for sdcflows and fMRIPrep")
     out_pair = File(desc="four volumes: the opposed pair before correction, then after")
     out_sidecar = File(desc="JSON with the motion, measures, warnings and flags")
@@ -92,10 +93,7 @@ class SuCor(SucorInterface):
         result, saved = assess(solution, options), EstimateFolder(folder)
         saved.save(solution, result)
         outputs: dict[str, Any] = {
-            **{
-                f"out_{name}": saved.image(name)
-                for name in ("fieldmap", "corrected", "mask", "support")
-            },
+            **{f"out_{name}": saved.image(name) for name in IMAGES},
             "out_coeff": write_image(
                 saved.image("coefficients"), coefficient_image(solution.field, solution.fit.size)
             ),

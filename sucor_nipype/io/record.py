@@ -15,7 +15,7 @@ from .._version import __version__
 from ..errors import SucorError
 from .text import read_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Kind = TypeVar("Kind")
 
@@ -79,6 +79,16 @@ class Measures:
     object_size_mm: float | None = measure(
         "Diameter of the object, which sets every length in the estimator", "mm"
     )
+    misplaced_percent: float | None = measure("Voxels thought to be left over 2 mm off", "%")
+    foreseen_share_left: float | None = measure(
+        "Mean error that is thought to be left, as a share of the mean displacement"
+    )
+    unmeasured_percent: float | None = measure(
+        "Voxels near which one of the scans holds no measurement", "%"
+    )
+    double_image_percent: float | None = measure(
+        "RMS detail that the two scans show far apart, as they do fat, relative to tissue", "%"
+    )
 
 
 @dataclass(frozen=True)
@@ -141,16 +151,21 @@ class Record:
     scans: list[ScanRecord]
     measures: Measures
     signal_conserved: bool | None = None
-    forced_match: bool = False
+    forced_match: bool = False  # only format 2 sets it
     signal_losses: list[SignalLoss] = field(default_factory=list)
     t1w_registered: bool | None = None
     targets: list[TargetRecord] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     flags: list[Flag] = field(default_factory=list)
+    notes: list[Flag] = field(default_factory=list)
     status: str = "pass"
     units: str = "Hz"
     sucor_version: str = __version__
     sucor_format_version: int = FORMAT_VERSION
+
+    @property
+    def misplaced(self) -> str:
+        return f"about {self.measures.misplaced_percent or 0:.1f} % of the brain is over 2 mm off"
 
     @property
     def agreement(self) -> tuple[str, float | None, float | None]:

@@ -79,6 +79,11 @@ class Figures:
             background, bar.paint(values), opacity, "Poor support", bar, self.path(self.brain, 0.5)
         )
 
+    def misplaced(self, chance: Image, background: Image) -> str:
+        values, bar = self.mosaic.sample(chance, order=1), ColourBar(WARNING[::-1], 0, 100, "%")
+        opacity = 0.8 * np.clip((values - 5) / 15, 0, 1)
+        return self.overlay(background, bar.paint(values), opacity, "Chance of over 2 mm", bar)
+
     def imbalance(self, imbalance: Image, background: Image) -> str:
         values = 100 * self.mosaic.sample(imbalance, order=1)
         bar = ColourBar(DIVERGING, -100, 100, "% lost")

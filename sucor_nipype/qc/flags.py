@@ -9,10 +9,10 @@ from ..io.record import Flag, Record, TargetRecord
 
 # Chosen on simulated cases. A right field in a noisy or lossy pair keeps within both.
 LEAST_DETAIL_NCC, MOST_UNEQUAL_PERCENT = 0.5, 8.0
-# The gap to the coarse fit is about the share of the error that transport leaves.
-MOST_ROUGH_GAP = {"ot": 0.55, "refined": 0.4}
-# A field that is large at the edge, as in a neck, hides from that share a gap in the middle.
-MOST_TRANSPORT_GAP_VOXELS = 0.6
+# Pairs that truly leave half of their error are foreseen to leave more than this.
+MOST_SHARE_LEFT = {"refined": 0.36, "ot": 0.43}
+# Ordinary pairs stay under 0.8, and fat that moves the field by some Hz gives over 0.9.
+MOST_DOUBLE_IMAGE_PERCENT = 0.87
 MOST_FEATURELESS_PERCENT, MOST_UNSUPPORTED_PERCENT = 40.0, 90.0
 # The right axis stays under 1.25, unless the head slid far, and then the fit is good.
 MOST_AXIS_MISMATCH, GOOD_DETAIL_NCC = 1.4, 0.93
@@ -27,11 +27,31 @@ MOST_T1W_LOSS = 0.03
 
 
 def judged(record: Record) -> Record:
-    """The record with its flags and status brought up to date."""
+    """The record with its flags, notes and status brought up to date."""
     flags = list(pair_flags(record))
     for target in record.targets:
         flags += target_flags(record, target)
-    return replace(record, flags=flags, status="check" if flags else "pass")
+    return replace(record, flags=flags, notes=[*notes(record)], status="check" if flags else "pass")
+
+
+def notes(record: Record) -> Iterator[Flag]:
+    """Facts about the scans, which ask nothing of anyone."""
+    if (folded := record.measures.folded_percent or 0) > MOST_FOLDED_PERCENT:
+        yield Flag(
+            "folds",
+            f"In {folded:.1f} % of the brain the distortion is so steep that signal folds over, "
+            "and cannot be put back.",
+        )
+    for target in record.targets:
+        if (folded := target.folded_percent or 0) > MOST_FOLDED_PERCENT:
+            yield Flag(
+                "folds", f"In {target.name}, signal folds over in {folded:.1f} % of the brain."
+            )
+
+
+def shims_of(record: Record) -> list[list[float]]:
+    """An undistorted image does not feel its shim."""
+    return [s.shim_setting for s in record.scans if s.shim_setting and s.total_readout_time]
 
 
 def field_flags(record: Record) -> Iterator[Flag]:
@@ -54,12 +74,6 @@ def field_flags(record: Record) -> Iterator[Flag]:
 
 def causes_of_doubt(record: Record) -> Iterator[str]:
     measures, conserved = record.measures, record.signal_conserved is not False
-    gap = measures.rough_gap or 0
-    if record.forced_match:
-        yield (
-            "Only an unusually rough field makes the scans match. Check that they are of one head, "
-            "and that neither is stored flipped."
-        )
     fits_well = conserved and (measures.detail_ncc_after or 0) > GOOD_DETAIL_NCC
     if not fits_well and (measures.axis_mismatch or 0) > MOST_AXIS_MISMATCH:
         yield (
@@ -71,17 +85,6 @@ def causes_of_doubt(record: Record) -> Iterator[str]:
             "The scans do not hold the same signal, and transport takes what one has lost for "
             "displacement. Use the method 'refined'."
         )
-    far = (measures.rough_gap_voxels or 0) > MOST_TRANSPORT_GAP_VOXELS
-    if record.method == "ot" and (far or gap > MOST_ROUGH_GAP["ot"]):
-        yield (
-            f"A fit that allows for motion and shading finds a field that differs by {gap:.0%}. "
-            "Use the method 'refined'."
-        )
-    if record.method == "refined" and gap > MOST_ROUGH_GAP["refined"]:
-        yield (
-            f"The coarse and the fine fit differ by {gap:.0%}, so the scans hardly settle the "
-            "field. Check that the PE axis is right."
-        )
     if (poor := measures.poor_support_percent or 0) > MOST_UNSUPPORTED_PERCENT:
         yield f"The data hardly support the field in {poor:.0f} % of the brain. Look at the scans."
     if not conserved and (bare := measures.featureless_percent or 0) > MOST_FEATURELESS_PERCENT:
@@ -89,6 +92,13 @@ def causes_of_doubt(record: Record) -> Iterator[str]:
             f"The scans do not hold the same signal, and {bare:.0f} % of the object shows no "
             "detail to match in its place. A spin-echo pair would settle the field there."
         )
+    if (left := measures.foreseen_share_left or 0) > MOST_SHARE_LEFT[record.method]:
+        remedy = (
+            "Use the method 'refined'."
+            if record.method == "ot"
+            else "Check the PE axis, and that neither scan is of another head or stored flipped."
+        )
+        yield f"About {min(left, 1):.0%} of the distortion is thought to be left. {remedy}"
 
 
 def pair_flags(record: Record) -> Iterator[Flag]:
@@ -100,11 +110,17 @@ def pair_flags(record: Record) -> Iterator[Flag]:
             f"The head moved {travel:.1f} mm between the scans. That was allowed for, but so "
             "large a movement also changes the field itself.",
         )
-    if (folded := measures.folded_percent or 0) > MOST_FOLDED_PERCENT:
+    if (measures.double_image_percent or 0) > MOST_DOUBLE_IMAGE_PERCENT:
         yield Flag(
-            "folds",
-            f"In {folded:.1f} % of the brain the distortion is so steep that signal folds over, "
-            "and cannot be put back.",
+            "double_image",
+            "Some signal lies on opposite sides of the object in the two scans, and may have bent "
+            "the field. Look for fat that was not suppressed.",
+        )
+    if len({tuple(shim) for shim in shims_of(record)}) > 1:
+        yield Flag(
+            "shim_differs",
+            "The scans of this estimate were acquired with different shim settings, so the field "
+            "is right for neither. Use scans that share a shim.",
         )
     if (spread := measures.field_spread_hz or 0) < LEAST_FIELD_SPREAD_HZ:
         yield Flag(
@@ -163,12 +179,7 @@ def target_flags(record: Record, target: TargetRecord) -> Iterator[Flag]:
             f"{name} agrees less with the T1w after correction (mutual information {after:.3f}, "
             f"from {before:.3f}). Check the directions and the readout times.",
         )
-    if (folded := target.folded_percent or 0) > MOST_FOLDED_PERCENT:
-        yield Flag(
-            "folds",
-            f"With the readout time of {name}, signal folds over in {folded:.1f} % of the brain.",
-        )
-    shims = [scan.shim_setting for scan in record.scans if scan.shim_setting]
+    shims = shims_of(record)
     if shims and target.shim_setting and target.shim_setting not in shims:
         yield Flag(
             "shim_differs",

@@ -34,8 +34,10 @@ COLUMNS: dict[str, dict[str, Any]] = {
         | ({"Units": item.metadata["units"]} if item.metadata["units"] else {})
         for item in fields(Measures)
     },
+    "notes": {"Description": "The codes of the notes, which are facts and need no action"},
 }
 SHOWN = {
+    "misplaced_percent": "Misplaced (%)",
     "pair_ncc_before": "NCC before",
     "pair_ncc_after": "NCC after",
     "detail_ncc_after": "Detail NCC after",
@@ -46,6 +48,7 @@ SHOWN = {
     "poor_support_percent": "Poor support (%)",
 }
 CHARTED = (
+    "misplaced_percent",
     "pair_ncc_after",
     "detail_ncc_after",
     "t1w_mi_after",
@@ -100,6 +103,7 @@ def row_for(sidecar: Path) -> dict[str, Any]:
         "method": record.method,
         "targets": len(record.targets),
         **asdict(record.measures),
+        "notes": ",".join(dict.fromkeys(note.code for note in record.notes)) or None,
     }
 
 

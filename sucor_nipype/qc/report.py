@@ -22,6 +22,10 @@ FIGURES = {
         "The field",
         "Expect a smooth field with peaks above the sinuses and the ear canals.",
     ),
+    "misplaced": (
+        "Where the correction may be over 2 mm off",
+        "Some colour is normal above the sinuses and the ear canals. Be wary of results there.",
+    ),
     "loss": (
         "Where signal was not conserved",
         "After correction, the first scan is the dimmer in blue parts, and the other scan in red "

@@ -15,7 +15,7 @@ from ..io.record import Record, read_record, to_json
 from .estimation import Solution
 from .pair_quality import Assessment
 
-IMAGES = ("fieldmap", "corrected", "mask", "support")
+IMAGES = ("fieldmap", "corrected", "mask", "support", "misplaced")
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,10 @@ class EstimateFolder:
     def save(self, solution: Solution, result: Assessment) -> None:
         """The sidecar is removed first and written last, so it vouches for the images."""
         like = solution.scans[0].series.image
-        arrays = solution.fit.field, result.corrected, result.mask.astype(np.uint8), result.support
         self.sidecar.unlink(missing_ok=True)
         each(
             lambda pair: write_image(self.image(pair[0]), image_like(like, pair[1])),
-            zip(IMAGES, arrays, strict=True),
+            zip(IMAGES, [solution.fit.field, *result.images], strict=True),
         )
         write_json(self.sidecar, to_json(result.record))
 
@@ -47,9 +46,11 @@ class EstimateFolder:
 
     def load(self) -> tuple[Image, Assessment]:
         """The field and its assessment, from a folder that also has the pair."""
-        field, corrected, mask, support = (open_image(self.image(name)).single() for name in IMAGES)
+        field, corrected, mask, support, misplaced = (
+            open_image(self.image(name)).single() for name in IMAGES
+        )
         pair = list(open_image(self.image("pair")).volumes())
         record = read_record(self.sidecar, Record)
         return field, Assessment(
-            corrected.data, mask.data > 0, support.data, pair[:2], pair[2:], record
+            corrected.data, mask.data > 0, support.data, misplaced.data, pair[:2], pair[2:], record
         )

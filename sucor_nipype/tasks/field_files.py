@@ -56,7 +56,10 @@ def find_field(name: str, scan: ImageFile) -> FoundField:
     ):
         movpar = path.with_name(stem(path).removesuffix("_fieldcoef") + "_movpar.txt")
         return FoundField(path, fsl.read_fieldcoef(path, scan), movpar=movpar)
-    if any(f"_desc-{kind}" in path.name for kind in ("coeff", "support", "epi_", "magnitude_")):
+    if any(
+        f"_desc-{kind}" in path.name
+        for kind in ("coeff", "support", "misplaced", "epi_", "magnitude_")
+    ):
         raise SucorError(
             path,
             "is not the field itself",

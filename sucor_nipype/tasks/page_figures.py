@@ -49,6 +49,7 @@ def review(
         [Image(data, affine) for data in pair] for pair in (estimate.before, estimate.after)
     )
     corrected = Image(estimate.corrected, affine)
+    measured = Image((np.minimum(*estimate.after) > 0).astype(np.float32), affine)
 
     anatomy = Anatomy(t1w, size) if t1w else None
     fit = anatomy.search(corrected, estimate.mask) if anatomy else None
@@ -60,7 +61,8 @@ def review(
         "after": draw.flicker(after, polarities),
         "difference": draw.difference(before, after),
         "field": draw.field(field, aligned or corrected),
-        "loss": draw.imbalance(Balance(after, size).imbalance(), corrected),
+        "loss": draw.imbalance(Balance(estimate.after, measured, size).imbalance(), corrected),
+        "misplaced": draw.misplaced(Image(estimate.misplaced, affine), corrected),
         "support": draw.support(Image(estimate.support, affine), corrected),
     }
     measures = record.measures

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..core.space.columns import slope
 from ..core.space.image import Image
 from ..core.space.types import Array
 from ..core.tissue.balance import Balance
+from ..core.tissue.foresight import Foresight, of_refinement, of_transport
 from ..core.unwarp.resampling import unwarp_onto
 from ..qc.measures import (
     FLATTENED_JACOBIAN,
@@ -57,26 +59,45 @@ def field_measures(solution: Solution, mask: Array, tightest: Array, support: Ar
 
 
 def detail_measures(solution: Solution, before: Balance, after: Balance, inside: Array) -> Numbers:
-    shapes = unmodulated(solution) if solution.fit.dimming >= 0.2 else after
+    shapes = after if solution.fit.conserves_signal else unmodulated(solution, after.whole)
+    axis = next(axis for axis, rate in shifts_on_grid(solution) if rate)
     return {
         "detail_ncc_before": before.detail_correlation(inside),
         "detail_ncc_after": shapes.detail_correlation(inside),
         "axis_mismatch": axis_mismatch(solution, before),
         "featureless_percent": percent(shapes.featureless()[inside]),
+        "double_image_percent": 100 * after.double_image(axis) / float(inside.sum()) ** 0.5,
     }
 
 
-def unmodulated(solution: Solution) -> Balance:
+def foreseen_error(
+    solution: Solution, method: str, balance: Balance, support: Array, brain: Array
+) -> tuple[Foresight, float]:
+    """On the balance's grid, in the most distorted scan; and the brain's mean displacement."""
+    fit = solution.fit
+    mm_per_hz = np.float32(max(np.linalg.norm(scan.shift) for scan in solution.scans))
+    best = fit.rough if method == "ot" else fit.field
+    shift, gap, doubt = (
+        balance.shrunk(hertz) * mm_per_hz
+        for hertz in (best, np.abs(fit.field - fit.rough), fit.doubt)
+    )
+    usual = float(np.abs(shift[brain]).mean())
+    found = (
+        of_transport(gap)
+        if method == "ot"
+        else of_refinement(balance, shift, usual, gap, support, fit.dimming)
+    )
+    return replace(found, median=found.median + doubt), usual
+
+
+def unmodulated(solution: Solution, measured: Image) -> Balance:
     """Where signal is not conserved, the Jacobian would add detail that neither scan has."""
     fit, field = solution.fit, solution.field
 
-    def unwarped(index: int) -> Image:
-        data, covered = unwarp_onto(
-            field, solution.averages[index], fit.motions[index], modulate=False
-        )
-        return Image(data * covered, field.affine)
+    def unwarped(index: int) -> Array:
+        return unwarp_onto(field, solution.averages[index], fit.motions[index], modulate=False)[0]
 
-    return Balance(each(unwarped, fit.pair), fit.size)
+    return Balance(each(unwarped, fit.pair), measured, fit.size)
 
 
 def shifts_on_grid(solution: Solution) -> Iterator[tuple[int, float]]:

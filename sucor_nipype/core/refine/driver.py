@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -21,11 +20,12 @@ from .problem import Problem
 Transport = Callable[[Sequence[GriddedEpi], Array], Array]
 
 
-def rough_fit(problem: Problem, transport: Transport) -> Fit:
-    """The better of two coarse fits, by the objective that both descend.
+def rough_fit(problem: Problem, transport: Transport) -> tuple[Fit, Array]:
+    """The better of two coarse fits, by the objective that both descend, and the doubt in Hz.
 
     Transport reaches into pile-up, but takes lost signal for a stretch, which has the wrong sign.
-    A flat field under a dimming gain has the opposite virtues.
+    A flat field under a dimming gain has the opposite virtues. The doubt is the gap between the
+    two, times the chance that the other one is right.
     """
     levels = [Level(problem, stage) for stage in tuning.STAGES if stage.rough]
     offset = best_offset(levels[0])
@@ -36,7 +36,9 @@ def rough_fit(problem: Problem, transport: Transport) -> Fit:
     ]
     fits = each(lambda start: descend(*start), starts)
     spread = min(fit.spread for fit in fits)
-    return min(fits, key=partial(Descent(levels[-1]).objective, spread=spread))
+    costs = np.array([Descent(levels[-1]).objective(fit, spread) for fit in fits]) + 1e-20
+    odds = float(costs.min() / costs.max()) ** tuning.CONTEST_SHARPNESS
+    return fits[costs.argmin()], np.abs(fits[0].field - fits[1].field) * (odds / (1 + odds))
 
 
 def refined_fit(problem: Problem, fit: Fit) -> Fit:

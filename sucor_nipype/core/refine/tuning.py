@@ -45,6 +45,8 @@ PE_BLURS, NOISE_FLOORS = (0.41, 0.58), (0.03, 0.08)
 # In new voxels. Summing between faces already smooths, and more would blur the scalp into air.
 # Rough stages want the blur, as it lets them see further.
 ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
+# A start that ends with a fifth more of the objective is right once in a few dozen times.
+CONTEST_SHARPNESS = 18
 
 # The data
 
@@ -62,14 +64,14 @@ UNDISTORTED_SHARE = 0.25
 # The prior on the field
 
 UNITS_PER_OBJECT = 45
-STIFFNESS = 130
-BENDING_SHARE = 1.0
+STIFFNESS = 115
+BENDING_SHARE = 0.85
 # Sources lie in air and bone, so the Laplacian is held less there.
-AIR_SHARE = 0.25
-EDGE_SHARE = 0.8
+AIR_SHARE = 0.22
+EDGE_SHARE = 0.7
 # A Laplacian this many times the usual one is a source, and softens the prior around it. Deep in
 # tissue it is more often the kink of a fold, and keeps only a share of that effect.
-TAIL_ONSET, DEEP_TAIL = 1.5, 0.012
+TAIL_ONSET, DEEP_TAIL = 1.3, 0.012
 TAIL_BLUR = 0.8
 LEAST_CURVATURE = 0.003
 # The Jacobian under which folding is resisted.
@@ -93,7 +95,7 @@ GAIN_REACH = 1.5
 # The spread that a loss is allowed anywhere, and further for each unit of dimming.
 LEAST_LOSS, DIMMED_LOSS = 0.002, 0.04
 # Even a spin echo throws some of the object's rim out of sight, which would shift whole columns.
-RIM_LOSS = 0.15
+RIM_LOSS = 0.13
 # Softer, a false shading along PE trades against a shift of a small object.
 SHADING_STIFFNESS = 400.0
 ROUGH_SHADING = 0.3

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .rigid import resample, voxel_sizes
+from .rigid import coverage, is_identity, mapped_grid, resample, voxel_sizes
 from .separable import linear_matrix, shrink, transform
 from .types import Array, Encoding
 
@@ -50,3 +50,12 @@ class EpiImage(Image):
 
     encoding: Encoding
     coverage: Array | None = None
+
+    def measured_on(self, affine: Array, shape: tuple[int, ...]) -> Array:
+        """1 at the voxels of another grid where it holds a measurement, and 0 elsewhere."""
+        matrix, seen = np.linalg.solve(self.affine, affine), np.broadcast_to(np.float32(1), shape)
+        if shape != self.data.shape or not is_identity(matrix, shape):
+            seen = coverage(mapped_grid(matrix, shape), self.data.shape)
+        if self.coverage is None:
+            return seen
+        return seen * Image(self.coverage, self.affine).on_grid(affine, shape)

@@ -72,8 +72,8 @@ def average(volumes: Sequence[EpiImage]) -> Average:
         covered += np.float32(1e-4)
         total += data * covered * np.float32(level / tissue_level(volumes[index].data))
         count += covered
-    covered = None if count.min() >= 1 else count.clip(0, 1)
-    return Average(replace(first, data=total / count, coverage=covered), motions, verdicts)
+    seen = None if count.min() >= 1 else count.clip(0, 1)
+    return Average(replace(first, data=total / count, coverage=seen), motions, verdicts)
 
 
 def judge(thumbnails: Sequence[Array], motions: Sequence[Array]) -> list[Verdict]:

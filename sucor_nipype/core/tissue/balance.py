@@ -20,6 +20,8 @@ HALF_SUPPORT_MISMATCH = 0.25
 LEAST_MISMATCH = 0.03
 # As shares of the tissue level.
 FAINT_DETAIL, LEAST_DETAIL = 0.05, 0.025
+# As a share of the object. Nearer than this, pile-up and lost signal look the same as fat.
+LEAST_FAT_SHIFT = 0.25
 
 
 class Balance:
@@ -84,6 +86,19 @@ class Balance:
         change = self.local_mean(self.first - self.second)
         kept = [np.abs(change.sum(axis=axis)).sum() for axis in range(3)]
         return np.divide(kept, np.abs(change).sum() + 1e-20)
+
+    def double_image(self, axis: int) -> float:
+        """The size of the detail that the scans show far apart along ``axis``, as they do fat.
+
+        It makes their difference the opposite of itself at that distance.
+        """
+        change = self.local_mean(self.first - self.second, 0.5)
+        detail = FAINT_DETAIL * np.tanh((change - self.local_mean(change)) / FAINT_DETAIL)
+        columns = np.moveaxis(detail, axis, -1).reshape(-1, count := detail.shape[axis])
+        products, places = columns.T @ columns, np.arange(count)
+        nearest = min(int(np.ceil(LEAST_FAT_SHIFT * self.size / self.zooms[axis])), count // 2)
+        lags = np.arange(nearest, count // 2 + 1)[:, None]
+        return float(np.sqrt(max(-products[places, (places + lags) % count].sum(axis=1).min(), 0)))
 
     def featureless(self) -> Array:
         """Where the scans share no detail, so that only brightness could show a displacement."""

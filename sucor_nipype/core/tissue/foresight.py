@@ -1,0 +1,63 @@
+"""The error that a field is likely to leave, place by place.
+
+The weights were fitted by maximum likelihood to the true errors of simulated pairs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..space.types import Array
+from .balance import Balance
+
+MISPLACED_MM = 2.0
+# Of the gap to the coarse fit, and of the usual displacement, where support is poor.
+UNSETTLED, UNSUPPORTED = 0.48, 0.24
+# In the object's diameters, for a slope of 1. Peaks are cut short where signal piles up.
+STEEP = 0.0025
+# Of the usual displacement: where signal fades and shows no detail, and where a scan has none.
+FEATURELESS, UNMEASURED = 0.65, 0.45
+# From this dimming on, brightness alone no longer shows a displacement.
+FULL_DIMMING = 0.4
+
+
+@dataclass(frozen=True)
+class Foresight:
+    """Each voxel's error is log-logistic, with a ``median`` in mm and a ``sharpness``."""
+
+    median: Array
+    sharpness: float
+
+    @property
+    def mean(self) -> Array:
+        return self.median / np.float32(np.sinc(1 / self.sharpness))
+
+    @property
+    def misplaced(self) -> Array:
+        """The chance that each voxel is over `MISPLACED_MM` off."""
+        odds = (self.median.clip(0, 1e3) / MISPLACED_MM) ** self.sharpness
+        return odds / (1 + odds)
+
+
+def of_transport(gap: Array) -> Foresight:
+    """Transport's error dwarfs that of the coarse fit, so the gap between them is the error."""
+    return Foresight(gap, 6)
+
+
+def of_refinement(
+    balance: Balance, shift: Array, usual: float, gap: Array, support: Array, dimming: float
+) -> Foresight:
+    """``shift`` is the displacement, ``usual`` its mean size, and ``gap`` to the coarse fit."""
+    around, poor = balance.local_mean, 1 - support / 100
+    axes = [axis for axis, count in enumerate(shift.shape) if count > 1]
+    slopes = (np.gradient(shift, axis=axis) / np.float32(balance.zooms[axis]) for axis in axes)
+    steepness = around(np.sqrt(sum(np.square(slope) for slope in slopes)), 2)
+    guessed = FEATURELESS * min(dimming / FULL_DIMMING, 1) * balance.featureless()
+    guessed += UNMEASURED * (1 - balance.measured.clip(0, 1))
+    median = UNSETTLED * around(gap, 1.5) * poor + STEEP * balance.size * np.square(steepness)
+    median += usual * (
+        UNSUPPORTED * np.square(around(poor, 2)) + around(guessed.astype(np.float32), 2)
+    )
+    return Foresight(median, 2.5)
