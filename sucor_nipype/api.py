@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import nibabel as nb
@@ -17,7 +17,7 @@ from .io.content import CORRECTED_MARK
 from .io.encoding import DIRECTION, READOUT, Remedies, read_encoding
 from .io.nifti import checked_image, image_like
 from .io.record import to_json
-from .io.scans import EpiFile, described
+from .io.scans import EpiFile, described_in_memory
 from .options import Options
 from .tasks.correction import Correction, plan_correction
 from .tasks.estimation import solve
@@ -59,7 +59,7 @@ class Estimate:
     smoothing: float
     converged: bool
     sidecar: dict[str, Any]
-    misplaced: nb.Nifti1Image | None = None
+    misplaced: nb.Nifti1Image | None = field(default=None, kw_only=True)
 
 
 def estimate(
@@ -186,7 +186,7 @@ def as_scans(
         series = checked_image(image, name_of(image, f"image {number}"))
         metadata = {DIRECTION: direction, READOUT: seconds}
         encoding = read_encoding(metadata, series.shape, series.name, Options(), Remedies())
-        scans.append(described(series, *encoding, metadata))
+        scans.append(described_in_memory(series, *encoding))
     return scans
 
 
@@ -197,13 +197,13 @@ def name_of(image: Any, default: str) -> str:
 def placed(
     scans: Sequence[EpiFile], fieldmap: Any, reference: Any, options: Options
 ) -> list[Correction]:
-    field = read_field(checked_image(fieldmap, name_of(fieldmap, "fieldmap")))
+    hertz = read_field(checked_image(fieldmap, name_of(fieldmap, "fieldmap")))
     head = (
         None
         if reference is None
         else checked_image(reference, name_of(reference, "reference")).single()
     )
-    return [plan_correction(scan, field, options, head) for scan in scans]
+    return [plan_correction(scan, hertz, options, head) for scan in scans]
 
 
 def stacked(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from .content import Content, Kind, content_of
 from .encoding import DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding
 from .gradients import read_bvals
 from .nifti import ImageFile, open_image
-from .sidecars import companions, is_in_raw_dataset, read_metadata
+from .sidecars import companions, is_in_raw_dataset, read_metadata, spare_metadata
 
 # Up to this b-value, a volume may still serve as a b=0.
 NEARLY_UNWEIGHTED = 300
@@ -126,6 +127,18 @@ def described(
     bvals = read_bvals(bval_files[-1], series.count) if bval_files else None
     content = content_of(series, metadata)
     return EpiFile(series, encoding, readout_source, bvals, metadata, content=content)
+
+
+def described_in_memory(series: ImageFile, encoding: Encoding, readout_source: str) -> EpiFile:
+    """An image that the caller holds, with the shim and b-values beside the file that it names."""
+    scan = described(series, encoding, readout_source, {})
+    if not (name := series.image.get_filename()):
+        return scan
+    shim = {"ShimSetting": spare_metadata(Path(name)).get("ShimSetting")}
+    # The arguments say all that is needed, so a table that does not fit is no reason to refuse.
+    with suppress(SucorError, IndexError):
+        scan = replace(scan, bvals=read_bvals(companions(Path(name), ".bval")[-1], series.count))
+    return replace(scan, metadata=shim)
 
 
 def describe_grid(scan: EpiFile) -> str:

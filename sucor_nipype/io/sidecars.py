@@ -74,6 +74,14 @@ def read_metadata(scan: Path) -> dict[str, Any]:
     return metadata
 
 
+def spare_metadata(scan: Path) -> dict[str, Any]:
+    """For a job that can do without the sidecars: nothing, if they cannot be read."""
+    try:
+        return read_metadata(scan)
+    except (SucorError, OSError):
+        return {}
+
+
 def text_list(metadata: Mapping[str, Any], key: str, scan: Path) -> list[str]:
     """The value of a key that may be one string or several."""
     value = metadata.get(key)

@@ -11,6 +11,8 @@ from ..io.record import Flag, Record, TargetRecord
 LEAST_DETAIL_NCC, MOST_UNEQUAL_PERCENT = 0.5, 8.0
 # Pairs that truly leave half of their error are foreseen to leave more than this.
 MOST_SHARE_LEFT = {"refined": 0.36, "ot": 0.43}
+# In voxels. Transport may be wrong in a small part that matters, and right around it.
+MOST_TRANSPORT_GAP = 0.6
 # Ordinary pairs stay under 0.8, and fat that moves the field by some Hz gives over 0.9.
 MOST_DOUBLE_IMAGE_PERCENT = 0.87
 MOST_FEATURELESS_PERCENT, MOST_UNSUPPORTED_PERCENT = 40.0, 90.0
@@ -92,6 +94,8 @@ def causes_of_doubt(record: Record) -> Iterator[str]:
             f"The scans do not hold the same signal, and {bare:.0f} % of the object shows no "
             "detail to match in its place. A spin-echo pair would settle the field there."
         )
+    if record.method == "ot" and (gap := measures.rough_gap_voxels or 0) > MOST_TRANSPORT_GAP:
+        yield f"The field is thought to be {gap:.1f} voxels off. Use the method 'refined'."
     if (left := measures.foreseen_share_left or 0) > MOST_SHARE_LEFT[record.method]:
         remedy = (
             "Use the method 'refined'."

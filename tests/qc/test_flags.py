@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import nibabel as nb
 import numpy as np
@@ -9,7 +10,17 @@ import pytest
 from scipy import ndimage
 
 from sucor_nipype import estimate
-from tests.support import OPPOSED, call, flag_codes, read_json, real_pair, values, with_data
+from sucor_nipype.interfaces import SuCor
+from tests.support import (
+    OPPOSED,
+    Dataset,
+    call,
+    flag_codes,
+    read_json,
+    real_pair,
+    values,
+    with_data,
+)
 
 
 def test_only_the_real_change_of_shim_is_flagged_in_the_real_dataset(derivatives):
@@ -19,21 +30,9 @@ def test_only_the_real_change_of_shim_is_flagged_in_the_real_dataset(derivatives
     assert flagged == {"pepolar_bold": ("check", {"shim_differs"})}
 
 
-def stretched(data, sign):
-    """With a further distortion, steep enough to fold."""
-    points = np.indices(data.shape, float)
-    points[1] += sign * 3.2 * np.sin(points[1] / 3)
-    result = np.zeros_like(data)
-    np.add.at(
-        result, tuple(np.round(points).astype(int) % np.reshape(data.shape, (3, 1, 1, 1))), data
-    )
-    return ndimage.gaussian_filter1d(result, 0.7, axis=1)
-
-
 SPOILS = {
     "pair_disagrees": lambda pos, neg: (pos, neg * np.where(np.arange(39) % 2, 0.3, 1)),
     "large_motion": lambda pos, neg: (pos, ndimage.rotate(neg, 6, (0, 1), reshape=False, order=1)),
-    "folds": lambda pos, neg: (stretched(pos, 1), stretched(neg, -1)),
     "same_polarity": lambda pos, neg: (
         pos,
         np.abs(pos + np.random.default_rng(0).normal(0, 10, pos.shape)),
@@ -49,6 +48,28 @@ def test_a_spoiled_pair_is_flagged(data, code):
     )
     assert code in flag_codes(result.sidecar)
     assert result.sidecar["Status"] == "check"
+
+
+def test_signal_that_folds_is_a_note_and_no_flag(data):
+    sidecar = estimate(*real_pair(data, "phys_se")).sidecar
+    assert (sidecar["Status"], [note["Code"] for note in sidecar["Notes"]]) == ("pass", ["folds"])
+
+
+def test_a_pair_with_two_shims_is_flagged_by_every_route():
+    dataset = Dataset("bids")
+    scans = [
+        dataset.add(f"fmap/dir-{label}_epi", code, ShimSetting=[shim, 2, 3])
+        for label, code, shim in (("PA", "j", 1), ("AP", "j-", 9))
+    ]
+    assert call("app", "bids", "out", "participant", "--nprocs", 1) == 0
+    assert call("estimate", *scans, "-o", "field") == 0
+    (published,) = Path("out").rglob("*preproc_fieldmap.json")
+    sidecars = [
+        *map(read_json, (published, "field/sucor.json")),
+        read_json(SuCor(in_files=scans).run().outputs.out_sidecar),
+        estimate([nb.load(scan) for scan in scans], OPPOSED, 0.05).sidecar,
+    ]
+    assert [flag_codes(sidecar) for sidecar in sidecars] == [{"shim_differs"}] * 4
 
 
 def test_two_real_volumes_of_one_polarity_are_flagged(data):

@@ -45,7 +45,7 @@ def visit():
 
 
 def test_subject_pages_show_every_figure_and_flag(derivatives, visit):
-    for subject, figures in ("ge", 12), ("siemens", 17), ("uih", 8):
+    for subject, figures in ("ge", 14), ("siemens", 19), ("uih", 9):
         page = visit(derivatives / f"sub-{subject}.html")
         assert page.locator("img").count() == figures
         text = page.inner_text("body")
@@ -58,7 +58,7 @@ def test_the_group_page_puts_flagged_estimates_first_sorts_and_links(derivatives
     assert page.locator("tbody .badge").all_inner_texts() == ["check", *["pass"] * 4]
     for descending in (False, True):
         page.click("th:has-text('Shift')")
-        shifts = [float(text) for text in page.locator("tbody td:nth-child(12)").all_inner_texts()]
+        shifts = [float(text) for text in page.locator("tbody td:nth-child(13)").all_inner_texts()]
         assert shifts == sorted(shifts, reverse=descending)
     page.click("tr:has-text('pepolardwi') a")
     assert page.locator(":target h1").inner_text() == "Field pepolardwi"
@@ -92,7 +92,7 @@ def test_one_pair_gets_the_same_page(data, visit):
         )
         == 0
     )
-    assert visit("o ut/report.html").locator("img").count() == 7
+    assert visit("o ut/report.html").locator("img").count() == 8
 
 
 def test_markup_in_a_sidecar_stays_text(visit):

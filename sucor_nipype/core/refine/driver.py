@@ -73,10 +73,11 @@ def best_offset(level: Level) -> float:
     a, b = level.problem.pairs[0]
     fastest = max(level.scans[a], level.scans[b], key=lambda scan: abs(scan.voxels_per_hz))
     # Beyond a quarter of the field of view, an opposed pair would match as well the other way.
-    voxels = sorted(np.linspace(-0.2, 0.2, 17) * level.shape[fastest.axis], key=abs)
-    offsets = np.divide(voxels, fastest.voxels_per_hz)
+    shares = np.linspace(-0.2, 0.2, 17)
+    offsets = shares * level.shape[fastest.axis] / fastest.voxels_per_hz
     gaps = [np.abs(scans[a].data - scans[b].data).sum() for scans in shifted(level, offsets)]
-    return float(offsets[np.argmin(gaps)])
+    # A scanner centres its frequency, so a far offset must match clearly better.
+    return float(offsets[np.argmin(np.add(gaps, 1e-6) * (1 + 3 * np.abs(shares)))])
 
 
 def transported(level: Level, transport: Transport, offset: float) -> Array:

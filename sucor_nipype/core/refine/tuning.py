@@ -51,7 +51,7 @@ CONTEST_SHARPNESS = 18
 # The data
 
 # A neighbourhood that misfits by this many spreads has half the weight.
-OUTLIER_ONSET = 2.5
+OUTLIER_ONSET = 2.2
 # Without a floor, noiseless scans would switch the prior off.
 LEAST_SPREAD = 0.005
 # Correction multiplies the noise where it undoes a stretch, and the model fails near a fold.
@@ -67,7 +67,7 @@ UNITS_PER_OBJECT = 45
 STIFFNESS = 115
 BENDING_SHARE = 0.85
 # Sources lie in air and bone, so the Laplacian is held less there.
-AIR_SHARE = 0.22
+AIR_SHARE = 0.26
 EDGE_SHARE = 0.7
 # A Laplacian this many times the usual one is a source, and softens the prior around it. Deep in
 # tissue it is more often the kink of a fold, and keeps only a share of that effect.

@@ -1,0 +1,68 @@
+"""Standard protocols: the field is right, and like pairs get like fields."""
+
+from functools import cache
+
+import nibabel as nb
+import numpy as np
+import pytest
+
+from sucor_nipype import estimate
+from sucor_nipype.demo.protocols import scan_protocol
+from tests.support import values, with_data
+
+MOST_LEFT = {"head spin": 0.22, "head gradient": 0.3}
+
+
+@cache
+def solved(protocol):
+    case = scan_protocol(protocol, 2000)
+    return case, estimate(case.images, case.directions, case.readout_times)
+
+
+def require_a_right_field_and_verdict(protocol):
+    case, result = solved(protocol)
+    field, sidecar = values(result.fieldmap), result.sidecar
+    assert case.left(field) <= MOST_LEFT[case.kind]
+    assert (sidecar["Status"], sidecar["SignalConserved"]) == ("pass", "spin" in case.kind)
+    true, foreseen = case.misplaced_percent(field), sidecar["Measures"]["MisplacedPercent"]
+    assert abs(true - foreseen) <= 1 or true / 2 <= foreseen <= 2 * true
+    error, chance = np.abs(field - case.truth)[case.region], values(result.misplaced)[case.region]
+    assert error[chance > 20].mean() > 3 * error[chance <= 20].mean()
+
+
+def test_the_papers_protocol():
+    require_a_right_field_and_verdict("hcp_dwi")
+
+
+def noisier(image):
+    real, imaginary = np.random.default_rng(0).normal(0, 20, (2, *image.shape))
+    return with_data(image, np.hypot(values(image) + real, imaginary))
+
+
+CHANGES = {
+    "three slices fewer": lambda a, b: (a.slicer[:, :, 3:], b.slicer[:, :, 3:]),
+    "the first lacks slices": lambda a, b: (a.slicer[:, :, 2:-2], b),
+    "the second lacks slices": lambda a, b: (a, b.slicer[:, :, 4:]),
+    "more noise": lambda a, b: (noisier(a), noisier(b)),
+    "another gain": lambda a, b: (a, with_data(b, 2.7 * values(b))),
+    "a shifted field of view": lambda a, b: (a.slicer[2:, :, :-3], b.slicer[:-2, :, 3:]),
+}
+
+
+@pytest.mark.parametrize("protocol", ["long_dwi", "classic_bold"])
+def test_a_small_change_to_a_pair_changes_the_field_a_little(protocol):
+    require_a_right_field_and_verdict(protocol)
+    case, whole = solved(protocol)
+    for name, change in CHANGES.items():
+        result = estimate(change(*case.images), case.directions, case.readout_times)
+        corner = nb.affines.apply_affine(
+            np.linalg.inv(whole.fieldmap.affine), result.fieldmap.affine[:3, 3]
+        )
+        box = tuple(map(slice, start := corner.round().astype(int), start + result.fieldmap.shape))
+        gap = np.abs(values(result.fieldmap) - values(whole.fieldmap)[box])[case.region[box]]
+        assert gap.mean() < 0.08 * case.error(0), name
+
+    # The other order gives the field in the other head position, under a degree away.
+    back = estimate(case.images[::-1], case.directions[::-1], case.readout_times)
+    gap = np.abs(values(back.fieldmap) - values(whole.fieldmap))[case.region]
+    assert gap.mean() < 0.12 * case.error(0)
