@@ -2,9 +2,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Programs from outside Python come from conda-forge.
+CONDA ?= micromamba
+NEW_PYTHON ?= .venv-conda-python/bin/python
 PORTABLE_TESTS = tests/interfaces tests/workflows/test_factories.py
 
-.PHONY: demo test lint docs bench test-slow test-install test-image test-pipelines test-slurm lock clean
+.PHONY: demo test lint docs bench test-slow test-install test-image test-fmriprep test-pipelines test-slurm lock clean
 
 demo: $(VENV)/installed
 	$(BIN)/sucor-demo sucor-demo
@@ -36,8 +39,12 @@ test-install: $(VENV)/installed-dev
 test-slurm: $(VENV)/installed-dev
 	bash tests/with_slurm.sh $(BIN)/pytest -m slurm
 
-# Beside the newest fMRIPrep, QSIPrep and sdcflows. The last needs Python 3.12: set NEW_PYTHON.
-NEW_PYTHON ?= python3.12
+# Two whole fMRIPrep runs. They need the reference scans.
+test-fmriprep: $(VENV)/installed-dev .venv-conda-ants/made .venv-conda-afni/made .venv-conda-pandoc/made
+	PATH="$$PATH:$(subst $() ,:,$(foreach p,ants afni pandoc,$(CURDIR)/.venv-conda-$p/bin))" \
+		$(BIN)/pytest -m fmriprep -rP
+
+# Beside the newest fMRIPrep, QSIPrep and sdcflows. The last needs Python 3.12.
 test-pipelines: .venv-fmriprep/beside .venv-qsiprep/beside .venv-sdcflows/beside
 	.venv-fmriprep/bin/pytest -n 2 tests/interfaces tests/workflows
 	.venv-qsiprep/bin/pytest -n 2 $(PORTABLE_TESTS) tests/workflows/test_qsiprep.py
@@ -62,13 +69,18 @@ $(VENV)/installed-dev: pyproject.toml
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ $(VENV)/installed
 
+.venv-conda-%/made:
+	$(CONDA) create --yes --quiet --prefix $(CURDIR)/$(@D) --channel conda-forge $(subst python,python=3.12,$*)
+	touch $@
+
 .venv-pyhysco/installed:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet torch==2.13.0 pyhysco==0.0.4
 	touch $@
 
 # The pipeline goes in first, and `pip check` shows that SuCor has left its pins alone.
-.venv-sdcflows/beside: PYTHON = $(NEW_PYTHON)
+.venv-sdcflows/beside: private PYTHON = $(NEW_PYTHON)
+.venv-sdcflows/beside: $(if $(filter .venv-conda%,$(NEW_PYTHON)),.venv-conda-python/made)
 .venv-%/beside: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --upgrade $*

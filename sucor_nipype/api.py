@@ -17,7 +17,7 @@ from .io.content import CORRECTED_MARK
 from .io.encoding import DIRECTION, READOUT, Remedies, read_encoding
 from .io.nifti import checked_image, image_like
 from .io.record import to_json
-from .io.scans import EpiFile, described_in_memory
+from .io.scans import EpiFile, described_by_arguments
 from .options import Options
 from .tasks.correction import Correction, plan_correction
 from .tasks.estimation import solve
@@ -186,7 +186,7 @@ def as_scans(
         series = checked_image(image, name_of(image, f"image {number}"))
         metadata = {DIRECTION: direction, READOUT: seconds}
         encoding = read_encoding(metadata, series.shape, series.name, Options(), Remedies())
-        scans.append(described_in_memory(series, *encoding))
+        scans.append(described_by_arguments(series, *encoding))
     return scans
 
 

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from ..bids.derivatives import check_destination, describe_dataset
 from ..console import say
 from ..errors import SucorError
+from ..qc.methods import PRECOMPUTED
 from .job import Job, Outcome
 from .resuming import clear_partial_files, is_finished, mark_finished, subject_lock
 from .summary import plan_lines, summary_lines, write_page
@@ -36,10 +37,12 @@ def run_participants(job: Job, subjects: Sequence[str]) -> int:
 
     lines: list[str] = []
     problems: list[SucorError] = []
+    has_bold = False
     for outcome in run_batches(job, subjects):
         lines += summary_lines(job, outcome)
         problems += outcome.problems
-    say("\n".join(["", "Summary", *lines]))
+        has_bold |= any(t.suffix == "bold" for e in outcome.plan.estimates for t in e.targets)
+    say("\n".join(["", "Summary", *lines, *["", PRECOMPUTED] * has_bold]))
     for message in dict.fromkeys(map(str, problems)):
         say(f"error: {message}", error=True)
     return int(bool(problems))

@@ -85,9 +85,7 @@ def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
         if estimate.label not in outcome.published:
             continue
         record = estimate.record
-        name, before, after = record.agreement
-        figures = f"{name} {before:.3f} to {after:.3f}; {record.misplaced}"
-        yield f"  {estimate.label}: {record.status} ({figures})"
+        yield f"  {estimate.label}: {record.status} ({record.summary})"
         yield from (f"    corrected: {target.name}" for target in record.targets)
         yield from (f"    check: {flag.reason}" for flag in record.flags)
         yield from (f"    note: {note.reason}" for note in record.notes)

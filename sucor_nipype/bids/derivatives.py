@@ -12,6 +12,7 @@ from .._version import __version__
 from ..errors import SucorError
 from ..io.atomic import write_json, write_text
 from ..io.content import context_files
+from ..io.kinds import Kind
 from ..io.nifti import stem
 from ..io.sidecars import companions
 from ..io.text import read_json
@@ -92,6 +93,7 @@ class TargetOutputs:
     metadata: dict[str, Any]
     tables: dict[Path, Path]
     transform: Path | None
+    is_map: bool
 
 
 @dataclass(frozen=True)
@@ -174,6 +176,7 @@ def target_outputs(
         metadata=metadata,
         tables={copy: originals[-1] for copy, originals in found.items() if originals},
         transform=transform if target in first_files(estimate.targets) else None,
+        is_map=target.kind is Kind.MAP,
     )
 
 

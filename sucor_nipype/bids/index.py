@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import SucorError
-from ..io.content import TIME_SERIES, Kind, kind_of
+from ..io.content import TIME_SERIES
 from ..io.encoding import DIRECTION, READOUT, Remedies
+from ..io.kinds import OVERRULE, Kind, kind_of
 from ..io.nifti import open_image, stem
 from ..io.scans import EpiFile, open_scan
 from ..io.sidecars import name_parts, read_metadata, text_list
@@ -152,8 +153,8 @@ def index_subject(
 
 def read_file(file: BidsFile, options: Options, overrides: Mapping[str, Any]) -> BidsFile:
     """Read as much as the plan needs. A fault is kept with the file, and not raised."""
-    file = with_kind(file)
     try:
+        file = with_kind(file)
         if file.suffix == "T1w":
             open_image(file.path)
         if file.is_epi or file.datatype == "fmap":
@@ -176,14 +177,16 @@ def with_links(file: BidsFile) -> BidsFile:
 
 
 def with_kind(file: BidsFile) -> BidsFile:
-    kind, evidence, _ = kind_of(stem(file.path), file.metadata)
-    reason = None
+    found = kind_of(stem(file.path), file.metadata, lambda: open_image(file.path).first())
+    kind, evidence, reason = found.kind, found.evidence, None
     if kind is Kind.PHASE:
         reason = f"it is a phase image ({evidence}); correct its real and imaginary parts instead"
     elif kind is not Kind.MAGNITUDE and not file.is_series:
         reason = f"it is {kind.value} ({evidence}), and not a series as it was acquired"
     elif not file.is_series and file.datatype != "fmap":
         reason = f"BIDS has no EPI series named _{file.suffix} in {file.datatype}"
+    if reason and kind is not Kind.MAGNITUDE:
+        reason += f" (a magnitude image would serve; {OVERRULE})"
     return replace(file, kind=kind, no_target=reason)
 
 

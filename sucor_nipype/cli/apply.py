@@ -87,7 +87,12 @@ def run(args: argparse.Namespace) -> int:
     refuse_to_overwrite(
         [*paths, found.path] + [reference_file] * bool(reference_file), [args.output]
     )
-    reference = open_image(reference_file).single() if reference_file and options.register else None
+    reference = (
+        open_image(reference_file).opening() if reference_file and options.register else None
+    )
+    if args.opposite and options.register and not (reference or args.inindex):
+        remedy = "Give --inindex with topup's --out name, or else --reference"
+        say(f"warning: any motion between the two scans is not corrected. {remedy}.", error=True)
     motions = [found.motion(row) for row in args.inindex] if args.inindex else [None] * len(scans)
 
     with threads(args.nthreads):

@@ -6,17 +6,16 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..console import say
 from ..errors import SucorError
-from ..io.fsl_folder import pass_on
-from .common import add_threads, execute, new_parser
+from .common import add_threads, new_parser
+from .like_fsl import execute_like_fsl, listed, warn
 
 DATATYPES = {"char": "u1", "short": "i2", "int": "i4", "float": "f4", "double": "f8"}
 
 
 def rows(text: str) -> list[int]:
     try:
-        return [int(part) for part in text.split(",")]
+        return [int(part) for part in listed(text)]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not like 1,2") from None
 
@@ -68,22 +67,21 @@ def run(args: argparse.Namespace) -> int:
     from ..io.atomic import refuse_to_overwrite
     from ..tasks.applytopup import TopupCorrection
 
-    paths = [fsl.input_name(name) for name in args.imain.split(",")]
-    if len(paths) != len(args.inindex):
+    paths = [fsl.input_name(name) for name in listed(args.imain)]
+    if not paths or len(paths) != len(args.inindex):
         cause = f"has {len(args.inindex)} rows for {len(paths)} scans"
         raise SucorError("--inindex", cause, "Give one for each")
     output = fsl.output_name(args.out, fsl.output_type())
     correction = TopupCorrection(paths, args.inindex, args.datain, args.topup)
-    refuse_to_overwrite([*paths, args.datain, correction.found.path], [output])
+    # As in FSL, the output may take the place of a scan, which it does only once it is whole.
+    refuse_to_overwrite([args.datain, correction.found.path], [output])
     with threads(args.nthreads):
         cubic = args.interp == "spline"
         volumes = correction.restored() if args.method == "lsr" else correction.modulated(cubic)
         correction.write(output, volumes, DATATYPES.get(args.datatype))
-    for warning in correction.warnings:
-        say(f"warning: {warning}", error=True)
-    pass_on(paths[0], correction.warnings)
+    warn(paths[0], correction.warnings + fsl.namesakes([output]))
     return 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return execute(build_parser(), run, argv)
+    return execute_like_fsl(build_parser(), run, argv)

@@ -7,21 +7,28 @@ import os
 import shlex
 import signal
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from .._version import __version__
 from ..console import say
 from ..errors import SucorError
-from ..io.fsl_folder import MESSAGES_VARIABLE, environment_for, installed_fsl, write_folder
+from ..io.fsl_folder import (
+    MESSAGES_VARIABLE,
+    environment_for,
+    installed_fsl,
+    passed_on,
+    write_folder,
+)
+from ..qc.methods import CREDIT
 from .common import execute, new_parser
 
-CREDIT = (
-    'sucor-as-fsl: where a methods text credits TOPUP, write instead: "The field was estimated '
-    f"with sucor-nipype {__version__}, an implementation of SuCor "
-    '(Chigurupati and Garyfallidis, 2026)."'
+NEVER_CALLED = (
+    "SuCor's topup was never called, so do not credit it. If the command ran FSL's own, or left "
+    "jobs in a queue that will find this FSLDIR gone, use `sucor-as-fsl --write DIR`, and have the "
+    "command take DIR for FSL."
 )
 FROM_KEYBOARD = (signal.SIGINT, signal.SIGQUIT)
 FORWARDED = (
@@ -58,24 +65,34 @@ def run(args: argparse.Namespace) -> int:
     fsl = installed_fsl(os.environ)
     if args.write:
         write_folder(args.write.absolute(), fsl)
-        say(CREDIT, error=True)
         say(f'export FSLDIR={shlex.quote(str(args.write.absolute()))}; export PATH="$FSLDIR:$PATH"')
         return 0
 
-    say(CREDIT, error=True)
     with TemporaryDirectory(prefix="sucor-as-fsl-") as scratch:
         folder, messages = Path(scratch, "fsl"), Path(scratch, "messages.txt")
         write_folder(folder, fsl)
         messages.touch()
         environment = environment_for(folder, os.environ) | {MESSAGES_VARIABLE: str(messages)}
         status = run_through(command, environment)
-        for line in dict.fromkeys(messages.read_text(encoding="utf-8").splitlines()):
-            say(f"sucor-as-fsl: warning: {line}", error=True)
+        for line in dict.fromkeys(closing_words(passed_on(messages))):
+            say(f"sucor-as-fsl: {line}", error=True)
     if status < 0:  # the command died of a signal, so this process does too
         with suppress(OSError):
             signal.signal(-status, signal.SIG_DFL)
         os.kill(os.getpid(), -status)
     return status
+
+
+def closing_words(messages: Mapping[str, list[str]]) -> Iterator[str]:
+    """Errors come last, where they are seen."""
+    if "topup" in messages["done"]:
+        yield CREDIT
+    elif not any(text.startswith("topup") for text in messages["started"] + messages["error"]):
+        yield f"warning: {NEVER_CALLED}"
+    yield from (f"warning: {text}" for text in messages["warning"])
+    yield from (f"error: {text}" for text in messages["error"])
+    for call in Counter(messages["started"]) - Counter(messages["ended"]):
+        yield f"error: {call} had not finished when the command ended."
 
 
 def run_through(command: Sequence[str], environment: Mapping[str, str]) -> int:

@@ -93,8 +93,7 @@ def add_threads(parser: argparse.ArgumentParser, *aliases: str) -> None:
 def tell_verdict(record: Any) -> None:
     for warning in record.warnings:
         say(f"warning: {warning}", error=True)
-    name, before, after = record.agreement
-    say(f"{record.status}: {name} {before:.3f} before, {after:.3f} after; {record.misplaced}")
+    say(f"{record.status}: {record.summary}")
     for flag in record.flags:
         say(f"  {flag.reason}")
     for note in record.notes:

@@ -9,13 +9,16 @@ from pathlib import Path
 from ..console import say
 from ..io.fsl_folder import pass_on
 from ..options import options_from
-from .common import add_options, add_threads, execute, new_parser, tell_verdict
+from ..qc.methods import CREDIT
+from .common import add_options, add_threads, new_parser, tell_verdict
+from .like_fsl import execute_like_fsl, warn
 
 OPTIONS = ("method", "noise")
 TUNING = (
     *("config", "warpres", "subsamp", "fwhm", "miter", "lambda", "ssqlambda", "estmov", "minmet"),
     *("regmod", "splineorder", "numprec", "interp", "scale", "regrid", "featout"),
 )
+THIRD_AXIS = "FSL does not accept phase encoding along the third axis, and may refuse these files."
 OUTPUTS = {
     "out": "base name of _fieldcoef, _movpar.txt and _sucor.json (default: that of --imain)",
     "fout": "the field in Hz",
@@ -63,32 +66,24 @@ def run(args: argparse.Namespace) -> int:
 
     if ignored := [f"--{name}" for name in TUNING if getattr(args, name) is not None]:
         say(f"{', '.join(ignored)}: no effect, as SuCor has nothing to tune.", error=True)
-    if args.featout:
-        say("warning: the files of --featout are not written.", error=True)
     image, output_type = fsl.input_name(args.imain), fsl.output_type()
+    warn(image, ["the files of --featout are not written."] * bool(args.featout))
     base = Path(args.out or image)
     movpar, sidecar = (base.with_name(stem(base) + end) for end in ("_movpar.txt", "_sucor.json"))
-    outputs = [fsl.output_name(name, output_type) for name in (args.fout, args.iout) if name]
-    outputs += [
-        fsl.output_name(base, output_type, "_fieldcoef"),
-        movpar,
-        sidecar,
-        Path(args.logout or sidecar),
-    ]
-    refuse_to_overwrite([image, args.datain], outputs)
+    records = dict.fromkeys([sidecar, Path(args.logout or sidecar)])
+    images = [fsl.output_name(name, output_type) for name in (args.fout, args.iout) if name]
+    images.append(fsl.output_name(base, output_type, "_fieldcoef"))
+    # As in FSL, an image may take the place of the input, which it does only once it is whole.
+    refuse_to_overwrite([args.datain], [*images, movpar, *records])
+    refuse_to_overwrite([image], records)
 
     with threads(args.nthreads):
         solution = solve_like_topup(open_image(image), args.datain, args.method, args.noise)
-        if any(scan.encoding.axis == 2 for scan in solution.scans):
-            say(
-                "warning: FSL does not accept phase encoding along the third axis, and may "
-                "refuse these files.",
-                error=True,
-            )
+        record = assess(solution, options_from(args, OPTIONS)).record
         files = TopupFiles(solution, output_type)
         writers = {
+            "iout": files.corrected,  # first, since it reads the input again
             "fout": files.field,
-            "iout": files.corrected,
             "dfout": files.warps,
             "jacout": files.jacobians,
             "rbmout": files.matrices,
@@ -98,13 +93,16 @@ def run(args: argparse.Namespace) -> int:
                 write(name)
         files.movpar(movpar)
         files.coefficients(base)
-        record = assess(solution, options_from(args, OPTIONS)).record
-    for path in dict.fromkeys([sidecar, Path(args.logout or sidecar)]):
+    for path in records:
         write_json(path, to_json(record))
+    along_third = any(scan.encoding.axis == 2 for scan in solution.scans)
+    warn(image, [THIRD_AXIS] * along_third + fsl.namesakes(images))
     tell_verdict(record)
-    pass_on(image, [*record.warnings, *(f"check: {flag.reason}" for flag in record.flags)])
+    say(CREDIT)
+    doubts = [*record.warnings, *(f"check: {flag.reason}" for flag in record.flags)]
+    pass_on("warning", *(f"{image.absolute()}: {doubt}" for doubt in doubts))
     return 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return execute(build_parser(), run, argv)
+    return execute_like_fsl(build_parser(), run, argv)

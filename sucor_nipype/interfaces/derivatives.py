@@ -41,10 +41,7 @@ class Review(SucorInterface):
 
     def work(self, folder: Path) -> dict[str, Any]:
         field, estimate = EstimateFolder(Path(self.inputs.sidecar).parent).load()
-        t1w = None
-        if given(self.inputs.t1w):
-            series = open_image(Path(self.inputs.t1w))
-            t1w = Image(next(series.volumes([0])), series.affine)
+        t1w = open_image(Path(self.inputs.t1w)).opening() if given(self.inputs.t1w) else None
         result = review(
             field, estimate, [read_target(Path(name)) for name in self.inputs.placements], t1w
         )

@@ -7,6 +7,7 @@ matrices and coefficients all refer to that mirrored array.
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import nibabel as nb
@@ -18,7 +19,7 @@ from ..core.space.rigid import centred, rigid_matrix, voxel_sizes
 from ..core.space.types import Array, Encoding
 from ..errors import SucorError
 from .encoding import checked_readout
-from .nifti import ImageFile, open_image, stem
+from .nifti import EXTENSION, ImageFile, open_image, stem
 from .text import read_table
 
 CUBIC_COEFFICIENTS, TOPUP_FIELD = 2016, 2018
@@ -36,14 +37,31 @@ def is_mirrored(affine: Array) -> bool:
     return bool(np.linalg.det(affine[:3, :3]) > 0)
 
 
-def input_name(name: str) -> Path:
-    """The image that a name stands for, with or without its extension."""
-    endings = dict.fromkeys(EXTENSIONS.values())
-    found = [Path(name + end) for end in endings if os.path.lexists(name + end)]
-    if len(found) > 1:
+def stored_as(name: str | Path, ending: str = "") -> list[Path]:
+    """The images that exist under a name, whatever extension it is given with."""
+    base = EXTENSION.sub("", str(name)) + ending
+    paths = (Path(base + extension) for extension in dict.fromkeys(EXTENSIONS.values()))
+    return [path for path in paths if os.path.lexists(path)]
+
+
+def input_name(name: str, ending: str = "") -> Path:
+    """As in FSL, an extension only chooses among images that share the name."""
+    found = stored_as(name, ending)
+    meant = [path for path in found if name.replace(".hdr", ".img").endswith(path.name)]
+    if len(found) > 1 and not meant:
         cause = f"exists as both {found[0].name} and {found[1].name}"
-        raise SucorError(name, cause, "Give the extension, or remove one")
-    return found[0] if found else Path(name)
+        raise SucorError(name + ending, cause, "Remove the one that is out of date")
+    return [*meant, *found, Path(name + ending)][0]
+
+
+def namesakes(outputs: Iterable[Path]) -> list[str]:
+    """Warnings of older files that the next program might read in an output's place."""
+    return [
+        f"{other} is not the new {path.name}, and shares its name. Remove it, or set FSLOUTPUTTYPE."
+        for path in outputs
+        for other in stored_as(path)
+        if other != path
+    ]
 
 
 def output_type() -> str:
@@ -103,7 +121,7 @@ def knot_positions(size: int, spacing: int) -> Array:
     return (np.arange(-(-(size + 1) // spacing) + 2) - 1) * spacing
 
 
-def fieldcoef_image(field: Image, size: float) -> nb.Nifti1Image:
+def fieldcoef_image(field: Image, size: float, pixdim: Array) -> nb.Nifti1Image:
     """Coefficients with knots a whole number of voxels apart: about 3 mm in an adult."""
     zooms, shape = voxel_sizes(field.affine), field.data.shape
     spacing = np.maximum(np.floor(size / 60 / zooms), 1).astype(int)
@@ -114,9 +132,14 @@ def fieldcoef_image(field: Image, size: float) -> nb.Nifti1Image:
     image.header.set_qform(nb.affines.from_matvec(np.diag(spacing), shape), 1)
     header = image.header
     header["intent_code"] = CUBIC_COEFFICIENTS
-    header["intent_p1"], header["intent_p2"], header["intent_p3"] = zooms
+    header["intent_p1"], header["intent_p2"], header["intent_p3"] = pixdim
     header.set_xyzt_units("mm", "sec")
     return image
+
+
+def stated_zooms(coefficients: ImageFile) -> Array:
+    """The voxel sizes of the image that topup was given."""
+    return np.array([coefficients.image.header[f"intent_p{axis}"] for axis in "123"], float)
 
 
 def read_fieldcoef(path: Path, scan: ImageFile) -> Image:
@@ -124,17 +147,22 @@ def read_fieldcoef(path: Path, scan: ImageFile) -> Image:
     coefficients = open_image(path)
     header = coefficients.image.header
     if header["intent_code"] != CUBIC_COEFFICIENTS:
-        raise SucorError(
-            path, "does not hold cubic topup coefficients", "Give topup's --fout image instead"
-        )
+        remedy = "Run sucor-topup on the same volumes, or topup with --splineorder=3"
+        raise SucorError(path, "does not hold cubic topup coefficients", remedy)
     shape = tuple(round(float(header[f"qoffset_{axis}"])) for axis in "xyz")
-    zooms = [float(header[f"intent_p{axis}"]) for axis in "123"]
-    if shape != scan.shape or not np.allclose(zooms, voxel_sizes(scan.affine), rtol=1e-3):
+    zooms = stated_zooms(coefficients)
+    # Releases up to 1.1.0 wrote the affine's sizes.
+    sizes = scan.pixdim, voxel_sizes(scan.affine)
+    if shape != scan.shape or not any(np.allclose(zooms, own, rtol=1e-3) for own in sizes):
         cause = (
             f"is for a grid of {shape} voxels of {np.round(zooms, 3)} mm, which "
             f"{scan.name} does not have"
         )
-        raise SucorError(path, cause, "Give topup's --fout image instead, which knows its place")
+        remedy = (
+            "Use sucor-apply with topup's --fout image as --fieldmap, and its --iout image as "
+            "--reference, by which the head's motion is found anew"
+        )
+        raise SucorError(path, cause, remedy)
     knots = [
         knot_positions(n, max(1, round(float(k))))
         for n, k in zip(shape, header["pixdim"][1:4], strict=True)
@@ -146,11 +174,9 @@ def read_fieldcoef(path: Path, scan: ImageFile) -> Image:
 
 
 class FslSpace:
-    """FSL's coordinates for a grid: mm along the mirrored array's axes, from its corner."""
+    """FSL's coordinates for a grid: along the mirrored array's axes, in the mm of its pixdim."""
 
-    def __init__(self, affine: Array, shape: tuple[int, ...]) -> None:
-        self.affine, self.shape = affine, shape
-        zooms = voxel_sizes(affine)
+    def __init__(self, affine: Array, shape: tuple[int, ...], zooms: Array) -> None:
         self.from_voxels = np.diag([*zooms, 1.0])
         self.to_centre = centred(shape, zooms) @ np.linalg.inv(self.from_voxels)
         if is_mirrored(affine):
@@ -186,7 +212,11 @@ class FslSpace:
 
 def left_handed(image: nb.Nifti1Image) -> nb.Nifti1Image:
     """As topup stores warps and Jacobians, whatever the order of its input."""
-    return image.as_reoriented([[0, -1], [1, 1], [2, 1]]) if is_mirrored(image.affine) else image
+    if not is_mirrored(image.affine):
+        return image
+    flipped = image.as_reoriented([[0, -1], [1, 1], [2, 1]])
+    flipped.header["pixdim"][1:4] = image.header["pixdim"][1:4]
+    return flipped
 
 
 def read_movpar(path: Path) -> Array:

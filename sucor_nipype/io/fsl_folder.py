@@ -7,6 +7,7 @@ import os
 import shlex
 import shutil
 import sys
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ from ..errors import SucorError
 from .atomic import write_json, write_text
 
 MANIFEST = ".sucor-as-fsl.json"
-# Names a file in which the two programs leave their warnings for `sucor-as-fsl` to show.
+# Names a file in which the two programs leave their messages for `sucor-as-fsl` to show.
 MESSAGES_VARIABLE = "SUCOR_AS_FSL_MESSAGES"
 # Clients that give no --nthr count topup as one thread.
 PROGRAMS = {"topup": ["--nthr=1"], "applytopup": ["--nthreads=1"]}
@@ -101,8 +102,18 @@ def environment_for(folder: Path, environment: Mapping[str, str]) -> dict[str, s
     return {**environment, "PATH": path, "FSLDIR": str(folder), "FSLOUTPUTTYPE": output_type}
 
 
-def pass_on(image: Path, messages: Sequence[str]) -> None:
+def pass_on(kind: str, *messages: object) -> None:
     """Leave messages for `sucor-as-fsl`, if it is running, since clients hide our output."""
-    if messages and (name := os.environ.get(MESSAGES_VARIABLE)):
-        with suppress(OSError), open(name, "a", encoding="utf-8", errors="replace") as file:
-            file.write("".join(f"{image.absolute()}: {message}\n" for message in messages))
+    if name := os.environ.get(MESSAGES_VARIABLE):
+        with suppress(OSError), open(name, "a", encoding="ascii") as file:
+            file.write("".join(json.dumps([kind, str(message)]) + "\n" for message in messages))
+
+
+def passed_on(path: Path) -> dict[str, list[str]]:
+    """The messages that were left, by their kind."""
+    found = defaultdict(list)
+    for line in path.read_bytes().splitlines():
+        with suppress(ValueError):  # a killed program may have left half a line
+            kind, message = json.loads(line)
+            found[kind].append(message)
+    return found

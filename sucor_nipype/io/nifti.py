@@ -61,6 +61,12 @@ class ImageFile:
     def affine(self) -> Array:
         return np.asarray(self.image.affine)
 
+    @property
+    def pixdim(self) -> Array:
+        """The voxel sizes that FSL goes by, which may not be the affine's."""
+        sizes = np.abs(np.array(self.image.header["pixdim"][1:4], float))
+        return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1)
+
     def volumes(self, indices: Sequence[int] | None = None) -> Iterator[Array]:
         """Scaled float32 volumes, at rising ``indices``. Only one is in memory at a time."""
         indices = range(self.count) if indices is None else indices
@@ -84,19 +90,28 @@ class ImageFile:
                     volume = volume * np.float32(proxy.slope) + np.float32(proxy.inter)
                 yield volume.reshape(self.shape, order="F")
 
+    def first(self) -> Array:
+        return next(self.volumes([0]))
+
+    def opening(self) -> Image:
+        """The first volume, in its place."""
+        return Image(self.first(), self.affine)
+
     def single(self) -> Image:
         """The one volume of a 3D image."""
         if self.count > 1:
             raise SucorError(
                 self.name, f"has {self.count} volumes, and one is needed", "Give a 3D image"
             )
-        return Image(next(self.volumes()), self.affine)
+        return self.opening()
 
 
 @contextmanager
 def unreadable_as_error(name: str) -> Iterator[None]:
     try:
         yield
+    except SucorError:
+        raise
     except UNREADABLE as error:
         cause = f"is truncated, damaged or not NIfTI ({str(error).splitlines()[0].rstrip('.')})"
         raise SucorError(name, cause, "Copy or convert it again") from error

@@ -164,8 +164,12 @@ class Record:
     sucor_format_version: int = FORMAT_VERSION
 
     @property
-    def misplaced(self) -> str:
-        return f"about {self.measures.misplaced_percent or 0:.1f} % of the brain is over 2 mm off"
+    def summary(self) -> str:
+        name, before, after = self.agreement
+        return (
+            f"{name} {before:.3f} before, {after:.3f} after; about "
+            f"{self.measures.misplaced_percent or 0:.1f} % of the brain is over 2 mm off"
+        )
 
     @property
     def agreement(self) -> tuple[str, float | None, float | None]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,10 @@ from ..core.pairs import are_tilted, reveal_field
 from ..core.space.types import Array, Encoding
 from ..errors import SucorError
 from ..options import Options
-from .content import Content, Kind, content_of
+from .content import Content, content_of
 from .encoding import DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding
 from .gradients import read_bvals
+from .kinds import KIND_KEY, OVERRULE, Kind
 from .nifti import ImageFile, open_image
 from .sidecars import companions, is_in_raw_dataset, read_metadata, spare_metadata
 
@@ -66,7 +67,7 @@ class EpiFile:
         name, content = self.series.name, self.content
         if content.kind is not Kind.MAGNITUDE:
             cause = f"is {content.kind.value} ({content.evidence})"
-            return SucorError(name, cause, "Give the magnitude image as it was acquired")
+            return SucorError(name, cause, f"Give the magnitude image as acquired; {OVERRULE}")
         if content.corrected and self.encoding.readout_time:
             cause = f"is already corrected ({content.corrected})"
             return SucorError(name, cause, "Give the raw scan, or a readout time of 0 for this one")
@@ -84,7 +85,7 @@ class EpiFile:
         return SucorError(name, cause, "Raise --b0-threshold if that volume counts as b=0")
 
     def warnings(self) -> list[str]:
-        seconds, notes = self.encoding.readout_time, []
+        seconds, notes = self.encoding.readout_time, self.content.warnings(self.name)
         if self.nominal:
             source = "the fallback" if self.readout_source == "fallback" else self.readout_source
             notes.append(
@@ -129,16 +130,17 @@ def described(
     return EpiFile(series, encoding, readout_source, bvals, metadata, content=content)
 
 
-def described_in_memory(series: ImageFile, encoding: Encoding, readout_source: str) -> EpiFile:
-    """An image that the caller holds, with the shim and b-values beside the file that it names."""
-    scan = described(series, encoding, readout_source, {})
-    if not (name := series.image.get_filename()):
-        return scan
-    shim = {"ShimSetting": spare_metadata(Path(name)).get("ShimSetting")}
-    # The arguments say all that is needed, so a table that does not fit is no reason to refuse.
-    with suppress(SucorError, IndexError):
-        scan = replace(scan, bvals=read_bvals(companions(Path(name), ".bval")[-1], series.count))
-    return replace(scan, metadata=shim)
+def described_by_arguments(series: ImageFile, encoding: Encoding, readout_source: str) -> EpiFile:
+    """A scan whose encoding was given. The files beside it help, and are no reason to refuse it."""
+    bvals, metadata = None, {}
+    if name := series.path or series.image.get_filename():
+        metadata = spare_metadata(Path(name))
+        with suppress(SucorError, OSError, IndexError):
+            bvals = read_bvals(companions(Path(name), ".bval")[-1], series.count)
+    if series.path is None:  # the caller may have changed the image since loading it
+        metadata = {key: metadata[key] for key in ("ShimSetting", KIND_KEY) if key in metadata}
+    content = content_of(series, metadata, strict=False)
+    return EpiFile(series, encoding, readout_source, bvals, metadata, content=content)
 
 
 def describe_grid(scan: EpiFile) -> str:

@@ -183,8 +183,12 @@ def target_flags(record: Record, target: TargetRecord) -> Iterator[Flag]:
             f"{name} agrees less with the T1w after correction (mutual information {after:.3f}, "
             f"from {before:.3f}). Check the directions and the readout times.",
         )
-    shims = shims_of(record)
-    if shims and target.shim_setting and target.shim_setting not in shims:
+    yield from shim_flags(record, name, target.shim_setting)
+
+
+def shim_flags(record: Record, name: str, shim: list[float] | None) -> Iterator[Flag]:
+    """For a scan that the field is to correct."""
+    if shim and (shims := shims_of(record)) and shim not in shims:
         yield Flag(
             "shim_differs",
             f"{name} was acquired with other shim settings than the pair, so its field differs "

@@ -14,6 +14,26 @@ REFERENCES = (
     "Soviet Mathematics Doklady 7, 414-417.",
 )
 
+BIBTEX = """
+@article{Chigurupati2026,
+    author = {Chigurupati, Sreekar and Garyfallidis, Eleftherios},
+    title = {{SuCor}: Susceptibility Distortion Correction via Parameter-Free and
+             Self-Regularized Optimal Transport},
+    journal = {arXiv:2603.16758},
+    url = {https://arxiv.org/abs/2603.16758},
+    year = 2026
+}
+"""
+SENTENCE = (
+    f"The field was estimated with sucor-nipype {__version__}, an implementation of SuCor "
+    "(Chigurupati and Garyfallidis, 2026)."
+)
+CREDIT = f'Where a methods text credits TOPUP, write instead: "{SENTENCE}"'
+PRECOMPUTED = (
+    "For fMRIPrep, give this folder as the last of --derivatives. Its methods text will not name "
+    f'SuCor, so add: "{SENTENCE}"'
+)
+
 SECOND_STEP = {
     "ot": "The field was smoothed under a bending-energy penalty whose strength followed from the "
     "discrepancy principle (Morozov, 1966).",

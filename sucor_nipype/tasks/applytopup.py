@@ -16,8 +16,7 @@ from ..core.unwarp.resampling import unwarp_onto
 from ..errors import SucorError
 from ..io import fsl
 from ..io.nifti import open_image, write_volumes
-from ..io.scans import described
-from ..io.sidecars import read_metadata
+from ..io.scans import described_by_arguments
 from ..io.text import read_table
 from .correction import corrected_header, finite, modulation_of
 from .field_files import find_field
@@ -33,7 +32,7 @@ class TopupCorrection:
         for path, row in zip(paths, rows, strict=True):
             series = open_image(path)
             encoding = fsl.row_encoding(table, row, acqparams, series)
-            self.scans.append(described(series, encoding, "acqparams", read_metadata(path)))
+            self.scans.append(described_by_arguments(series, encoding, "acqparams"))
         self.first = first = self.scans[0].series
         for series in (scan.series for scan in self.scans):
             mirrored = fsl.is_mirrored(series.affine) != fsl.is_mirrored(first.affine)
@@ -43,15 +42,20 @@ class TopupCorrection:
                     series.name, cause, "Correct each scan by itself, with --method=jac"
                 )
 
-        self.found = find_field(topup, first)
+        self.found = find_field(topup, first, coefficients_first=True)
         self.field = Image(self.found.field.on_grid(first.affine, first.shape, 2), first.affine)
-        self.warnings: list[str] = []
+        self.warnings = [w for scan in self.scans for w in scan.content.warnings(scan.name)]
         known = self.found.motions() if self.found.movpar else []
         self.motions = [known[row - 1] if row <= len(known) else np.eye(4) for row in rows]
         if known and max(rows) > len(known):
             self.warnings.append(
                 f"{self.found.movpar} has no row {max(rows)}, so the head is taken to lie as in "
                 "topup's first volume."
+            )
+        elif not known and max(rows) > 1:
+            self.warnings.append(
+                f"{self.found.path} has no movements, so any motion between topup's volumes is "
+                "not corrected. To keep it, give --topup the name that topup got as --out."
             )
         self.modulations = [modulation_of(scan, True, self.warnings) for scan in self.scans]
 

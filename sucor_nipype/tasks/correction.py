@@ -18,7 +18,8 @@ from ..core.tissue.masking import brain_mask
 from ..core.unwarp.placement import Placement, place_field
 from ..core.unwarp.resampling import Unwarper, jacobian
 from ..errors import SucorError
-from ..io.content import CORRECTED_MARK, Kind
+from ..io.content import CORRECTED_MARK
+from ..io.kinds import OVERRULE, Kind
 from ..io.nifti import header_like, write_volumes
 from ..io.record import TargetRecord
 from ..io.scans import EpiFile
@@ -81,15 +82,18 @@ def modulation_of(scan: EpiFile, wanted: bool, warnings: list[str]) -> list[bool
     signal = content.modulated(scan.series.count)
     if wanted and not all(signal):
         warnings.append(
-            f"{scan.name}: what is a ratio or a quantitative map ({content.evidence}) does not "
-            "pile up, and was not modulated."
+            f"{scan.name}: what is a ratio or a quantitative map ({content.why_no_signal}) does "
+            "not pile up, and was not modulated."
         )
     return [wanted and is_signal for is_signal in signal]
 
 
 def phase_refused(scan: EpiFile, evidence: str) -> SucorError:
     cause = f"is a phase image ({evidence}), which cannot be interpolated across its wraps"
-    remedy = "Correct the real and imaginary parts, and take the phase of those"
+    remedy = (
+        "Correct the real and imaginary parts, and take the phase of those. A magnitude image "
+        f"would do; {OVERRULE}"
+    )
     return SucorError(scan.series.name, cause, remedy)
 
 
@@ -105,7 +109,8 @@ def typical_volume(scan: EpiFile, options: Options) -> tuple[Array, int]:
         indices = indices[:1] or [int(scan.bvals.argmin())]
     volumes = list(scan.series.volumes(indices or [0]))
     spoiled = sum(int(np.count_nonzero(~np.isfinite(volume))) for volume in volumes)
-    if options.jacobian and scan.content.kind is Kind.MAGNITUDE and looks_like_phase(volumes[0]):
+    assumed = scan.content.kind is Kind.MAGNITUDE and not scan.content.stated
+    if options.jacobian and assumed and looks_like_phase(volumes[0]):
         raise phase_refused(scan, "its values are spread evenly about 0")
     middle = np.median([*map(finite, volumes)], axis=0) if volumes[1:] else finite(volumes[0])
     return np.abs(middle) if scan.content.kind is Kind.COMPONENT else np.maximum(middle, 0), spoiled
@@ -140,7 +145,7 @@ def plan_correction(
     if motion is None and reference is not None and options.register and comparable:
         reference = Image(np.maximum(finite(reference.data), 0), reference.affine)
         placement = place_field(field, reference, EpiImage(typical, affine, scan.encoding))
-        motion, alignment = placement.motion, "rejected" if placement.rejected else "registered"
+        motion, alignment = placement.motion, placement.alignment
     motion = np.eye(4) if motion is None else motion
 
     moved = field.moved(motion)

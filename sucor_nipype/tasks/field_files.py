@@ -34,7 +34,8 @@ class FoundField:
         if self.movpar is None:
             cause = "has no _movpar.txt for --inindex"
             raise SucorError(self.path, cause, "Give the name that topup got as --out")
-        space = fsl.FslSpace(self.field.affine, self.field.data.shape)
+        zooms = fsl.stated_zooms(open_image(self.path))
+        space = fsl.FslSpace(self.field.affine, self.field.data.shape, zooms)
         return [space.motion(row) for row in fsl.read_movpar(self.movpar)]
 
     def motion(self, row: int) -> Array:
@@ -45,10 +46,10 @@ class FoundField:
         return motions[row - 1]
 
 
-def find_field(name: str, scan: ImageFile) -> FoundField:
+def find_field(name: str, scan: ImageFile, coefficients_first: bool = False) -> FoundField:
     """topup's coefficients do not know their place, so they take the grid of ``scan``."""
-    candidates = fsl.input_name(f"{name}_fieldcoef"), fsl.input_name(name)
-    path = next((path for path in candidates if os.path.lexists(path)), Path(name))
+    is_base = fsl.stored_as(name, "_fieldcoef") and (coefficients_first or not os.path.isfile(name))
+    path = fsl.input_name(name, "_fieldcoef" if is_base else "")
     series = open_image(path)
     if (
         stem(path).endswith("_fieldcoef")

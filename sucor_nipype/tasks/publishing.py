@@ -11,9 +11,9 @@ import numpy as np
 from ..bids.derivatives import EstimateOutputs, TargetOutputs, figure_path
 from ..io import itk
 from ..io.atomic import copy_file, write_json, write_text
-from ..io.content import Kind, kind_of, read_context
+from ..io.content import read_context
 from ..io.gradients import read_bvals, read_bvecs, write_table
-from ..io.nifti import open_image, stem
+from ..io.nifti import open_image
 from ..io.record import Record, to_json
 from ..io.sdcflows import never_parallel
 from ..options import Options
@@ -44,8 +44,7 @@ def publish(
     for kind, figure in figures.items():
         copy_file(figure, figure_path(outputs.sidecar, kind))
     for target, files in zip(outputs.targets, corrected, strict=True):
-        is_map = kind_of(stem(target.image), target.metadata)[0] is Kind.MAP
-        modulated = options.jacobian and not is_map
+        modulated = options.jacobian and not target.is_map
         applied = {"Interpolation": options.interpolation, "JacobianModulation": modulated}
         publish_target(replace(target, metadata=target.metadata | applied), files, estimate)
     write_json(outputs.sidecar, outputs.metadata | to_json(record))

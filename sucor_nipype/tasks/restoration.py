@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..core.space.types import Array
 from ..core.unwarp.restoration import Restorer
 from ..errors import SucorError
 from ..io.gradients import read_bvecs
+from ..io.kinds import OVERRULE
 from ..io.scans import EpiFile, describe_grid
 from ..io.sidecars import companions
 from ..io.text import as_number
@@ -60,8 +62,9 @@ def require_same_measurement(scans: Sequence[EpiFile]) -> list[str]:
     """Refuse scans whose volumes differ one for one, and warn of what cannot be checked."""
     for scan in scans:
         if not all(scan.content.modulated(scan.series.count)):
-            cause = f"is not all signal ({scan.content.evidence}), and only signal can be restored"
-            raise SucorError(scan.series.name, cause, APART)
+            cause = f"is not all signal ({scan.content.why_no_signal}), as restoration needs"
+            remedy = f"{APART}. A magnitude image would do; {OVERRULE}"
+            raise SucorError(scan.series.name, cause, remedy)
     first, warnings = scans[0], []
     for other in scans[1:]:
         if difference := first_difference(first, other):
@@ -109,5 +112,8 @@ def first_difference(one: EpiFile, other: EpiFile) -> str | None:
 
 
 def directions(scan: EpiFile) -> Array | None:
-    files = companions(scan.series.path, ".bvec") if scan.series.path else []
-    return read_bvecs(files[-1], scan.series.count) if files else None
+    """None without a table that fits, which restoration can do without."""
+    for path in companions(scan.series.path, ".bvec")[-1:] if scan.series.path else ():
+        with suppress(SucorError):
+            return read_bvecs(path, scan.series.count)
+    return None

@@ -12,6 +12,7 @@ from ..core.tissue.levels import looks_like_phase, tissue_threshold
 from ..core.tissue.measured import measured
 from ..core.tissue.similarity import correlation
 from ..errors import SucorError
+from ..io.kinds import OVERRULE
 from ..io.scans import EpiFile
 from ..options import Options
 
@@ -41,9 +42,9 @@ def choose_sources(scan: EpiFile, options: Options) -> Sources:
         indices = confirmed(scan, indices, options, sources)
     indices, spoiled = indices[: options.max_volumes], 0
     for index, data in zip(indices, scan.series.volumes(indices), strict=True):
-        if looks_like_phase(data):
+        if not scan.content.stated and looks_like_phase(data):
             cause = "its values are those of a phase image, or of another signed one"
-            raise SucorError(scan.series.name, cause, "Give the magnitude image")
+            raise SucorError(scan.series.name, cause, f"Give the magnitude image; {OVERRULE}")
         spoiled += zero_bad_values(data)
         if data.max() > data.min():
             sources.volumes[index] = EpiImage(

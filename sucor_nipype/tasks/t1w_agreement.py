@@ -41,7 +41,7 @@ def compare_with_t1w(
 ) -> Agreement:
     grid, size = (after.affine, after.data.shape), diameter(after)
     mask = brain_mask(after, size) if brain is None else brain.on_grid(*grid) > 0.5
-    anatomy = Anatomy(Image(next(t1w.volumes([0])), t1w.affine), size)
+    anatomy = Anatomy(t1w.opening(), size)
     if not mask.any() or (fit := anatomy.search(after, mask)) is None:
         remedy = "Check that it is of the same head, and that any mask covers the brain"
         raise SucorError(t1w.name, "could not be aligned to the scan", remedy)

@@ -18,7 +18,7 @@ from ..io.content import content_of
 from ..io.gradients import write_table
 from ..io.nifti import ImageFile, header_like, image_like, write_image, write_volumes
 from ..io.scans import EpiFile
-from ..io.sidecars import read_metadata
+from ..io.sidecars import spare_metadata
 from ..options import Options
 from .correction import finite
 from .estimation import Member, Solution, solve
@@ -31,7 +31,7 @@ def scans_by_acqparams(series: ImageFile, acqparams: Path) -> list[EpiFile]:
     selections: dict[Encoding, list[int]] = {}
     for index, encoding in enumerate(fsl.read_acqparams(acqparams, series)):
         selections.setdefault(encoding, []).append(index)
-    content = content_of(series, read_metadata(series.path) if series.path else {})
+    content = content_of(series, spare_metadata(series.path) if series.path else {}, strict=False)
     # The table speaks for each volume, and may well call a corrected one undistorted.
     content = replace(content, corrected="")
     return [
@@ -46,7 +46,7 @@ class TopupFiles:
     def __init__(self, solution: Solution, output_type: str = "NIFTI_GZ") -> None:
         self.solution, self.output_type = solution, output_type
         self.first = solution.scans[0].series
-        self.space = fsl.FslSpace(self.first.affine, self.first.shape)
+        self.space = fsl.FslSpace(self.first.affine, self.first.shape, self.first.pixdim)
         self.members = solution.members
         if (
             all(scan.series is self.first for scan in solution.scans)
@@ -67,7 +67,7 @@ class TopupFiles:
     def coefficients(self, base: str | Path) -> Path:
         return write_image(
             self.name(base, "_fieldcoef"),
-            fsl.fieldcoef_image(self.solution.field, self.solution.fit.size),
+            fsl.fieldcoef_image(self.solution.field, self.solution.fit.size, self.first.pixdim),
         )
 
     def movpar(self, path: Path) -> Path:

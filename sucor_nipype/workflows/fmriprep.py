@@ -3,14 +3,28 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import MutableMapping
+from collections.abc import Mapping, MutableMapping
 from importlib import import_module
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
+from unittest.mock import patch
 
+from nipype.pipeline.engine import Node
+
+from ..bids.labels import stripped
 from ..errors import SucorError
+from ..interfaces.announcing import Announce
+from ..io.sidecars import shim_setting
+from ..qc.methods import BIBTEX
 from .fieldmap import init_sucor_wf
 
 TESTED_SERIES = ("25.2",)
+BUILDERS, SUBJECTS = "fmriprep.cli.workflow", "fmriprep.workflows.base"
+CITATION_KEYS = {
+    "(Andersson et al., 2003)": "[@topup]",
+    "(Chigurupati and Garyfallidis, 2026)": "[@Chigurupati2026]",
+}
 
 
 def attribute_of(module: str, name: str) -> Any:
@@ -31,12 +45,42 @@ def replace_topup() -> None:
 
 
 def hook_into_fmriprep() -> None:
-    """Make fMRIPrep start its graph-building child process with `build_workflow`."""
-    stock = attribute_of("fmriprep.cli.workflow", "build_workflow")
-    names = vars(sys.modules["fmriprep.cli.workflow"])
-    names.setdefault("stock_build_workflow", stock)
-    names["build_workflow"] = build_workflow
+    """Make fMRIPrep start its child processes with `build_workflow` and `build_boilerplate`."""
+    for ours in build_workflow, build_boilerplate:
+        stock = attribute_of(BUILDERS, ours.__name__)
+        names = vars(sys.modules[BUILDERS])
+        names.setdefault(f"stock_{ours.__name__}", stock)
+        names[ours.__name__] = ours
     replace_topup()
+
+
+def build_boilerplate(config_file: str, workflow: Any) -> None:
+    """fMRIPrep's own, from a bibliography that has the paper."""
+    hook_into_fmriprep()
+    loader = attribute_of("fmriprep.data", "load")
+    text = loader.readable("boilerplate.bib").read_text() + BIBTEX
+    bibliography = SimpleNamespace(read_text=lambda: text)
+    with patch("fmriprep.data.load", SimpleNamespace(readable=lambda _: bibliography)):
+        attribute_of(BUILDERS, "stock_build_boilerplate")(config_file, workflow)
+
+
+def add_verdict(estimator: Any, fields_by_run: Mapping[str, str]) -> None:
+    """Have SuCor's workflow for an estimator, if one was built, announce and cite itself."""
+    workflow, execution = estimator._wf, attribute_of("fmriprep.config", "execution")
+    if workflow is None or (sucor := workflow.get_node("sucor")) is None:
+        return
+    shims = {
+        Path(run).name: shim_setting(execution.layout.get_metadata(run))
+        for run, identifier in fields_by_run.items()
+        if identifier == estimator.bids_id
+    }
+    label, folder = stripped(estimator.bids_id), str(execution.fmriprep_dir)
+    verdict = Announce(label=label, output_dir=folder, shims=shims)
+    node = Node(verdict, name="sucor_verdict", run_without_submitting=True)
+    node.config = sucor.config
+    workflow.connect(sucor, "out_sidecar", node, "sidecar")
+    for plain, key in CITATION_KEYS.items():
+        workflow.__desc__ = workflow.__desc__.replace(plain, key)
 
 
 def build_workflow(config_file: str, retval: MutableMapping[str, Any]) -> MutableMapping[str, Any]:
@@ -45,8 +89,21 @@ def build_workflow(config_file: str, retval: MutableMapping[str, Any]) -> Mutabl
     A graph that has TOPUP all the same is refused.
     """
     hook_into_fmriprep()
-    attribute_of("fmriprep.cli.workflow", "stock_build_workflow")(config_file, retval)
-    workflow = retval.get("workflow")
+    search, found_fields = attribute_of(SUBJECTS, "map_fieldmap_estimation"), []
+
+    def noted_search(*arguments: Any, **keywords: Any) -> Any:
+        found_fields.append(search(*arguments, **keywords))
+        return found_fields[-1]
+
+    # The real one is a proxy, which would keep a copy of the graph and not the graph.
+    built: dict[str, Any] = {}
+    with patch(f"{SUBJECTS}.map_fieldmap_estimation", noted_search):
+        attribute_of(BUILDERS, "stock_build_workflow")(config_file, built)
+    for estimators, fields_by_run in found_fields:
+        for estimator in estimators:
+            add_verdict(estimator, fields_by_run)
+    retval.update(built)
+    workflow = built.get("workflow")
     nodes = [] if workflow is None else workflow._get_all_nodes()
     if found := [
         node

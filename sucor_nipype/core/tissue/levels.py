@@ -85,6 +85,20 @@ def noise_floor(image: Array) -> float:
     return min(1.65 * quantile(air, 0.25), median(air))
 
 
+def has_dark_air(image: Array) -> bool:
+    """Whether it looks like a magnitude. A phase is signed, or as bright in air as in tissue."""
+    values = np.nan_to_num(sample(image), posinf=0, neginf=0)
+    level = tissue_level(values)
+    return bool(np.mean(values < -0.1 * level) < 0.01 and np.mean(values < 0.15 * level) > 0.2)
+
+
+def has_noisy_air(image: Array) -> bool:
+    """Whether it looks acquired. A computed map is masked in air, or is wild there."""
+    values = np.nan_to_num(sample(image), posinf=0, neginf=0)
+    faint = (values > 0) & (values < 0.15 * tissue_level(values))
+    return has_dark_air(image) and bool(np.mean(faint) > 0.1)
+
+
 def looks_like_phase(image: Array) -> bool:
     """Whether values are spread about evenly to both sides of 0, as no signal's are."""
     values = sample(image, 20_000)

@@ -21,15 +21,15 @@ class Placement:
     """Where the field's head is in a target, as a map between world points.
 
     ``agreement`` is that of the corrected target with the field's reference, and
-    the other two are what the opposite field and no field would give. ``rejected`` says that the
-    fit was worse than the headers' alignment, which was kept.
+    the other two are what the opposite field and no field would give. ``alignment`` is
+    ``registered``, or ``headers`` where those were as good, or ``rejected`` where they were better.
     """
 
     motion: Array
     agreement: float
     agreement_negated: float
     agreement_uncorrected: float
-    rejected: bool
+    alignment: str
 
 
 def place_field(field: Image, reference: Image, target: EpiImage) -> Placement:
@@ -55,7 +55,6 @@ def place_field(field: Image, reference: Image, target: EpiImage) -> Placement:
     negated, plain = (fit(sign, 1, motion)[1] for sign in (-1, 0))
     by_headers = registration.agreement(corrected(np.eye(4), 1), np.eye(4))
     if agreement < by_headers:
-        return Placement(
-            np.eye(4), by_headers, negated, plain, rejected=agreement < by_headers - TIE
-        )
-    return Placement(motion, agreement, negated, plain, rejected=False)
+        kept = "rejected" if agreement < by_headers - TIE else "headers"
+        return Placement(np.eye(4), by_headers, negated, plain, kept)
+    return Placement(motion, agreement, negated, plain, "registered")
