@@ -78,8 +78,9 @@ def kind_of(name: str, metadata: Mapping[str, Any], voxels: Callable[[], Array])
     if (stated := str(metadata.get(KIND_KEY)).lower()) in ("magnitude", "map"):
         is_map = stated == "map"
         return Finding(Kind[stated.upper()], f"its {KIND_KEY} says so" * is_map, stated=True)
-    found, doubted = list(hints(name, metadata)), ""
+    found, doubted = list(hints(name, metadata)), None
     words = {word for word, _, _ in found}
+    called_magnitude = not words.isdisjoint({"m", "mag", "magnitude"})
     for claim, (kind, pattern) in CLAIMS.items():
         backing = {where: weight for word, where, weight in found if re.fullmatch(pattern, word)}
         if not backing:
@@ -87,7 +88,7 @@ def kind_of(name: str, metadata: Mapping[str, Any], voxels: Callable[[], Array])
         weight, evidence = sum(backing.values()), next(iter(backing))
         is_part = kind in (Kind.PHASE, Kind.COMPONENT)
         if is_part:
-            against = int(not words.isdisjoint({"m", "mag", "magnitude"}))
+            against = int(called_magnitude)
         else:
             weight, against = weight + ("derived" in words), int("original" in words)
         # The voxels are read only where they could turn the scale. A trace looks like any scan.
@@ -95,8 +96,10 @@ def kind_of(name: str, metadata: Mapping[str, Any], voxels: Callable[[], Array])
             against += (has_dark_air if is_part else has_noisy_air)(voxels())
         if weight > against:
             return Finding(kind, evidence, claim if is_part else "mag")
-        doubted = doubted or evidence
+        # Phase correction can leave a real part positive, so only a word rules that out.
+        part = claim if kind is Kind.COMPONENT and not called_magnitude else "mag"
+        doubted = doubted or Finding(evidence=evidence, part=part)
     ending = name_parts(name)[1]
     if ending != name and re.fullmatch(MAP_WORDS, ending.lower()) and not has_noisy_air(voxels()):
-        doubted = doubted or f"its name ends in {ending}"
-    return Finding(evidence=doubted)
+        doubted = doubted or Finding(evidence=f"its name ends in {ending}")
+    return doubted or Finding()

@@ -60,7 +60,7 @@ def test_arguments_and_the_exit_code_pass_through_and_nothing_is_left(tmp_path):
     script = write_script("show", 'printf "%s|" "$@"; exit 7')
     result = as_fsl(script, *words, TMPDIR=str(scratch))
     assert (result.returncode, result.stdout) == (7, "a b|$HOME|--write||*|")
-    assert "credits TOPUP" in result.stderr
+    assert "never called" in result.stderr
     assert list(scratch.iterdir()) == []
     assert as_fsl("no-such-command").returncode == 127
 

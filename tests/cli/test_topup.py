@@ -50,7 +50,11 @@ def test_topups_coefficients_rebuild_its_field(data, case):
 
 def test_our_coefficients_have_topups_header_also_with_wider_knots(data):
     folder = data / "topup_format/k2"
-    ours = fsl.fieldcoef_image(open_image(folder / "topup_hz.nii.gz").single(), size=250)
+    ours = fsl.fieldcoef_image(
+        open_image(folder / "topup_hz.nii.gz").single(),
+        250,
+        open_image(folder / "topup_hz.nii.gz").pixdim,
+    )
     theirs = nb.load(folder / "topup_fieldcoef.nii.gz")
     assert ours.shape == theirs.shape
     assert np.abs(values(ours) - values(theirs))[3:-3, 3:-3, 3:-3].max() < 0.5
@@ -222,7 +226,7 @@ def test_no_command_overwrites_its_input(capsys):
     nb.save(small_estimate().fieldmap, "field.nii")
     for extension in (".nii.gz", ".json"):
         Path(f"neg{extension}").rename(f"corrected{extension}")
-    assert call("topup", "--imain=pos", "--datain=acq.txt", "--iout=pos") == 1
+    assert call("topup", "--imain=pos", "--datain=acq.txt", "--logout=acq.txt") == 1
     assert call("apply", pos, "--fieldmap", "field.nii", "-o", pos) == 1
     assert call("estimate", pos, "corrected.nii.gz", "-o", ".") == 1
     assert capsys.readouterr().err.count("is an input, and would be overwritten") == 3

@@ -122,6 +122,7 @@ def test_sdcflows_with_real_afni_moves_the_field_only_by_a_constant(data):
     result = as_fsl(sys.executable, "-c", need("tests.cli.test_as_fsl").SDCFLOWS)
     assert result.returncode == 0, result.stdout + result.stderr
     ours = estimate(images, codes, times)
-    gap = (values("hz.nii.gz") - values(ours.fieldmap))[values(ours.mask) > 0]
+    theirs = values("hz.nii.gz")[..., : images[0].shape[2]]  # it pads to an even count of slices
+    gap = (theirs - values(ours.fieldmap))[values(ours.mask) > 0]
     print(f"gap {np.median(np.abs(gap)):.2f} Hz, of which constant {np.median(gap):.2f}")
     assert np.median(np.abs(gap - np.median(gap))) < 0.6

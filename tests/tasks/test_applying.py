@@ -10,11 +10,13 @@ from scipy import ndimage
 from sucor_nipype import SucorError, apply, restore
 from sucor_nipype.core.space.rigid import rigid_matrix
 from sucor_nipype.core.tissue.registration import RigidRegistration
+from sucor_nipype.interfaces import ApplySuCor
 from tests.support import (
     OPPOSED,
     acquire,
     call,
     ncc,
+    read_json,
     reoriented,
     rms,
     save_scan,
@@ -111,6 +113,16 @@ def test_a_fit_worse_than_the_headers_is_dropped_and_said(monkeypatch, capsys):
     assert values("out.nii") == pytest.approx(
         values(apply(small_pair()[0], small_estimate().fieldmap, "j", 0.05))
     )
+
+
+def test_a_record_says_headers_where_they_were_kept(monkeypatch):
+    monkeypatch.setattr(RigidRegistration, "align", lambda *_, **__: rigid_matrix(np.eye(6)[3] / 9))
+    nb.save(small_estimate().fieldmap, "field.nii")
+    nb.save(apply(small_pair()[0], small_estimate().fieldmap, "j", 0.05), "head.nii")
+    scan = save_scan("scan.nii", small_pair()[0], "j")
+    outputs = ApplySuCor(in_file=scan, fieldmap="field.nii", reference="head.nii").run().outputs
+    record = read_json(outputs.out_sidecar)
+    assert (record["Alignment"], record["MotionMm"]) == ("headers", 0)
 
 
 def test_restoration_recovers_what_piled_up():

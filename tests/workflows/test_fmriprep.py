@@ -1,5 +1,6 @@
 """Both routes into the installed fMRIPrep."""
 
+import json
 import os
 import subprocess
 import sys
@@ -10,7 +11,20 @@ import numpy as np
 import pytest
 
 from sucor_nipype.cli import fmriprep as command
-from tests.support import OPPOSED, Dataset, call, ncc, need, reoriented, rms, small_pair, values
+from sucor_nipype.interfaces.announcing import Announce
+from tests.support import (
+    OPPOSED,
+    Dataset,
+    call,
+    ncc,
+    need,
+    read_json,
+    reoriented,
+    rms,
+    small_estimate,
+    small_pair,
+    values,
+)
 
 
 def corrected_by_fmriprep(raw, derivatives, subject, bold):
@@ -141,6 +155,20 @@ def test_the_graph_built_in_a_spawned_child_has_sucor_and_no_topup(data):
     result = run_wrapped(data, START="spawn")
     assert "BUILT True True False" in result.stdout, result.stderr
     assert result.returncode == 42
+
+
+def test_the_verdict_is_logged_kept_and_left_for_the_report(tmp_path, caplog):
+    sidecar = small_estimate().sidecar
+    scans = [s | {"Name": "sub-1_ses-a_epi.nii", "ShimSetting": [1]} for s in sidecar["Scans"]]
+    Path("sucor.json").write_text(json.dumps(sidecar | {"Scans": scans}))
+    shims = {"<b>moved": [2.0], "same": [1.0], "unknown": None}
+    Announce(sidecar="sucor.json", output_dir=str(tmp_path), label="x", shims=shims).run()
+    record = read_json("sub-1/ses-a/fmap/sub-1_ses-a_fmapid-x_desc-sucor_fieldmap.json")
+    (flag,) = record["Flags"]
+    assert (record["Status"], flag["Code"]) == ("check", "shim_differs")
+    assert flag["Reason"] in caplog.text
+    part = Path("sub-1/figures/sub-1_ses-a_fmapid-x_desc-pepolar_fieldmap.html").read_text()
+    assert "&lt;b&gt;moved was acquired with other shim" in part
 
 
 def test_a_graph_that_still_has_topup_is_refused(data):
