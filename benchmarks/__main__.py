@@ -9,10 +9,10 @@ from contextlib import chdir
 from functools import partial
 from tempfile import TemporaryDirectory
 
-from . import accuracy, paper, protocols, simulated, speed, studies, verdicts
+from . import accuracy, anatomy, paper, protocols, simulated, speed, studies, verdicts
 from .harness import DATA, ROOT, as_table, write_table
 
-NEED_ONLY_THE_CLONE = ("protocols", "simulated", "verdicts", "growth")
+NEED_ONLY_THE_CLONE = ("protocols", "simulated", "verdicts", "single", "growth")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("tables", nargs="*", help="the tables to write (default: all)")
@@ -28,6 +28,8 @@ tables = {
     "protocols": protocols.worst_cases,
     "simulated": partial(simulated.errors, args.pyhysco),
     "verdicts": verdicts.verdicts,
+    "single": anatomy.simulated_heads,
+    "anatomy": anatomy.real_heads,
     "accuracy": accuracy.accuracy,
     "departures": accuracy.departures,
     "paper": paper.on_siemens,

@@ -24,6 +24,7 @@ from .harness import Rows, load_case, peers, score
 
 CASES = (
     *("siemens", "canon", "ge", "phantom", "gel", "rat", "cord"),
+    *("phys_hcp", "phys_biobank", "phys_long", "phys_hcp_bold"),
     *("phys_se", "phys_7t", "phys_nod", "phys_ge", "phys_flat", "phys_cross"),
     *("sim_hcp", "sim_motion", "sim_unequal"),
 )

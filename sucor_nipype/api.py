@@ -18,11 +18,11 @@ from .io.encoding import DIRECTION, READOUT, Remedies, read_encoding
 from .io.nifti import checked_image, image_like
 from .io.record import to_json
 from .io.scans import EpiFile, described_by_arguments
+from .judging import assess
 from .options import Options
 from .tasks.correction import Correction, plan_correction
 from .tasks.estimation import solve
 from .tasks.field_files import read_field
-from .tasks.pair_quality import assess
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,7 @@ def estimate(
     *,
     method: str = Options.method,
     noise: str = Options.noise,
+    anatomy: nb.Nifti1Image | None = None,
     nthreads: int = 1,
 ) -> Estimate:
     """Estimate the off-resonance field from scans that differ in their phase encoding.
@@ -84,6 +85,8 @@ def estimate(
         Each image's ``TotalReadoutTime`` in seconds, or one for all. An undistorted image has 0.
     method, noise
         ``"refined"`` or ``"ot"``; ``"field"`` or ``"background"``.
+    anatomy
+        A T1w or T2w of the same head. With it, one image is enough, for a weaker estimate.
 
     Raises
     ------
@@ -92,8 +95,9 @@ def estimate(
     """
     options = Options(method=method, noise=noise)
     scans = as_scans(images, pe_dirs, readout_times)
+    guide = None if anatomy is None else checked_image(anatomy, name_of(anatomy, "anatomy"))
     with threads(nthreads):
-        solution = solve(scans, options)
+        solution = solve(scans, options, guide)
         result = assess(solution, options)
     arrays = solution.fit.field, *result.images
     fieldmap, corrected, mask, support, misplaced = (image_like(images[0], data) for data in arrays)

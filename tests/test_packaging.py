@@ -19,7 +19,19 @@ from sucor_nipype.cli.app import build_parser
 from tests.support import BIN, ROOT, Dataset, need, read_json, run_command
 
 DESCRIPTOR = ROOT / "container/boutiques.json"
-LAYERS = ["core", "io", "qc", "bids", "tasks", "demo", "interfaces", "workflows", "app", "cli"]
+LAYERS = [
+    "core",
+    "io",
+    "judging",
+    "qc",
+    "bids",
+    "tasks",
+    "demo",
+    "interfaces",
+    "workflows",
+    "app",
+    "cli",
+]
 
 
 def test_imports_point_one_way():

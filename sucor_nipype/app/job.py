@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from .._version import __version__
-from ..bids.plan import SubjectPlan, plan_subject
+from ..bids.plan import SubjectPlan
+from ..bids.planner import plan_subject
 from ..bids.selection import Selection
 from ..errors import SucorError
 from ..options import Options

@@ -41,7 +41,8 @@ def run_participants(job: Job, subjects: Sequence[str]) -> int:
     for outcome in run_batches(job, subjects):
         lines += summary_lines(job, outcome)
         problems += outcome.problems
-        has_bold |= any(t.suffix == "bold" for e in outcome.plan.estimates for t in e.targets)
+        paired = (estimate for estimate in outcome.plan.estimates if not estimate.anatomy)
+        has_bold |= any(file.suffix == "bold" for e in paired for file in e.targets)
     say("\n".join(["", "Summary", *lines, *["", PRECOMPUTED] * has_bold]))
     for message in dict.fromkeys(map(str, problems)):
         say(f"error: {message}", error=True)

@@ -61,7 +61,11 @@ def fingerprint(job: Job, plan: SubjectPlan) -> str:
         plan.notes,
     ]
     for estimate in plan.estimates:
-        files = estimate.sources + estimate.targets + ([estimate.t1w] if estimate.t1w else [])
+        files = [
+            *estimate.sources,
+            *estimate.targets,
+            *filter(None, [estimate.t1w, estimate.anatomy]),
+        ]
         tables = [path for file in files for path in files_beside(file.path)]
         facts += [
             estimate.label,

@@ -28,6 +28,8 @@ def plan_lines(plan: SubjectPlan) -> Iterator[str]:
     for estimate in plan.estimates:
         yield f"  field {estimate.label}"
         yield from (f"    from      {described(source)}" for source in estimate.sources)
+        if estimate.anatomy:
+            yield f"    and       {estimate.anatomy.relative}"
         for target in estimate.targets:
             yield f"    corrects  {described(target)}"
             yield f"              because {estimate.reasons[target]}"

@@ -131,9 +131,10 @@ def estimate_outputs(estimate: EstimatePlan, output_dir: Path) -> EstimateOutput
     }
     images = {kind: Path(f"{base}_desc-{ending}.nii.gz") for kind, ending in endings.items()}
     identifier = estimate.identifier or estimate.label.replace("auto", "auto_")
+    sources = [*estimate.sources, *filter(None, [estimate.anatomy])]
     metadata = {
         "B0FieldIdentifier": identifier,
-        "Sources": [f"bids:raw:{source.relative}" for source in estimate.sources],
+        "Sources": [f"bids:raw:{source.relative}" for source in sources],
         "AnatomicalReference": images["corrected"].name,
         "AssociatedCoefficients": [images["coefficients"].name],
         "IntendedFor": sorted(f"bids:raw:{target.relative}" for target in estimate.targets),
@@ -170,12 +171,13 @@ def target_outputs(
     # fMRIPrep asks for the transform by every entity of a run, its echoes and its part included.
     run = stem(target.path).rpartition("_")[0]
     transform = sidecar.with_name(f"{run}_from-boldref_to-{estimate.label}_mode-image_xfm.txt")
+    for_fmriprep = target in first_files(estimate.targets) and not estimate.anatomy
     return TargetOutputs(
         image=sidecar.with_suffix(".nii.gz"),
         sidecar=sidecar,
         metadata=metadata,
         tables={copy: originals[-1] for copy, originals in found.items() if originals},
-        transform=transform if target in first_files(estimate.targets) else None,
+        transform=transform if for_fmriprep else None,
         is_map=target.kind is Kind.MAP,
     )
 

@@ -15,7 +15,7 @@ from ..errors import SucorError
 from ..io.content import TIME_SERIES
 from ..io.encoding import DIRECTION, READOUT, Remedies
 from ..io.kinds import OVERRULE, Kind, kind_of
-from ..io.nifti import open_image, stem
+from ..io.nifti import ImageFile, open_image, stem
 from ..io.scans import EpiFile, open_scan
 from ..io.sidecars import name_parts, read_metadata, text_list
 from ..options import Options
@@ -49,6 +49,7 @@ class BidsFile:
     kind: Kind = Kind.MAGNITUDE
     no_source: SucorError | None = None
     no_target: str | None = None
+    anatomical: ImageFile | None = None
 
     @property
     def name(self) -> str:
@@ -155,8 +156,8 @@ def read_file(file: BidsFile, options: Options, overrides: Mapping[str, Any]) ->
     """Read as much as the plan needs. A fault is kept with the file, and not raised."""
     try:
         file = with_kind(file)
-        if file.suffix == "T1w":
-            open_image(file.path)
+        if file.suffix in ("T1w", "T2w"):
+            file = replace(file, anatomical=open_image(file.path))
         if file.is_epi or file.datatype == "fmap":
             file = with_kind(with_links(file))
         elif file.suffix in ("T1w", "T2w"):

@@ -13,8 +13,8 @@ from ..errors import SucorError
 from ..io.text import as_number, plain, read_json
 from .index import BidsFile
 
-QUERIES = ("fmap", "bold", "cbv", "dwi", "sbref", "asl", "m0scan", "t1w")
-OTHER_APPS_QUERIES = ("t2w", "flair", "roi", "pet")
+QUERIES = ("fmap", "bold", "cbv", "dwi", "sbref", "asl", "m0scan", "t1w", "t2w")
+OTHER_APPS_QUERIES = ("flair", "roi", "pet")
 # Arguments of pybids' search that are not entities. Only the first changes what is found here.
 SEARCH_OPTIONS = ("regex_search", "scope", "invalid_filters")
 QUERY = re.compile(r"<?Query\.(NONE|REQUIRED|ANY|OPTIONAL)(: \d>)?")
@@ -55,6 +55,7 @@ class Selection:
     filters: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     pe_dirs: Mapping[str, str] = field(default_factory=dict)
     undistorted: Sequence[str] = ()
+    from_anatomy: bool = False
 
     def in_sessions(self, file: BidsFile) -> bool:
         return not self.sessions or file.session in [

@@ -87,6 +87,11 @@ def build_parser() -> argparse.ArgumentParser:
         help="take the scans whose names contain TEXT as undistorted, with a readout time of 0",
     )
     add(
+        *spellings("from-anatomy"),
+        action="store_true",
+        help="correct each run that no pair serves from the T2w or T1w, which is weaker",
+    )
+    add(
         *spellings("dry-run"),
         action="store_true",
         help="print which scans pair, what each pair corrects, and why",
@@ -163,7 +168,9 @@ def run(args: argparse.Namespace) -> int:
         output_dir=args.output_dir,
         work_dir=args.work_dir,
         options=options_from(args, EVERY),
-        selection=Selection(args.session_label, filters, dict(args.pe_dir), args.undistorted),
+        selection=Selection(
+            args.session_label, filters, dict(args.pe_dir), args.undistorted, args.from_anatomy
+        ),
         nprocs=nprocs,
         threads=min(threads, nprocs),
         memory_gb=args.mem,

@@ -1,4 +1,4 @@
-"""Simulate two heads with known fields, run the BIDS-App on them, and print the errors."""
+"""Simulate three heads with known fields, run the BIDS-App on them, and print the errors."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from .common import add_options, execute, new_parser
 SUBJECTS = {
     "demo": ("Error against the true field", "truth_hz.nii.gz"),
     "gradient": ("The same for gradient echoes", "truth_gradient_hz.nii.gz"),
+    "single": ("The same from one scan and a T1w", "truth_single_hz.nii.gz"),
 }
 
 
@@ -38,9 +39,10 @@ def run(args: argparse.Namespace) -> int:
     from ..io.nifti import open_image, write_image
 
     raw, out = args.folder.absolute() / "bids", args.folder.absolute() / "derivatives"
-    say(f"Simulating a spin-echo and a gradient-echo subject in {raw}")
+    say(f"Simulating a spin-echo pair, a gradient-echo pair and a single scan in {raw}")
     truths = write_dataset(raw)
-    if status := app.main([str(raw), str(out), "participant", "--method", args.method]):
+    flags = "--from-anatomy", "--method", args.method
+    if status := app.main([str(raw), str(out), "participant", *flags]):
         return status
     for subject, (title, name) in SUBJECTS.items():
         truth = truths[subject]

@@ -1,4 +1,4 @@
-"""Estimate the off-resonance field from scans of opposite phase-encoding polarity."""
+"""Estimate the off-resonance field from scans of opposite polarity, or from one and a T1w."""
 
 from __future__ import annotations
 
@@ -52,6 +52,12 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="FSL's table, a row a volume, for one file with both polarities",
     )
+    add(
+        "--anatomy",
+        type=Path,
+        metavar="FILE",
+        help="a T1w or T2w of the same head, for a scan that has no reverse scan",
+    )
     add("--report", action="store_true", help="also write DIR/report.html")
     add("--t1w", type=Path, metavar="FILE", help="a T1w image for the report")
     add(
@@ -70,9 +76,9 @@ def run(args: argparse.Namespace) -> int:
     from ..io.encoding import Remedies
     from ..io.nifti import open_image
     from ..io.scans import open_scans
+    from ..judging import assess
     from ..tasks.estimate_folder import IMAGES, EstimateFolder
     from ..tasks.estimation import solve
-    from ..tasks.pair_quality import assess
 
     options, folder = options_from(args, ESTIMATING), EstimateFolder(args.output_dir)
     inputs = [
@@ -80,7 +86,8 @@ def run(args: argparse.Namespace) -> int:
         *(scan.with_name(scan.name.partition(".nii")[0] + ".json") for scan in args.scans),
     ]
     refuse_to_overwrite(
-        inputs + [args.t1w] * bool(args.t1w), [*map(folder.image, IMAGES), folder.sidecar]
+        [*inputs, *filter(None, [args.t1w, args.anatomy])],
+        [*map(folder.image, IMAGES), folder.sidecar],
     )
     if args.acqparams and (args.scans[1:] or args.pe_dir or args.readout_time):
         raise SucorError(
@@ -95,10 +102,11 @@ def run(args: argparse.Namespace) -> int:
     else:
         scans = open_scans(args.scans, options, Remedies(), args.pe_dir, args.readout_time)
     t1w = open_image(args.t1w).single() if args.t1w else None
+    anatomy = open_image(args.anatomy) if args.anatomy else None
     args.output_dir.mkdir(parents=True, exist_ok=True)
 
     with threads(args.nthreads):
-        solution = solve(scans, options)
+        solution = solve(scans, options, anatomy)
         result = assess(solution, options)
         if args.report or t1w:
             from ..tasks.page_figures import review, write_single_report

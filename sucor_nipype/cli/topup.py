@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
     from ..io.atomic import refuse_to_overwrite, write_json
     from ..io.nifti import open_image, stem
     from ..io.record import to_json
-    from ..tasks.pair_quality import assess
+    from ..judging import assess
     from ..tasks.topup_outputs import TopupFiles, solve_like_topup
 
     if ignored := [f"--{name}" for name in TUNING if getattr(args, name) is not None]:

@@ -25,6 +25,23 @@ FAINT_DIMMING = 0.15
 
 
 @dataclass(frozen=True)
+class AnatomyMatch:
+    """How an anatomical image fits the one scan whose field came from it.
+
+    ``aligned`` is that image on the scan's grid. ``likeness`` is the correlation of the scan's
+    detail with what it foretold, and ``support`` that in each place, from 0 to 100. ``sideways_mm``
+    is how far the two differ in shape across the PE axis, which no field could cause. ``air`` is
+    the strength found for the field of its air, which physics puts near 1.
+    """
+
+    aligned: Array
+    likeness: float
+    sideways_mm: float
+    support: Array
+    air: float
+
+
+@dataclass(frozen=True)
 class FieldFit:
     """A field in Hz on the first volume's grid, with the head where it is in that volume.
 
@@ -45,7 +62,8 @@ class FieldFit:
     converged: bool
     rough: Array
     doubt: Array
-    dimming: float
+    dimming: float = 0
+    anatomy: AnatomyMatch | None = None
 
     @property
     def conserves_signal(self) -> bool:

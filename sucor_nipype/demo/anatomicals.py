@@ -1,4 +1,4 @@
-"""Seeded single scans of a head, each with a T1w or T2w whose contrast is no function of its own."""
+"""Seeded single scans, each with a T1w or T2w whose contrast is no function of the scan's."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from numpy.random import Generator
 from . import specimens
 from .cases import Case
 from .kspace import Protocol, Session
-from .magnet import Array
 from .specimens import Specimen, Tissue, soft, texture
 
 # Grey matter, white matter, fluid, muscle and bone; then fat, and vessels and membranes.

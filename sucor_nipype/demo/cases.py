@@ -45,6 +45,12 @@ class Case:
     region: Array
     motion: tuple[float, ...]
 
+    @property
+    def mm_per_hz(self) -> float:
+        """In the first scan."""
+        voxel = self.images[0].header.get_zooms()["ijk".index(self.directions[0][0])]
+        return float(self.readout_times[0] * voxel)
+
     def error(self, field: Array | float) -> float:
         """The mean absolute error in Hz. That of 0 is the error of no correction."""
         return float(np.abs(field - self.truth)[self.region].mean())
@@ -55,10 +61,16 @@ class Case:
         chosen = before >= np.quantile(before, 1 - hottest)
         return float(after[chosen].sum() / before[chosen].sum())
 
+    def left_beyond_constant(self, field: Array) -> float:
+        """`left`, for a field whose constant part is unknown."""
+        before, after = ((f - self.truth)[self.region] for f in (0, field))
+        return float(
+            np.abs(after - np.median(after)).sum() / np.abs(before - np.median(before)).sum()
+        )
+
     def misplaced_percent(self, field: Array) -> float:
         """How much of the region a field leaves over 2 mm off in the first scan."""
-        voxel = self.images[0].header.get_zooms()["ijk".index(self.directions[0][0])]
-        mm = np.abs(field - self.truth)[self.region] * self.readout_times[0] * voxel
+        mm = np.abs(field - self.truth)[self.region] * self.mm_per_hz
         return 100 * float(np.mean(mm > 2))
 
 

@@ -2,6 +2,7 @@
 
 ``sub-demo`` has a spin-echo pair, a BOLD run and a T1w, with the head moving between them.
 ``sub-gradient`` has only two opposed gradient-echo runs, each of which has lost other signal.
+``sub-single`` has a BOLD run and a T1w, and no reverse scan.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from ..io.atomic import write_json
 from ..io.nifti import write_image
 from ..io.text import read_json
 from . import specimens
+from .anatomicals import scan_with_anatomy
 from .head import simulated_head
 from .kspace import Protocol, Session
 from .scanner import STILL, Scanner, with_noise
@@ -45,7 +47,8 @@ def write_dataset(root: Path) -> dict[str, Truth]:
     ):
         raise SucorError(root, "holds other data than the demo's", "Choose another folder")
     write_json(description, {"Name": NAME, "BIDSVersion": "1.10.0"})
-    return {"demo": write_spin_echoes(root), "gradient": write_gradient_echoes(root)}
+    writers = {"demo": write_spin_echoes, "gradient": write_gradient_echoes, "single": write_single}
+    return {label: write(root) for label, write in writers.items()}
 
 
 def save_scan(
@@ -57,6 +60,23 @@ def save_scan(
     datatype, _, rest = name.partition("/")
     write_image(subject / datatype / f"{subject.name}_{rest}.nii.gz", image)
     write_json(subject / datatype / f"{subject.name}_{rest}.json", metadata)
+
+
+def write_single(root: Path) -> Truth:
+    case, save = scan_with_anatomy(1), partial(save_scan, root / "sub-single")
+    bold, t1w = case.images
+    save("anat/T1w", t1w.get_fdata(), t1w.affine)
+    save(
+        "func/task-rest_bold",
+        bold.get_fdata()[..., None],
+        bold.affine,
+        PhaseEncodingDirection=case.directions[0],
+        TotalReadoutTime=case.readout_times[0],
+        RepetitionTime=REPETITION_TIME,
+        TaskName="rest",
+    )
+    # One scan cannot show the field's constant part.
+    return Truth(case.truth - np.median(case.truth[case.region]), case.region, bold.affine)
 
 
 def write_gradient_echoes(root: Path) -> Truth:

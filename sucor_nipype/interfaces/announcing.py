@@ -12,7 +12,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..io.atomic import write_json, write_text
 from ..io.record import Record, read_record, to_json
 from ..io.sidecars import name_parts
-from ..qc.flags import shim_flags
+from ..judging.flags import shim_flags
 from ..qc.methods import REFERENCES
 from ..qc.templating import render
 from .base import SucorInterface, spec_with

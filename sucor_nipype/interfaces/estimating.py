@@ -10,14 +10,14 @@ from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 from ..errors import SucorError
 from ..io import itk
 from ..io.encoding import Remedies
-from ..io.nifti import write_image
+from ..io.nifti import open_image, write_image
 from ..io.scans import open_scans
 from ..io.sdcflows import coefficient_image
+from ..judging import assess
 from ..options import ESTIMATING, options_from
 from ..tasks.estimate_folder import IMAGES, EstimateFolder
 from ..tasks.estimation import solve
 from ..tasks.itk_warps import write_itk_warps
-from ..tasks.pair_quality import assess
 from ..tasks.topup_outputs import TopupFiles
 from .base import DIRECTIONS, SucorInterface, given, spec_with
 
@@ -39,6 +39,7 @@ class SuCorInputSpec(spec_with(ESTIMATING)):  # type: ignore[misc]
     readout_times = InputMultiObject(
         traits.Float, desc="readout times in seconds, overriding the sidecars: one, or one a scan"
     )
+    anatomy = File(exists=True, desc="a T1w or T2w of the head, for a scan with no reverse scan")
     grid_reference = traits.Int(
         0, usedefault=True, desc="the scan whose grid and head position the outputs take"
     )
@@ -89,7 +90,8 @@ class SuCor(SucorInterface):
             )
         scans.insert(0, scans.pop(inputs.grid_reference))
 
-        solution = solve(scans, options)
+        anatomy = open_image(Path(inputs.anatomy)) if given(inputs.anatomy) else None
+        solution = solve(scans, options, anatomy)
         result, saved = assess(solution, options), EstimateFolder(folder)
         saved.save(solution, result)
         outputs: dict[str, Any] = {

@@ -9,7 +9,7 @@ import numpy as np
 from nipype import logging
 from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
 
-from ..bids.plan import usable_plan
+from ..bids.planner import usable_plan
 from ..bids.selection import Selection
 from ..core.space.types import Encoding
 from ..io.atomic import write_json

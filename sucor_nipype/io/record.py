@@ -89,6 +89,16 @@ class Measures:
     double_image_percent: float | None = measure(
         "RMS detail that the two scans show far apart, as they do fat, relative to tissue", "%"
     )
+    anatomy_likeness: float | None = measure(
+        "Correlation of the scan's detail with what the anatomical image foretold. The field was "
+        "fitted to raise it, so it can show a wrong head, and cannot prove a right field"
+    )
+    sideways_mm: float | None = measure(
+        "RMS difference in shape between the scan and the anatomical image across the PE axis", "mm"
+    )
+    air_strength: float | None = measure(
+        "Strength found for the field of the anatomical image's air; near 1 at 3 T"
+    )
 
 
 @dataclass(frozen=True)
@@ -153,6 +163,7 @@ class Record:
     signal_conserved: bool | None = None
     forced_match: bool = False  # only format 2 sets it
     signal_losses: list[SignalLoss] = field(default_factory=list)
+    anatomy: str | None = None
     t1w_registered: bool | None = None
     targets: list[TargetRecord] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -165,19 +176,19 @@ class Record:
 
     @property
     def summary(self) -> str:
-        name, before, after = self.agreement
-        return (
-            f"{name} {before:.3f} before, {after:.3f} after; about "
-            f"{self.measures.misplaced_percent or 0:.1f} % of the brain is over 2 mm off"
-        )
+        share = self.measures.misplaced_percent or 0
+        return f"{self.agreement}; about {share:.1f} % of the brain is over 2 mm off"
 
     @property
-    def agreement(self) -> tuple[str, float | None, float | None]:
-        """The name of the correlation that means most for these scans, and it before and after."""
-        measures = self.measures
+    def agreement(self) -> str:
+        """The correlation that means most for these scans, in words."""
+        if self.anatomy:
+            return "from one scan and an anatomical image, with no pair to confirm it"
+        m = self.measures
+        name, before, after = "pair", m.pair_ncc_before, m.pair_ncc_after
         if self.signal_conserved is False:
-            return "detail correlation", measures.detail_ncc_before, measures.detail_ncc_after
-        return "pair correlation", measures.pair_ncc_before, measures.pair_ncc_after
+            name, before, after = "detail", m.detail_ncc_before, m.detail_ncc_after
+        return f"{name} correlation {before or 0:.3f} before, {after or 0:.3f} after"
 
 
 def key_for(name: str) -> str:

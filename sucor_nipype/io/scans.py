@@ -175,7 +175,8 @@ def distorted_alike(scans: Sequence[EpiFile]) -> SucorError:
     cause = f"has no scan of opposite polarity ({listing}), and scans distorted alike show no field"
     remedy = (
         "An opposed pair is needed, such as j with j-, or else two axes, or an undistorted image: "
-        "add such a scan, or correct PhaseEncodingDirection if it is wrong"
+        "add such a scan, or correct PhaseEncodingDirection if it is wrong. Failing that, a T1w "
+        "can serve, by --anatomy or, in a dataset, --from-anatomy"
     )
     return SucorError(scans[0].series.name, cause, remedy)
 

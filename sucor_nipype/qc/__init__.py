@@ -1,1 +1,1 @@
-"""Judging a correction: measures, flags, figures and pages."""
+"""Showing a correction: figures, pages and methods text."""

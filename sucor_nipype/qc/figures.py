@@ -57,8 +57,12 @@ class Figures:
             for picture in pictures
         ]
 
-    def flicker(self, images: Sequence[Image], titles: Sequence[str], outline: str = "") -> str:
-        return self.svg(self.greys(*images), titles, outline=outline)
+    def flicker(
+        self, images: Sequence[Image], titles: Sequence[str], outline: str = "", alike: bool = True
+    ) -> str:
+        """Images that are ``alike`` share one scale of grey."""
+        pictures = self.greys(*images) if alike else [self.greys(image)[0] for image in images]
+        return self.svg(pictures, titles, outline=outline)
 
     def difference(self, before: Sequence[Image], after: Sequence[Image]) -> str:
         bar = ColourBar(HEAT, 0, 100, "% of mean")

@@ -27,7 +27,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
     },
     "flags": {"Description": "The codes of the flags raised, parted by commas"},
     "reasons": {"Description": "The flags in plain words"},
-    "method": {"Description": "The estimator"},
+    "method": {"Description": "The estimator. anatomy has no reverse scan, and is the weakest"},
     "targets": {"Description": "How many scans the field corrected"},
     **{
         item.name: {"Description": item.metadata["description"]}

@@ -45,6 +45,14 @@ SECOND_STEP = {
 
 
 def estimation_text(method: str, version: str = __version__) -> str:
+    if method == "anatomy":
+        return (
+            "Where no scan of opposite phase encoding was available, the B0 off-resonance field "
+            f"was estimated from one echo-planar image and an anatomical image with sucor-nipype "
+            f"{version}, which fits the field and their rigid alignment together, by matching the "
+            "image's detail to that predicted from the anatomy. This is less exact than an "
+            "estimate from an opposed pair, and leaves the field's constant part unknown."
+        )
     return (
         "The B0 off-resonance field was estimated from echo-planar images that differ in "
         f"phase encoding (Andersson et al., 2003) with sucor-nipype {version}, an "

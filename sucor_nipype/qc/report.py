@@ -18,6 +18,12 @@ FIGURES = {
         "Their difference, before and after",
         "Bright rims are misplaced edges. They should be gone after correction.",
     ),
+    "unfitted": ("The scan and the anatomical image, before", "Edges jump along the PE axis."),
+    "fitted": (
+        "The scan and the anatomical image, after",
+        "The field was fitted to make these agree, so agreement is no proof that it is right. "
+        "Look for what still disagrees, and check that both show one head.",
+    ),
     "field": (
         "The field",
         "Expect a smooth field with peaks above the sinuses and the ear canals.",

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..core.parallel import in_blocks
 from ..core.space.image import EpiImage, Image
-from ..core.space.rigid import coverage, mapped_grid
+from ..core.space.rigid import centre_of, surface_travel
 from ..core.space.types import Array
-from ..core.tissue.levels import diameter, looks_like_phase
+from ..core.tissue.levels import diameter, looks_like_phase, percent
 from ..core.tissue.masking import brain_mask
 from ..core.unwarp.placement import Placement, place_field
 from ..core.unwarp.resampling import Unwarper, jacobian
@@ -24,9 +24,8 @@ from ..io.nifti import header_like, write_volumes
 from ..io.record import TargetRecord
 from ..io.scans import EpiFile
 from ..io.sidecars import shim_setting
+from ..judging.flags import placement_flags
 from ..options import Options
-from ..qc.flags import placement_flags
-from ..qc.measures import centre_of, percent, surface_travel
 
 LEAST_COVERED = 0.1
 WELL_COVERED = 0.9
@@ -149,8 +148,7 @@ def plan_correction(
     motion = np.eye(4) if motion is None else motion
 
     moved = field.moved(motion)
-    points = mapped_grid(np.linalg.solve(moved.affine, affine), shape)
-    covered = float(np.mean(coverage(points, field.data.shape)[brain] > 0))
+    covered = float(np.mean(moved.covers(affine, shape)[brain] > 0))
     if covered < LEAST_COVERED:
         raise SucorError(
             scan.series.name,

@@ -12,8 +12,8 @@ from ..core.space.image import Image
 from ..io.atomic import write_json
 from ..io.nifti import image_like, open_image, write_image
 from ..io.record import Record, read_record, to_json
-from .estimation import Solution
-from .pair_quality import Assessment
+from ..io.solution import Solution
+from ..judging import Assessment
 
 IMAGES = ("fieldmap", "corrected", "mask", "support", "misplaced")
 

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 
 from ..core.estimation import FieldFit, fit_field
 from ..core.pairs import are_crossed, reveal_field
 from ..core.parallel import each
-from ..core.space.image import EpiImage, Image
+from ..core.space.image import EpiImage
 from ..core.space.rigid import coverage, is_identity, mapped_grid
-from ..core.space.types import Array
 from ..core.tissue.averaging import Verdict, average
 from ..core.tissue.levels import diameter, tissue_threshold
 from ..errors import SucorError
+from ..io.nifti import ImageFile
 from ..io.scans import EpiFile, describe_grid, require_field
+from ..io.solution import Member, Solution
 from ..options import Options
-from .sources import choose_sources
+from .sources import choose_sources, zero_bad_values
 
 LEAST_OVERLAP = 0.3
 LEFT_OUT = {
@@ -35,47 +36,17 @@ UNLIKE_VOLUMES = (
 )
 
 
-@dataclass(frozen=True)
-class Member:
-    """One input volume: its scan's number, its index there, and its motion in the world."""
+def solve(scans: Sequence[EpiFile], options: Options, anatomy: ImageFile | None = None) -> Solution:
+    """Estimate the field on the grid, and in the head position, of the first scan.
 
-    scan: int
-    index: int
-    motion: Array
-    used: bool
-
-
-@dataclass(frozen=True)
-class Solution:
-    """``averages`` has a volume for each encoding, in step with ``names`` and ``fit.motions``."""
-
-    scans: Sequence[EpiFile]
-    doubts: list[str | None]
-    averages: list[EpiImage]
-    names: list[str]
-    members: list[Member]
-    fit: FieldFit
-    warnings: list[str]
-
-    @property
-    def field(self) -> Image:
-        return Image(self.fit.field, self.averages[0].affine)
-
-    def motion_of(self, scan: int) -> Array:
-        """The motion of a scan's first unweighted volume."""
-        return next(member.motion for member in self.members if member.scan == scan)
-
-
-def solve(scans: Sequence[EpiFile], options: Options) -> Solution:
-    """Estimate the field on the grid, and in the head position, of the first scan."""
-    require_field(scans)
-    if options.method == "ot" and not any(
-        reveal_field(a.shift, b.shift) and not are_crossed(a.shift, b.shift)
-        for a, b in combinations(scans, 2)
-    ):
-        cause = "has no partner on its own PE axis, which transport needs"
-        raise SucorError(scans[0].series.name, cause, "Use the method 'refined'")
+    An anatomical image serves only scans that do not reveal the field themselves.
+    """
     warnings = [warning for scan in scans for warning in scan.warnings()]
+    if anatomy and any(reveal_field(a.shift, b.shift) for a, b in combinations(scans, 2)):
+        warnings.append(f"{Path(anatomy.name).name} was not used, since a pair is better.")
+        anatomy = None
+    if anatomy is None:
+        require_pair(scans, options.method)
     if len({scan.readout_source == "fallback" for scan in scans}) > 1:
         warnings.append(
             "A fallback readout time is mixed with real ones, so the shifts may be split wrongly."
@@ -93,7 +64,11 @@ def solve(scans: Sequence[EpiFile], options: Options) -> Solution:
     averages = [average([volume for _, _, volume in group]) for group in groups]
     for group in groups[1:]:
         require_overlap(scans[0], averages[0].volume, scans[group[0][0]])
-    fit = fit_field([mean.volume for mean in averages], options.method, options.noise)
+    volumes = [mean.volume for mean in averages]
+    if anatomy:
+        fit = from_anatomy(scans, volumes, anatomy)
+    else:
+        fit = fit_field(volumes, options.method, options.noise)
     if not fit.converged:
         warnings.append("The refinement was still changing the field when it stopped.")
 
@@ -114,8 +89,40 @@ def solve(scans: Sequence[EpiFile], options: Options) -> Solution:
         members += [Member(number, index, motion, used=False) for index in sources.weighted]
     members.sort(key=lambda member: (member.scan, member.index))
     names = [scans[group[0][0]].name for group in groups]
-    doubts, volumes = [sources.doubt for sources in chosen], [mean.volume for mean in averages]
-    return Solution(scans, doubts, volumes, names, members, fit, list(dict.fromkeys(warnings)))
+    doubts, warnings = [sources.doubt for sources in chosen], list(dict.fromkeys(warnings))
+    guide = Path(anatomy.name).name if anatomy else None
+    return Solution(scans, doubts, volumes, names, members, fit, warnings, guide)
+
+
+def require_pair(scans: Sequence[EpiFile], method: str) -> None:
+    require_field(scans)
+    if method == "ot" and not any(
+        reveal_field(a.shift, b.shift) and not are_crossed(a.shift, b.shift)
+        for a, b in combinations(scans, 2)
+    ):
+        cause = "has no partner on its own PE axis, which transport needs"
+        raise SucorError(scans[0].series.name, cause, "Use the method 'refined'")
+
+
+def from_anatomy(
+    scans: Sequence[EpiFile], volumes: Sequence[EpiImage], anatomy: ImageFile
+) -> FieldFit:
+    from ..core.anatomy.estimation import fit_to_anatomy  # late: it loads SciPy
+
+    name, image = scans[0].series.name, anatomy.opening()
+    if volumes[1:]:
+        cause = "differs from the other scans in its grid or its encoding"
+        raise SucorError(name, cause, "With an anatomical image, give one scan at a time")
+    if not volumes[0].encoding.readout_time:
+        cause = "its readout time is 0, so there is nothing to correct"
+        raise SucorError(name, cause, "If it is distorted, give its true readout time")
+    zero_bad_values(image.data)
+    if not image.data.max() > image.data.min():
+        raise SucorError(anatomy.name, "is blank", "Give the T1w or T2w as it was acquired")
+    if (fit := fit_to_anatomy(volumes[0], image)) is None:
+        remedy = "Check that it is of the same head, and that both show most of the brain"
+        raise SucorError(anatomy.name, f"could not be aligned to {scans[0].name}", remedy)
+    return fit
 
 
 def alike(first: EpiImage, second: EpiImage) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.unwarp.resampling import jacobian
 from ..io import itk
 from ..io.nifti import image_like, write_image
-from .estimation import Solution
+from ..io.solution import Solution
 
 
 @dataclass(frozen=True)

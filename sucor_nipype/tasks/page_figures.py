@@ -8,18 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.anatomy.registration import Anatomy, AnatomyFit
 from ..core.space.image import Image
-from ..core.space.rigid import coverage, mapped_grid
 from ..core.space.types import Array
-from ..core.tissue.balance import Balance
 from ..io.atomic import write_text
 from ..io.encoding import parse_direction
 from ..io.record import Record, TargetRecord
-from ..qc.anatomy import Anatomy, AnatomyFit
+from ..judging import Assessment
+from ..judging.balance import Balance
+from ..judging.flags import judged
 from ..qc.figures import Figures
-from ..qc.flags import judged
 from ..qc.report import Section, write_report
-from .pair_quality import Assessment
 
 BEFORE_AND_AFTER = ("Before", "After")
 
@@ -49,22 +48,27 @@ def review(
         [Image(data, affine) for data in pair] for pair in (estimate.before, estimate.after)
     )
     corrected = Image(estimate.corrected, affine)
-    measured = Image((np.minimum(*estimate.after) > 0).astype(np.float32), affine)
 
-    anatomy = Anatomy(t1w, size) if t1w else None
+    # An image that the field was fitted to cannot judge it.
+    anatomy = Anatomy(t1w, size) if t1w and not record.anatomy else None
     fit = anatomy.search(corrected, estimate.mask) if anatomy else None
     aligned = anatomy.t1w.moved(fit.motion) if anatomy and fit else None
     draw = Figures(mask, axis_of(record.scans[0].phase_encoding_direction), size)
-    polarities = "First scan", "Other scan"
     figures = {
-        "before": draw.flicker(before, polarities),
-        "after": draw.flicker(after, polarities),
-        "difference": draw.difference(before, after),
         "field": draw.field(field, aligned or corrected),
-        "loss": draw.imbalance(Balance(estimate.after, measured, size).imbalance(), corrected),
         "misplaced": draw.misplaced(Image(estimate.misplaced, affine), corrected),
         "support": draw.support(Image(estimate.support, affine), corrected),
     }
+    if record.anatomy:
+        for kind, pair in ("unfitted", before), ("fitted", after):
+            figures[kind] = draw.flicker(pair, ("Scan", "Anatomy"), alike=False)
+    else:
+        measured = Image((np.minimum(*estimate.after) > 0).astype(np.float32), affine)
+        for kind, pair in ("before", before), ("after", after):
+            figures[kind] = draw.flicker(pair, ("First scan", "Other scan"))
+        figures["difference"] = draw.difference(before, after)
+        imbalance = Balance(estimate.after, measured, size).imbalance()
+        figures["loss"] = draw.imbalance(imbalance, corrected)
     measures = record.measures
     if anatomy and fit and aligned:
         first, second = (
@@ -80,7 +84,7 @@ def review(
     for number, target in enumerate(targets, 1):
         target_record, figures[f"target{number}"] = review_target(target, mask, size, anatomy, fit)
         reviewed.append(target_record)
-    registered = None if t1w is None else fit is not None
+    registered = None if anatomy is None else fit is not None
     return Review(
         judged(replace(record, measures=measures, targets=reviewed, t1w_registered=registered)),
         figures,
@@ -92,10 +96,7 @@ def review_target(
 ) -> tuple[TargetRecord, str]:
     affine, shape = target.after.affine, target.after.data.shape
     moved = Image(mask.data.astype(np.float32), mask.affine).moved(target.motion)
-    covered = (
-        coverage(mapped_grid(np.linalg.solve(moved.affine, affine), shape), mask.data.shape) > 0
-    )
-    brain = (moved.on_grid(affine, shape) > 0.5) & covered
+    brain = (moved.on_grid(affine, shape) > 0.5) & (moved.covers(affine, shape) > 0)
     brain = brain if brain.any() else np.ones(shape, bool)
     draw = Figures(Image(brain, affine), axis_of(target.record.phase_encoding_direction), size)
     record, edges = target.record, ""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.anatomy.registration import Anatomy
 from ..core.space.image import Image
 from ..core.space.types import Array
 from ..core.tissue.levels import diameter
@@ -14,7 +15,6 @@ from ..errors import SucorError
 from ..io.gradients import read_bvals
 from ..io.nifti import ImageFile
 from ..io.sidecars import companions
-from ..qc.anatomy import Anatomy
 from .correction import finite
 
 

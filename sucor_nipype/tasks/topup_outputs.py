@@ -19,9 +19,10 @@ from ..io.gradients import write_table
 from ..io.nifti import ImageFile, header_like, image_like, write_image, write_volumes
 from ..io.scans import EpiFile
 from ..io.sidecars import spare_metadata
+from ..io.solution import Member, Solution
 from ..options import Options
 from .correction import finite
-from .estimation import Member, Solution, solve
+from .estimation import solve
 
 EVERY_VOLUME = 10**6
 

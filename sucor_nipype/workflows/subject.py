@@ -17,7 +17,8 @@ from niworkflows.engine.workflows import LiterateWorkflow
 from ..bids.derivatives import check_destination, describe_dataset, estimate_outputs
 from ..bids.index import BidsFile
 from ..bids.links import scans_of
-from ..bids.plan import EstimatePlan, SubjectPlan, usable_plan
+from ..bids.plan import EstimatePlan, SubjectPlan
+from ..bids.planner import usable_plan
 from ..bids.selection import Selection
 from ..interfaces import ApplySuCor, SuCor
 from ..interfaces.base import SucorInterface
@@ -39,6 +40,7 @@ def init_subject_wf(
     bids_filters: Mapping[str, Mapping[str, Any]] | None = None,
     pe_dirs: Mapping[str, str] | None = None,
     undistorted: Sequence[str] = (),
+    from_anatomy: bool = False,
     omp_nthreads: int = 1,
     name: str | None = None,
     **options: Any,
@@ -50,9 +52,9 @@ def init_subject_wf(
 
     Parameters
     ----------
-    sessions, bids_filters, pe_dirs, undistorted
-        As ``--session-label``, the content of ``--bids-filter-file``, ``--pe-dir`` and
-        ``--undistorted``.
+    sessions, bids_filters, pe_dirs, undistorted, from_anatomy
+        As ``--session-label``, the content of ``--bids-filter-file``, ``--pe-dir``,
+        ``--undistorted`` and ``--from-anatomy``.
     **options
         The BIDS-App's options by their Python names, such as ``method`` or ``b0_threshold``.
     """
@@ -62,7 +64,7 @@ def init_subject_wf(
         Options(**options),
     )
     check_destination(root, destination)
-    selection = Selection(sessions, bids_filters or {}, pe_dirs or {}, undistorted)
+    selection = Selection(sessions, bids_filters or {}, pe_dirs or {}, undistorted, from_anatomy)
     plan = usable_plan(root, subject, chosen, selection)
     for message in (*plan.problems, *plan.notes):
         logging.getLogger("nipype.workflow").warning("%s", message)
@@ -79,7 +81,9 @@ def planned_wf(
 ) -> LiterateWorkflow:
     workflow = LiterateWorkflow(name=name or subject_wf_name(plan.subject))
     applied = correction_text(options.interpolation, options.jacobian, options.register)
-    workflow.__desc__ = f"{estimation_text(options.method)} {applied}\n"
+    methods = {"anatomy" if estimate.anatomy else options.method for estimate in plan.estimates}
+    texts = map(estimation_text, sorted(methods, reverse=True))
+    workflow.__desc__ = " ".join([*texts, applied]) + "\n"
     workflow.add_nodes(
         [estimate_wf(estimate, output_dir, options, threads) for estimate in plan.estimates]
     )
@@ -99,6 +103,8 @@ def estimate_wf(
         ),
         "sucor", threads, sources,
     )  # fmt: skip
+    if estimate.anatomy:
+        sucor.inputs.anatomy = str(estimate.anatomy.path)
     review = node_for(Review(warnings=estimate.warnings), "review", 1, sources[:1])
     if estimate.t1w:
         review.inputs.t1w = str(estimate.t1w.path)

@@ -1,6 +1,6 @@
 """Planning a test's dataset, and reading the plan."""
 
-from sucor_nipype.bids.plan import plan_subject
+from sucor_nipype.bids.planner import plan_subject
 from sucor_nipype.bids.selection import Selection
 from sucor_nipype.options import Options
 

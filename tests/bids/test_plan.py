@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from sucor_nipype.bids.plan import plan_subject
+from sucor_nipype.bids.planner import plan_subject
 from sucor_nipype.bids.selection import Selection, read_filters
 from sucor_nipype.errors import SucorError
 from sucor_nipype.options import Options

@@ -14,7 +14,29 @@ from .gain import Gain, Tents, dephasing, fading
 from .level import Faces
 
 
-class Comparison:
+class Misfit:
+    """A weighted residual, and by PE axis, its slopes with the field on a voxel's two faces."""
+
+    residual: Array
+    slopes: dict[int, tuple[Array, Array]]
+
+    def response(self, faces: Faces) -> Array:
+        """The residual's change for a change of the field."""
+        parts = []
+        for axis, (lower, upper) in self.slopes.items():
+            part = upper * faces[axis][cut(axis, 1, None)]
+            part -= lower * faces[axis][cut(axis, None, -1)]
+            parts.append(part)
+        return sum(parts[1:], parts[0])
+
+    def add_pull(self, values: Array, pulls: Faces) -> None:
+        """Add the transpose of `response` to ``pulls``."""
+        for axis, (lower, upper) in self.slopes.items():
+            pulls[axis][cut(axis, 1, None)] += upper * values
+            pulls[axis][cut(axis, None, -1)] -= lower * values
+
+
+class Comparison(Misfit):
     """The residual ``(1 - g) first - (1 + g) second`` for the imbalance ``g = tanh(gain)``.
 
     It is weighted by ``root``, the root of the trust in each voxel. See `gain.undimmed`.
@@ -62,7 +84,7 @@ class Comparison:
         self.regressor = (b + lean * (a - b)) * (2 * self.root)
 
         self.factors = shares[0] * self.root, -shares[1] * self.root
-        self.slopes: dict[int, tuple[Array, Array]] = {}
+        self.slopes = {}
         for index in np.flatnonzero(rates):
             side, factor = sides[index], self.factors[index] * rates[index]
             through_gain = self.regressor * fade_slopes[index]
@@ -93,18 +115,3 @@ class Comparison:
         """The data's term of the objective, whose slope those weights are."""
         costs = np.log1p(self.misfit / np.float32(spread**2))
         return tuning.OUTLIER_ONSET**2 * float(costs.sum() / (self.measured.mean() + 1e-6))
-
-    def response(self, faces: Faces) -> Array:
-        """The residual's change for a change of the field."""
-        parts = []
-        for axis, (lower, upper) in self.slopes.items():
-            part = upper * faces[axis][cut(axis, 1, None)]
-            part -= lower * faces[axis][cut(axis, None, -1)]
-            parts.append(part)
-        return sum(parts[1:], parts[0])
-
-    def add_pull(self, values: Array, pulls: Faces) -> None:
-        """Add the transpose of `response` to ``pulls``."""
-        for axis, (lower, upper) in self.slopes.items():
-            pulls[axis][cut(axis, 1, None)] += upper * values
-            pulls[axis][cut(axis, None, -1)] -= lower * values

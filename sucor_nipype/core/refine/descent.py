@@ -18,8 +18,8 @@ from .gain import Gain, GainFit, Tents, undimmed
 from .joint import JointTerms
 from .level import Faces, Level
 from .prior import FoldPenalty, Roughness
-from .solver import Preconditioner, newton_step
-from .system import Link, NormalEquations
+from .solver import Preconditioner, newton_step, shortened
+from .system import NormalEquations, PairLink
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Descent:
 
     def compared(
         self, fit: Fit, models: Sequence[ScanModel], faces: Faces
-    ) -> tuple[list[Corrected], list[Link]]:
+    ) -> tuple[list[Corrected], list[PairLink]]:
         sides, problem = each(partial(ScanModel.correct, field=faces), models), self.problem
         links, rough = [], self.level.stage.rough
         # Darkness frees the gain enough to fit noise, which would sway the contest of the starts.
@@ -96,10 +96,10 @@ class Descent:
                 (sides[a], sides[b]), gain, self.tents, bright, problem.threshold, share
             )
             gain_fit = GainFit(self.tents, gain, comparison.regressor, comparison.tissue, rough)
-            links.append(Link(comparison, gain_fit, rough or problem.has_undistorted))
+            links.append(PairLink(comparison, gain_fit, rough or problem.has_undistorted))
         return sides, links
 
-    def tissue_share(self, links: Sequence[Link]) -> Array:
+    def tissue_share(self, links: Sequence[PairLink]) -> Array:
         return self.level.mean_at_nodes(links[0].comparison.tissue.astype(np.float32))
 
     def step(self, fit: Fit, models: Sequence[ScanModel], joint: bool) -> Fit:
@@ -121,12 +121,10 @@ class Descent:
         system, precondition = together(equations, preconditioner)
         step = newton_step(system, self.prior, fit.field, precondition)
         change = system.nuisance_step(step)
-        voxels = np.abs(step) * np.float32(self.voxels_per_hz)
-        step /= np.sqrt(1 + np.square(voxels / tuning.LONGEST_STEP))
+        travel = shortened(step, self.voxels_per_hz, tissue_share)
 
         residuals = system.residuals_after(step, change)
         gains = [link.gain.stepped(left) for link, left in zip(links, residuals, strict=True)]
         motions, gains = terms.stepped(gains, change)
-        travel = float(np.vdot(voxels, tissue_share) / (tissue_share.sum() + 1e-6))
         spread = links[0].comparison.spread
         return Fit(level, fit.field + step, motions, gains, fit.steps + 1, spread, travel)

@@ -13,7 +13,7 @@ from . import tuning
 from .gain import Gain
 from .level import Faces, Level
 from .motion import motion_derivatives, motion_precision, moved
-from .system import Link
+from .system import PairLink
 
 LONGEST_GAIN_STEP = 0.3
 
@@ -36,7 +36,7 @@ class JointTerms:
         self.moving, self.dimming = moving, moving and dimming
         self.first_motion = 1 + len(gains)
 
-    def add_columns(self, links: Sequence[Link], faces: Faces) -> tuple[Array, Array]:
+    def add_columns(self, links: Sequence[PairLink], faces: Faces) -> tuple[Array, Array]:
         """Give the links their columns. Return the terms' values and their prior's precision."""
         problem, rough = self.level.problem, self.level.stage.rough
         count = self.first_motion + 6 * (len(self.motions) - 1) * self.moving
@@ -80,7 +80,7 @@ class JointTerms:
         ]
 
 
-def dimming_column(link: Link, gain: Gain) -> Array | None:
+def dimming_column(link: PairLink, gain: Gain) -> Array | None:
     """None where the data press against a bound, or the field would count on a step not taken."""
     column = -link.comparison.regressor * link.comparison.delay
     rising = np.vdot(column, link.unexplained(link.comparison.residual, with_prior=True)) < 0

@@ -86,6 +86,12 @@ class Level:
         coverage = None if scan.coverage is None else transform(matrices, scan.coverage).clip(0, 1)
         return GriddedEpi(transform(matrices, scan.data), scan.shift / ratios, scan.axis, coverage)
 
+    @property
+    def nodes_to_mm(self) -> Array:
+        matrix = np.diag([*self.spacing, 1.0])
+        matrix[:3, 3] = [line[0] for line in self.nodes]
+        return matrix
+
     def on_faces(self, field: Array) -> Faces:
         return {axis: transform(maps, field) for axis, maps in self.at_faces.items()}
 

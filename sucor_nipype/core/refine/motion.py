@@ -29,6 +29,11 @@ def motion_derivatives(
             carried = np.diff(side.at_faces * slope(field[axis], other), axis=axis) * rate
             change = slope(comparison.mean, other) * root - carried * factor
         shifts.append(change / zoom)
+    return with_turns(level, shifts)
+
+
+def with_turns(level: Level, shifts: list[Array]) -> list[Array]:
+    """The changes with three turns, which follow from those with three shifts, and then those."""
     place = np.meshgrid(*(c.astype(np.float32) for c in level.centres), indexing="ij", sparse=True)
     turns = [shifts[a - 1] * place[a - 2] - shifts[a - 2] * place[a - 1] for a in range(3)]
     return turns + shifts

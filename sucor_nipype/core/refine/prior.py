@@ -25,6 +25,7 @@ class Roughness:
         self.steps, self.units_per_hz = level.spacing / unit, level.problem.mm_per_hz / unit
         stiffness = tuning.STIFFNESS / level.stage.softness
         self.scale = float(stiffness * np.prod(self.steps) * self.units_per_hz**2)
+        self.tension = level.stage.tension * self.scale
         self.modes, frees, closeds, curvatures, slopes = [], [], [], [], []
         for nodes, step in zip(level.nodes, self.steps, strict=True):
             difference = np.diff(np.eye(len(nodes)), axis=0) / step
@@ -40,7 +41,7 @@ class Roughness:
         self.laplacian, self.inner = Stencil(frees), Stencil(closeds)
         k2, s2 = (x[:, None, None] + y[:, None] + z for x, y, z in (curvatures, slopes))
         self.spectrum = k2 * k2 * (tuning.BENDING_SHARE + s2)
-        self.membrane_spectrum = np.float32(tuning.MEMBRANE_SHARE * self.scale) * s2
+        self.membrane_spectrum = np.float32(tuning.MEMBRANE_SHARE * self.scale + self.tension) * s2
 
     def reweigh(self, field: Array, tissue_share: Array) -> None:
         """Set the weights for the next step from the field so far."""
@@ -64,7 +65,10 @@ class Roughness:
         weighted *= self.root_weight
         inner = self.inner(weighted)
         inner *= self.root_weight
-        return self.laplacian(inner, transposed=True)
+        total = self.laplacian(inner, transposed=True)
+        if self.tension:
+            total += self.tension * (self.inner(field) - np.float32(tuning.BENDING_SHARE) * field)
+        return total
 
 
 class FoldPenalty:

@@ -13,7 +13,7 @@ from ..space.separable import blur, transform, transposed
 from ..space.types import Array
 from ..tissue.levels import median, sample
 from . import tuning
-from .comparison import Comparison
+from .comparison import Misfit
 from .level import Level
 from .prior import Roughness
 from .system import NormalEquations
@@ -41,7 +41,7 @@ class Preconditioner:
     """
 
     def __init__(
-        self, level: Level, comparisons: Sequence[Comparison], prior: Roughness, tissue_share: Array
+        self, level: Level, comparisons: Sequence[Misfit], prior: Roughness, tissue_share: Array
     ) -> None:
         self.modes = prior.modes
         typical = tuple(int(0.3 * size) for size in tissue_share.shape)
@@ -88,6 +88,13 @@ class Preconditioner:
 def median_in(values: Array, region: Array) -> float:
     chosen = sample(values, 5000)[sample(region, 5000)]
     return median(chosen if chosen.size else values[region])
+
+
+def shortened(step: Array, voxels_per_hz: float, tissue_share: Array) -> float:
+    """Cut a step, in place, to the reach of the linear model. Give its mean length in voxels."""
+    voxels = np.abs(step) * np.float32(voxels_per_hz)
+    step /= np.sqrt(1 + np.square(voxels / tuning.LONGEST_STEP))
+    return float(np.vdot(voxels, tissue_share) / (tissue_share.sum() + 1e-6))
 
 
 def newton_step(

@@ -4,27 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from ..space.types import Array
-from .comparison import Comparison
+from .comparison import Comparison, Misfit
 from .gain import GainFit
 from .level import Level
 from .prior import FoldPenalty
 
+Kind = TypeVar("Kind", bound=Misfit, covariant=True)
+
 
 @dataclass(frozen=True)
-class Link:
-    """A comparison, its gain, and its residual's change with each nuisance parameter, by index.
+class Link(Generic[Kind]):
+    """A term of the data, and its residual's change with each nuisance parameter, by index."""
 
-    A ``coupled`` gain is solved for with the field. Once it is nearly right, it can step after.
-    """
+    comparison: Kind
+    columns: dict[int, Array] = field(default_factory=dict, kw_only=True)
 
-    comparison: Comparison
+    def unexplained(self, residual: Array, with_prior: bool = False) -> Array:
+        return residual
+
+
+@dataclass(frozen=True)
+class PairLink(Link[Comparison]):
+    """A ``coupled`` gain is solved for with the field. Once it is nearly right, it steps after."""
+
     gain: GainFit
     coupled: bool
-    columns: dict[int, Array] = field(default_factory=dict)
 
     def unexplained(self, residual: Array, with_prior: bool = False) -> Array:
         return self.gain.unexplained(residual, with_prior) if self.coupled else residual
@@ -40,7 +49,7 @@ class NormalEquations:
     def __init__(
         self,
         level: Level,
-        links: Sequence[Link],
+        links: Sequence[Link[Misfit]],
         folds: Sequence[FoldPenalty],
         values: Array,
         precision: Array,

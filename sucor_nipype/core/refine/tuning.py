@@ -14,6 +14,7 @@ class Stage(NamedTuple):
     Gauss-Newton ``steps`` also fit the motion and the gain's few global terms. The prior's
     stiffness is divided by ``softness``, which lets an early stage reach what a stiff one would
     take for misfit. A ``rough`` stage is run from both starts, with motion and shading almost free.
+    ``tension`` holds the field's slopes too, as a share of that stiffness.
     """
 
     voxels: float
@@ -22,6 +23,7 @@ class Stage(NamedTuple):
     joint_steps: int
     softness: float = 1
     rough: bool = False
+    tension: float = 0
 
 
 # The pyramid

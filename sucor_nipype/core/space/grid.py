@@ -60,7 +60,11 @@ class WorkingGrid:
             covered *= resample(volume.coverage, to_volume, self.shape, order=1)
         return GriddedEpi(data, shift, axis, covered)
 
+    @property
+    def frame(self) -> Array:
+        """From mm along this grid's axes, from its centre, to the world."""
+        return self.affine @ np.linalg.inv(centred(self.shape, self.zooms))
+
     def in_world(self, motion: Array) -> Array:
         """A motion in mm from this grid's centre, as a map between world coordinates."""
-        frame = self.affine @ np.linalg.inv(centred(self.shape, self.zooms))
-        return frame @ motion @ np.linalg.inv(frame)
+        return self.frame @ motion @ np.linalg.inv(self.frame)

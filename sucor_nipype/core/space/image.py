@@ -39,6 +39,13 @@ class Image:
             self.data, np.linalg.solve(self.affine, affine), shape, order, tolerance=0.02
         )
 
+    def covers(self, affine: Array, shape: tuple[int, ...]) -> Array:
+        """1 at the voxels of another grid that lie in its field of view, and 0 elsewhere."""
+        matrix = np.linalg.solve(self.affine, affine)
+        if shape == self.data.shape and is_identity(matrix, shape):
+            return np.broadcast_to(np.float32(1), shape)
+        return coverage(mapped_grid(matrix, shape), self.data.shape)
+
     def moved(self, motion: Array) -> Image:
         """The same image after a map between world points."""
         return Image(self.data, motion @ self.affine)
@@ -53,9 +60,7 @@ class EpiImage(Image):
 
     def measured_on(self, affine: Array, shape: tuple[int, ...]) -> Array:
         """1 at the voxels of another grid where it holds a measurement, and 0 elsewhere."""
-        matrix, seen = np.linalg.solve(self.affine, affine), np.broadcast_to(np.float32(1), shape)
-        if shape != self.data.shape or not is_identity(matrix, shape):
-            seen = coverage(mapped_grid(matrix, shape), self.data.shape)
+        seen = self.covers(affine, shape)
         if self.coverage is None:
             return seen
         return seen * Image(self.coverage, self.affine).on_grid(affine, shape)

@@ -102,3 +102,23 @@ def is_identity(matrix: Array, shape: Sequence[int], tolerance: float = 0.01) ->
     corners = np.indices((2, 2, 2)).reshape(3, -1) * (np.array(shape[:3])[:, None] - 1)
     moved = matrix[:3, :3] @ corners + matrix[:3, 3:]
     return bool(np.abs(moved - corners).max() <= tolerance)
+
+
+def motion_parameters(motion: Array, affine: Array, shape: Sequence[int]) -> tuple[Array, Array]:
+    """A world motion as degrees about, and mm along, a grid's voxel axes through its centre."""
+    frame = affine @ np.linalg.inv(centred(shape, voxel_sizes(affine)))
+    parameters = rigid_parameters(np.linalg.solve(frame, motion @ frame))
+    return np.round(np.degrees(parameters[:3]), 4), np.round(parameters[3:], 4)
+
+
+def surface_travel(motion: Array, centre: Array, size: float) -> float:
+    """The furthest, in mm, that a motion takes a pole of a sphere of diameter ``size``."""
+    poles = centre + size / 2 * np.vstack([np.eye(3), -np.eye(3)])
+    return float(np.linalg.norm(poles @ motion[:3, :3].T + motion[:3, 3] - poles, axis=1).max())
+
+
+def centre_of(mask: Array, affine: Array) -> Array:
+    """The world position of a mask's centre of mass."""
+    profiles = (mask.sum(axis=tuple({0, 1, 2} - {axis})) + 1e-9 for axis in range(3))
+    voxel = [np.average(np.arange(len(profile)), weights=profile) for profile in profiles]
+    return np.asarray(affine[:3, :3] @ voxel + affine[:3, 3])

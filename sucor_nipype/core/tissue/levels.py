@@ -108,3 +108,7 @@ def looks_like_phase(image: Array) -> bool:
     # Noise and signed signal thin out towards their extremes, where a phase just wraps.
     outer = np.abs(values) > 0.8 * values.max()
     return min(np.mean(outer & (values > 0)), np.mean(outer & (values < 0))) > 0.03
+
+
+def percent(condition: Array) -> float:
+    return 100 * float(np.mean(condition)) if condition.size else 0.0

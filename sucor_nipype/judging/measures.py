@@ -2,31 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from ..core.parallel import each
 from ..core.space.columns import slope
 from ..core.space.image import Image
+from ..core.space.rigid import centre_of, motion_parameters, surface_travel
 from ..core.space.types import Array
-from ..core.tissue.balance import Balance
-from ..core.tissue.foresight import Foresight, of_refinement, of_transport
+from ..core.tissue.levels import percent
+from ..core.tissue.similarity import correlation
 from ..core.unwarp.resampling import unwarp_onto
-from ..qc.measures import (
-    FLATTENED_JACOBIAN,
-    centre_of,
-    motion_parameters,
-    pair_agreement,
-    percent,
-    share_of,
-    surface_travel,
-    voxel_picker,
-)
-from .estimation import Solution
+from ..io.record import SignalLoss
+from ..io.solution import Solution
+from .balance import Balance
+from .foresight import Foresight, of_refinement, of_transport
 
 Numbers = dict[str, float | None]
+
+
+# The refinement resists folds, so a field that would fold ends up a little under this.
+FLATTENED_JACOBIAN = 0.16
+LEAST_LOSS = 1 / 3
+MOST_LOSSES = 5
+
+
+def pair_agreement(pair: Sequence[Array]) -> tuple[float, float]:
+    """NCC and RMSE of two polarities' values. The RMSE is in the first one's units."""
+    first, second = pair
+    gain = first.mean() / second.mean() if second.any() else 1
+    return correlation(first, second), float(
+        np.sqrt(np.mean(np.square(first - gain * second, dtype=float)))
+    )
+
+
+def share_of(part: Array, whole: Array) -> float:
+    return float(np.abs(part).sum() / max(np.abs(whole).sum(), 1e-20))
+
+
+def voxel_picker(mask: Array) -> Callable[[Array], Array]:
+    """Takes the values in a mask, in NIfTI's memory order, which is several times faster."""
+    chosen = np.ascontiguousarray(mask.T)
+    return lambda image: image.T[chosen]
+
+
+def signal_losses(
+    imbalance: Image, inside: Array, names: Sequence[str], size: float
+) -> list[SignalLoss]:
+    """The worst few places, a fifth of the object apart, where one of a pair lacks signal."""
+    lossy = inside & (np.abs(imbalance.data) > LEAST_LOSS)
+    points, shares = apply_affine(imbalance.affine, np.argwhere(lossy)), imbalance.data[lossy]
+    losses: list[SignalLoss] = []
+    while shares.size and len(losses) < MOST_LOSSES:
+        worst = np.abs(shares).argmax()
+        name, centre = names[int(shares[worst] > 0)], points[worst].round(1).tolist()
+        losses.append(SignalLoss(name, centre, round(100 * abs(float(shares[worst])), 1)))
+        apart = np.linalg.norm(points - points[worst], axis=1) > size / 5
+        points, shares = points[apart], shares[apart]
+    return losses
 
 
 def pair_measures(before: Sequence[Array], after: Sequence[Array], region: Array) -> Numbers:

@@ -1,8 +1,7 @@
-"""The corrected images of an estimate, and its record."""
+"""Judging a field by how well the scans agree once it has corrected them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,52 +9,29 @@ import numpy as np
 from ..core.parallel import each, together
 from ..core.space.image import Image
 from ..core.space.types import Array
-from ..core.tissue.balance import Balance
+from ..core.tissue.levels import percent
 from ..core.tissue.masking import brain_mask
 from ..core.unwarp.resampling import unwarp_onto
-from ..io.record import Measures, Record, ScanRecord
-from ..io.sidecars import shim_setting
+from ..io.record import Measures, Record
+from ..io.solution import Solution
 from ..options import Options
-from ..qc.flags import judged
-from ..qc.measures import (
+from .assessment import Assessment, scan_record
+from .balance import Balance
+from .flags import judged
+from .measures import (
     LEAST_LOSS,
-    motion_parameters,
-    percent,
-    signal_losses,
-)
-from .estimation import Solution
-from .pair_measures import (
     detail_measures,
     field_measures,
     foreseen_error,
     pair_measures,
+    signal_losses,
     tightest_jacobian,
 )
 
 MOST_UNMEASURED_PERCENT = 1.0
 
 
-@dataclass(frozen=True)
-class Assessment:
-    """Images on the field's grid. ``before`` and ``after`` are the pair that says most.
-
-    ``misplaced`` is the chance, in percent, that a voxel of the brain is left over 2 mm off.
-    """
-
-    corrected: Array
-    mask: Array
-    support: Array
-    misplaced: Array
-    before: list[Array]
-    after: list[Array]
-    record: Record
-
-    @property
-    def images(self) -> list[Array]:
-        return [self.corrected, self.mask.astype(np.uint8), self.support, self.misplaced]
-
-
-def assess(solution: Solution, options: Options) -> Assessment:
+def assess_pair(solution: Solution, options: Options) -> Assessment:
     fit, field, volumes = solution.fit, solution.field, solution.averages
     shape, cubic = field.data.shape, options.interpolation == "cubic"
     corrected = each(
@@ -135,22 +111,3 @@ def gain_matched_mean(corrected: list[tuple[Array, Array]]) -> Array:
         count += covered
     total /= count
     return total
-
-
-def scan_record(solution: Solution, number: int) -> ScanRecord:
-    scan, members = solution.scans[number], [m for m in solution.members if m.scan == number]
-    rotation, translation = motion_parameters(
-        members[0].motion, solution.field.affine, solution.fit.field.shape
-    )
-    return ScanRecord(
-        name=scan.name,
-        phase_encoding_direction=scan.encoding.code,
-        total_readout_time=scan.encoding.readout_time,
-        readout_time_source=scan.readout_source,
-        volumes=[member.index for member in members if member.used],
-        volumes_left_out=[member.index for member in members if not member.used],
-        rotation_degrees=rotation.tolist(),
-        translation_mm=translation.tolist(),
-        shim_setting=shim_setting(scan.metadata),
-        doubt=solution.doubts[number],
-    )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..space.types import Array
+from ..core.space.types import Array
 from .balance import Balance
 
 MISPLACED_MM = 2.0
@@ -44,6 +44,11 @@ class Foresight:
 def of_transport(gap: Array) -> Foresight:
     """Transport's error dwarfs that of the coarse fit, so the gap between them is the error."""
     return Foresight(gap, 6)
+
+
+def of_anatomy(unsupported: Array, gap: Array) -> Foresight:
+    """From local means of the displacement that lacks support, and of the gap to the coarse fit."""
+    return Foresight(0.05 + 0.19 * unsupported + 0.32 * gap, 1.5)
 
 
 def of_refinement(

@@ -1,4 +1,4 @@
-"""Rigid registration of a T1w to an EPI volume, and their mutual information."""
+"""Rigid registration of a T1w or T2w to an EPI volume, and their mutual information."""
 
 from __future__ import annotations
 
@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.space.image import Image
-from ..core.space.rigid import coverage, mapped_grid, rigid_matrix
-from ..core.space.separable import blur
-from ..core.space.types import Array
-from ..core.tissue.levels import tissue_level, tissue_threshold
-from ..core.tissue.similarity import mutual_information
-from .measures import centre_of
+from ..space.image import Image
+from ..space.rigid import centre_of, rigid_matrix
+from ..space.separable import blur
+from ..space.types import Array
+from ..tissue.levels import tissue_level, tissue_threshold
+from ..tissue.similarity import mutual_information
 
 SAMPLES = 20_000
 # A true fit is a peak: a tenth of the head away, the information is far lower.
@@ -40,17 +39,24 @@ class Anatomy:
         self.t1w = Image(np.nan_to_num(t1w.data, posinf=0, neginf=0), t1w.affine).shrunk(size / 160)
 
     def search(self, epi: Image, mask: Array) -> AnatomyFit | None:
-        """Align from each start in turn; None if none of them leads to a peak."""
+        """None if no start leads to a clear peak."""
+        peak, fit = self.best(epi, mask)
+        return fit if peak > LEAST_PEAK else None
+
+    def best(self, epi: Image, mask: Array) -> tuple[float, AnatomyFit]:
+        """Align from each start in turn, until one leads to a clear peak. Give the highest."""
+        aside = [rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3)]
+        tried = []
         for start in self.starts(epi, mask):
             fit = self.refit(epi, mask, self.optimise(epi, mask, start, 32))
-            aside = [rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3)]
-            peak, *nearby = (
+            here, *nearby = (
                 self.outline_information(epi, mask, shift @ fit.motion)
                 for shift in [np.eye(4), *aside]
             )
-            if peak > LEAST_PEAK * np.median(nearby) > 0:
-                return fit
-        return None
+            tried.append((here / floor if (floor := float(np.median(nearby))) else 0, fit))
+            if tried[-1][0] > LEAST_PEAK:
+                break
+        return max(tried, key=lambda found: found[0])
 
     def starts(self, epi: Image, mask: Array) -> Iterator[Array]:
         """The headers; then, for a T1w of another session, the best shifts around its centre."""
@@ -73,8 +79,7 @@ class Anatomy:
 
     def covered(self, epi: Image, mask: Array, motion: Array) -> Array:
         """The part of a mask that lies inside the T1w's field of view."""
-        points = mapped_grid(np.linalg.solve(motion @ self.t1w.affine, epi.affine), mask.shape)
-        return mask & (coverage(points, self.t1w.data.shape) > 0)
+        return mask & (self.t1w.moved(motion).covers(epi.affine, mask.shape) > 0)
 
     def refit(self, epi: Image, mask: Array, start: Array) -> AnatomyFit:
         """Polish an alignment, so that each volume is measured at its own best."""

@@ -8,12 +8,12 @@ from itertools import product
 
 import numpy as np
 
-from ..parallel import each
-from ..space.image import Image
-from ..space.separable import blur
-from ..space.types import Array
-from .levels import tissue_level
-from .similarity import correlation
+from ..core.parallel import each
+from ..core.space.image import Image
+from ..core.space.separable import blur
+from ..core.space.types import Array
+from ..core.tissue.levels import tissue_level
+from ..core.tissue.similarity import correlation
 
 VOXELS_ACROSS = 64
 HALF_SUPPORT_MISMATCH = 0.25

@@ -26,11 +26,15 @@ SWAP_MARGIN = 0.01
 # A raw gradient echo gains as little as 0.01 from its field, and loses 0.07 from a second one.
 UNDISTORTED_MARGIN = 0.025
 MOST_T1W_LOSS = 0.03
+# Sideways misfit is a share of the object, for a likeness of 1. Other heads have 0.005 or more.
+LEAST_LIKENESS, MOST_SIDEWAYS = 0.3, 0.0042
+LEAST_AIR_STRENGTH, MOST_UNGUIDED_PERCENT = -0.3, 20.0
 
 
 def judged(record: Record) -> Record:
     """The record with its flags, notes and status brought up to date."""
-    flags = list(pair_flags(record))
+    flags = [*anatomy_flags(record)] if record.anatomy else [*pair_flags(record)]
+    flags += [Flag("source_in_doubt", scan.doubt) for scan in record.scans if scan.doubt]
     for target in record.targets:
         flags += target_flags(record, target)
     return replace(record, flags=flags, notes=[*notes(record)], status="check" if flags else "pass")
@@ -38,6 +42,13 @@ def judged(record: Record) -> Record:
 
 def notes(record: Record) -> Iterator[Flag]:
     """Facts about the scans, which ask nothing of anyone."""
+    if record.anatomy:
+        yield Flag(
+            "from_anatomy",
+            f"The field comes from one scan and {record.anatomy}, which is weaker than a pair: "
+            "expect a third to a half of the distortion to be left. Its constant part is unknown, "
+            "and is set to 0. A wrong polarity gives the same image, with the wrong sign in Hz.",
+        )
     if (folded := record.measures.folded_percent or 0) > MOST_FOLDED_PERCENT:
         yield Flag(
             "folds",
@@ -132,10 +143,35 @@ def pair_flags(record: Record) -> Iterator[Flag]:
             f"The scans are distorted alike (the field varies by only {spread:.1f} Hz). They "
             "probably have one polarity, although they are labelled as opposite.",
         )
-    yield from (Flag("source_in_doubt", scan.doubt) for scan in record.scans if scan.doubt)
     if record.t1w_registered is False:
         yield Flag(
             "registration_failed", "The T1w could not be aligned, so its measures are left out."
+        )
+
+
+def anatomy_flags(record: Record) -> Iterator[Flag]:
+    measures = record.measures
+    likeness = measures.anatomy_likeness or 0
+    sideways = (measures.sideways_mm or 0) / (measures.object_size_mm or 1)
+    if likeness < LEAST_LIKENESS or sideways > MOST_SIDEWAYS * likeness:
+        yield Flag(
+            "anatomy_differs",
+            f"{record.anatomy} and the scan share little detail (correlation {likeness:.2f}), or "
+            "differ in ways that no field explains. It may be of another head, or badly aligned, "
+            "or the scan may show too little inside the brain. Look at the two.",
+        )
+    elif (measures.air_strength or 0) < LEAST_AIR_STRENGTH:
+        yield Flag(
+            "labels_swapped",
+            "The field has the opposite sign to that which the head's air would cause. The "
+            "corrected image is right all the same, but check PhaseEncodingDirection before "
+            "using the field for anything else.",
+        )
+    if (unmeasured := measures.unmeasured_percent or 0) > MOST_UNGUIDED_PERCENT:
+        yield Flag(
+            "field_uncertain",
+            f"In {unmeasured:.0f} % of the brain, the scan or {record.anatomy} holds no "
+            "measurement. Give an anatomical image of the whole head.",
         )
 
 

@@ -1,0 +1,74 @@
+"""The shapes that a head's field is likely to have: that of its air, and those of the shim."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from ..space.image import Image
+from ..space.rigid import mapped_grid
+from ..space.separable import blur
+from ..space.types import Array
+from . import tuning
+from .portrait import Portrait, ramp
+
+# Air against tissue, in ppm, times the frequency at 3 T in MHz.
+AIR_HZ = 9.4 * 127.7
+# A box that holds the head and the neck, and its middle from the brain's centre.
+BOX_VOXELS, BOX_MIDDLE = (54, 66, 60), (0, 5, -25)
+NECK_VOXELS, PADDED = 15, (64, 80, 108)
+AIR_SHAPES = 2
+
+
+def expected_shapes(portrait: Portrait) -> tuple[list[Image], Array]:
+    """Fields in Hz, the air's first, and the covariance of their strengths.
+
+    The world's axes are taken to be the scanner's: the magnet along z, and the face towards y.
+    """
+    affine = np.diag([tuning.AIR_VOXEL] * 3 + [1.0])
+    affine[:3, 3] = BOX_MIDDLE - tuning.AIR_VOXEL * (np.array(BOX_VOXELS) - 1) / 2
+    x, y, z = mapped_grid(affine, BOX_VOXELS)
+    affine[:3] *= portrait.mm
+    affine[:3, 3] += portrait.centre
+
+    def boxed(values: Array) -> Array:
+        return Image(portrait.around(values, 1.5), portrait.affine).on_grid(affine, BOX_VOXELS)
+
+    brain, flesh = (
+        boxed(portrait.brain),
+        boxed(ramp(portrait.brightness, tuning.AIR_THRESHOLD, 0.15)),
+    )
+    body = np.maximum(2 * flesh, 8 * spread(brain, 0.7)).clip(0, 1)
+    outline = np.maximum(body, ramp(spread((5 * spread(body, 2.5)).clip(0, 1), 2.5), 0.87, 0.14))
+    # Bone is as dark as air. Cavities lie under the front and the middle of the brain.
+    cavities = (outline - body) * ramp(0.3 * y - z, 15, 20) * ramp(y, -40, 20)
+
+    powers = [p for p in product(range(3), repeat=3) if sum(p) <= 2]
+    shims = np.array([(x / 80) ** a * (y / 80) ** b * (z / 80) ** c for a, b, c in powers])
+    inside, near = brain >= 0.5 * brain.max(), (3 * spread(brain, 1)).clip(1e-4, 1)
+    shapes = []
+    for air in 1 - outline, cavities:
+        field = dipole_field(spread(air - air[0, 0, -1], 0.7))
+        field -= np.tensordot(np.linalg.lstsq(shims[:, inside].T, field[inside], None)[0], shims, 1)
+        # Outside the brain the field is wild, and no scan shows it.
+        shapes.append(field * near + (1 - near) * spread(field * near, 2) / spread(near, 2))
+
+    spreads = [tuning.OWN_SPREAD] * AIR_SHAPES + [tuning.SHIM_SPREAD] * (len(shims) - 1)
+    covariance = np.diag(np.square(spreads))
+    covariance[:AIR_SHAPES, :AIR_SHAPES] += tuning.SHARED_SPREAD**2
+    return [Image(shape.astype(np.float32), affine) for shape in (*shapes, *shims[1:])], covariance
+
+
+def spread(values: Array, voxels: float) -> Array:
+    return blur(values, [voxels] * 3)
+
+
+def dipole_field(air: Array) -> Array:
+    """The field of air in tissue, at 3 T. The neck goes on past the box."""
+    air = np.pad(air, ((0, 0), (0, 0), (NECK_VOXELS, 0)), "edge")
+    kx, ky, kz = (np.square(np.fft.fftfreq(count)) for count in PADDED)
+    kz = kz[: len(kz) // 2 + 1]
+    kernel = 1 / 3 - kz / (kx[:, None, None] + ky[:, None] + kz + 1e-12)
+    field = np.fft.irfftn(np.fft.rfftn(air, PADDED, (0, 1, 2)) * kernel, PADDED, (0, 1, 2))
+    return AIR_HZ * field[tuple(map(slice, air.shape))][..., NECK_VOXELS:].astype(np.float32)

@@ -1,0 +1,55 @@
+"""Judging a field that came from one scan. The image that it was fitted to cannot confirm it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.estimation import AnatomyMatch
+from ..core.space.image import Image
+from ..core.space.separable import blur
+from ..core.space.types import Array
+from ..core.tissue.levels import percent
+from ..core.tissue.masking import brain_mask
+from ..core.unwarp.resampling import unwarp_onto
+from ..io.record import Measures, Record
+from ..io.solution import Solution
+from ..options import Options
+from .assessment import Assessment, scan_record
+from .flags import judged
+from .foresight import of_anatomy
+from .measures import field_measures, tightest_jacobian
+
+
+def assess_single(solution: Solution, match: AnatomyMatch, options: Options) -> Assessment:
+    fit, field, (volume,) = solution.fit, solution.field, solution.averages
+    corrected, measured = unwarp_onto(field, volume, np.eye(4), options.interpolation == "cubic")
+    mask = brain_mask(Image(corrected, field.affine), fit.size)
+
+    def in_mm(hertz: Array) -> Array:
+        mm_per_hz = np.float32(np.linalg.norm(solution.scans[0].shift))
+        return blur(np.abs(hertz) * mm_per_hz, fit.size / 30 / field.zooms)
+
+    unsupported = in_mm(fit.field) * (1 - match.support / 100)
+    misplaced = 100 * of_anatomy(unsupported, in_mm(fit.field - fit.rough)).misplaced * mask
+    measures = Measures(
+        **field_measures(solution, mask, tightest_jacobian(solution), match.support),
+        misplaced_percent=float(misplaced[mask].mean()),
+        unmeasured_percent=percent((measured * match.aligned)[mask] <= 0),
+        anatomy_likeness=match.likeness,
+        sideways_mm=match.sideways_mm,
+        air_strength=match.air,
+    )
+    record = Record(
+        method="anatomy",
+        noise=options.noise,
+        smoothing=fit.smoothing,
+        converged=fit.converged,
+        nominal_scale=any(scan.nominal for scan in solution.scans),
+        scans=[scan_record(solution, number) for number in range(len(solution.scans))],
+        measures=measures,
+        anatomy=solution.anatomy,
+        warnings=solution.warnings,
+    )
+    support, misplaced = ((image + 0.5).astype(np.uint8) for image in (match.support, misplaced))
+    before, after = ([image, match.aligned] for image in (volume.data, corrected))
+    return Assessment(corrected, mask, support, misplaced, before, after, judged(record))

@@ -1,0 +1,91 @@
+"""--from-anatomy: which runs it serves, with which image, and what it writes."""
+
+import shutil
+from pathlib import Path
+
+import nibabel as nb
+import numpy as np
+
+from sucor_nipype.bids.planner import plan_subject
+from sucor_nipype.bids.selection import Selection
+from sucor_nipype.interfaces import SuCor
+from sucor_nipype.options import Options
+from tests.support import Dataset, call, ncc, read_json, run_command, small_pair, values
+
+
+def planned(from_anatomy):
+    return plan_subject(
+        Path("bids").absolute(), "01", Options(), Selection(from_anatomy=from_anatomy)
+    )
+
+
+def test_it_serves_only_what_no_pair_serves_and_prefers_a_whole_t2w():
+    dataset = Dataset("bids")
+    dataset.add_subject()
+    for name in "func/task-b_sbref", "func/task-b_echo-1_bold", "func/task-b_echo-2_bold":
+        dataset.add(name)
+    dataset.add("anat/T1w", None)
+    dataset.add("anat/acq-slab_T2w", None, image=small_pair()[0].slicer[:, :, :8])
+
+    plain = planned(False)
+    assert [estimate.label for estimate in plain.estimates] == ["pair"]
+    assert len(plain.uncorrected) == 3
+    assert all("--from-anatomy would" in reason for reason in plain.uncorrected.values())
+
+    pair, single = planned(True).estimates
+    assert (pair.anatomy, len(pair.targets)) == (None, 1)
+    assert (single.sources[0].suffix, single.anatomy.suffix, len(single.targets)) == (
+        "sbref",
+        "T1w",
+        3,
+    )
+    dataset.add("anat/T2w", None)
+    assert planned(True).estimates[1].anatomy.name == "sub-01_T2w.nii.gz"
+
+
+def test_a_run_that_cannot_be_served_is_an_error_with_the_reason():
+    dataset = Dataset("bids")
+    dataset.add("func/task-a_bold")
+    assert "no readable T1w or T2w" in planned(True).uncorrected["sub-01_task-a_bold.nii.gz"]
+    dataset.add("anat/T1w", None)
+    assert "--from-anatomy" in planned(False).problems[0].remedy
+    dataset.add("func/task-b_bold", None)
+    (problem,) = planned(True).problems
+    assert "lacks PhaseEncodingDirection" in problem.cause
+
+
+def test_the_real_subject_without_its_pairs(data):
+    for part in "anat", "func":
+        shutil.copytree(data / "bids/sub-siemens" / part, f"bids/sub-siemens/{part}")
+    for level in "participant", "group":
+        assert call("app", "bids", "out", level, "--from-anatomy", "--nprocs", 1) == 0
+    assert run_command("bids-validator-deno", "out").returncode == 0
+    page = Path("out/sub-siemens.html").read_text()
+    assert all(words in page for words in ("weaker than a pair", "no proof", "less exact"))
+    assert "Mutual information" not in page
+    assert "\tanatomy\t" in Path("out/group_sucor.tsv").read_text()
+
+    (field,), (bold,), (raw,) = (
+        list(Path().glob(pattern))
+        for pattern in (
+            "out/*/fmap/*preproc_fieldmap.nii.gz",
+            "out/*/func/*.gz",
+            "bids/*/func/*.gz",
+        )
+    )
+    assert "T1w" in read_json(str(field).replace(".nii.gz", ".json"))["Sources"][1]
+    assert call("apply", raw, "--fieldmap", field, "-o", "again.nii") == 0
+    assert ncc(values("again.nii"), values(bold)) > 0.999
+    measured = data / "anatomy/one_siemens/reference_hz.nii.gz"
+    assert call("apply", raw, "--fieldmap", measured, "-o", "right.nii") == 0
+    assert ncc(values("right.nii"), values(bold)) > ncc(values("right.nii"), values(raw))
+
+
+def test_the_interface_writes_the_usual_outputs(data):
+    case = data / "anatomy/one_uih"
+    interface = SuCor(in_files=[case / "epi.nii.gz"], anatomy=case / "T1w.nii.gz", save_warps=True)
+    outputs = interface.run().outputs
+    (warp,), field = outputs.itk_warps, values(outputs.out_fieldmap)
+    millimetres = np.linalg.norm(values(warp), axis=-1)[..., 0]
+    assert np.allclose(millimetres, np.abs(field) * 0.021 * 3.5, atol=1e-3)
+    assert nb.load(outputs.out_coeff).ndim == 3
