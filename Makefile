@@ -23,8 +23,9 @@ lint: $(VENV)/installed-dev
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict
 
-# Rewrites the tables in docs/. ONLY="speed threads" runs some of them. Only speed installs PyHySCO.
-bench: $(VENV)/installed $(if $(filter speed,$(or $(ONLY),speed)),.venv-pyhysco/installed)
+# Rewrites the tables in docs/. ONLY="speed threads" runs some of them. Peers are installed as needed.
+bench: $(VENV)/installed $(if $(filter speed,$(or $(ONLY),speed)),.venv-pyhysco/installed) \
+		$(if $(filter realign%,$(or $(ONLY),realigned)),.venv-conda-afni/made)
 	$(BIN)/python -m benchmarks $(ONLY)
 
 test-image:

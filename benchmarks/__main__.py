@@ -9,10 +9,10 @@ from contextlib import chdir
 from functools import partial
 from tempfile import TemporaryDirectory
 
-from . import accuracy, anatomy, paper, protocols, simulated, speed, studies, verdicts
+from . import accuracy, anatomy, paper, protocols, realigning, simulated, speed, studies, verdicts
 from .harness import DATA, ROOT, as_table, write_table
 
-NEED_ONLY_THE_CLONE = ("protocols", "simulated", "verdicts", "single", "growth")
+NEED_ONLY_THE_CLONE = ("protocols", "simulated", "verdicts", "single", "realigned", "growth")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("tables", nargs="*", help="the tables to write (default: all)")
@@ -21,6 +21,12 @@ parser.add_argument(
     type=os.path.abspath,
     default=shutil.which(ROOT / ".venv-pyhysco/bin/pyhysco") or shutil.which("pyhysco"),
     help="its command, in its own environment",
+)
+parser.add_argument(
+    "--volreg",
+    type=os.path.abspath,
+    default=shutil.which(ROOT / ".venv-conda-afni/bin/3dvolreg") or shutil.which("3dvolreg"),
+    help="AFNI's 3dvolreg",
 )
 args = parser.parse_args()
 
@@ -37,6 +43,8 @@ tables = {
     "threads": speed.threads,
     "growth": speed.growth,
     "applying": speed.applying,
+    "realigned": partial(realigning.accuracy, args.volreg),
+    "realigning": partial(realigning.cost, args.volreg),
     "studies": studies.studies,
 }
 if unknown := set(args.tables) - tables.keys():
@@ -46,6 +54,8 @@ for name in args.tables or tables:
         print(f"Skipped {name}: it needs the reference scans. Set SUCOR_TEST_DATA.")
     elif name == "speed" and not args.pyhysco:
         print("Skipped speed: it needs PyHySCO. Give --pyhysco.")
+    elif name.startswith("realign") and not args.volreg:
+        print(f"Skipped {name}: it needs 3dvolreg. Give --volreg.")
     else:
         with TemporaryDirectory() as folder, chdir(folder):
             table = as_table(tables[name]())

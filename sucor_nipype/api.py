@@ -125,6 +125,7 @@ def apply(
     reference: nb.Nifti1Image | None = None,
     interpolation: str = Options.interpolation,
     jacobian: bool = Options.jacobian,
+    realign: bool = Options.realign,
     nthreads: int = 1,
 ) -> nb.Nifti1Image:
     """Correct a 3D or 4D scan in its own grid, with its own direction and readout time.
@@ -140,13 +141,19 @@ def apply(
         ``"cubic"`` or ``"linear"``.
     jacobian
         Whether to modulate intensities, so that signal is conserved.
+    realign
+        Whether to undo the head's motion within the series too. The result's ``extra["motion"]``
+        then has a row for each volume: three shifts in mm and three turns in radians.
     """
-    options = Options(interpolation=interpolation, jacobian=jacobian)
+    options = Options(interpolation=interpolation, jacobian=jacobian, realign=realign)
     with threads(nthreads):
         (correction,) = placed(
             as_scans([image], [pe_dir], readout_time), fieldmap, reference, options
         )
-        return stacked(image, correction.volumes(), [correction])
+        corrected = stacked(image, correction.volumes(), [correction])
+    if correction.rows is not None:
+        corrected.extra["motion"] = correction.rows
+    return corrected
 
 
 def restore(

@@ -42,6 +42,10 @@ class Options:
         True, bool, "move the field to the head's position in each corrected scan"
     )
 
+    realign: bool = option(
+        False, bool, "also undo the head's motion within a run, with the field where the head is"
+    )
+
     def __post_init__(self) -> None:
         for declared in fields(self):
             value, choices = getattr(self, declared.name), declared.metadata["choices"]
@@ -59,7 +63,7 @@ class Options:
 
 READING = ("b0_threshold", "use_estimated_readout_time", "fallback_total_readout_time")
 ESTIMATING = ("method", "noise", "max_volumes", "interpolation", *READING)
-APPLYING = ("interpolation", "jacobian", "register", *READING)
+APPLYING = ("interpolation", "jacobian", "register", "realign", *READING)
 EVERY = (*ESTIMATING, *APPLYING)
 
 

@@ -49,7 +49,11 @@ def sections(job: Job, subject: str) -> list[Section]:
             record = read_record(sidecar, Record)
         except SucorError:
             continue  # the group level reports it
-        kinds = [*FIGURES, *(f"target{number + 1}" for number in range(len(record.targets)))]
+        numbers = range(1, len(record.targets) + 1)
+        kinds = [
+            *FIGURES,
+            *(f"{kind}{number}" for number in numbers for kind in ("target", "motion")),
+        ]
         figures = {kind: path for kind in kinds if (path := figure_path(sidecar, kind)).exists()}
         found.append(Section(name_parts(sidecar.stem)[0]["fmapid"], record, figures))
     return found
@@ -101,7 +105,9 @@ def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
 def write_page(job: Job, outcome: Outcome) -> None:
     subject, options = outcome.plan.subject, job.options
     estimates = sections(job, subject)
-    applied = correction_text(options.interpolation, options.jacobian, options.register)
+    applied = correction_text(
+        options.interpolation, options.jacobian, options.register, options.realign
+    )
     write_report(
         job.output_dir / f"sub-{subject}.html",
         f"sub-{subject}",

@@ -13,6 +13,7 @@ from ..errors import SucorError
 from ..io.atomic import write_json, write_text
 from ..io.content import context_files
 from ..io.kinds import Kind
+from ..io.motion import motion_path
 from ..io.nifti import stem
 from ..io.sidecars import companions
 from ..io.text import read_json
@@ -22,10 +23,11 @@ from .plan import EstimatePlan
 
 GENERATOR = "SuCor"
 FIELD_SIDECAR = "_desc-preproc_fieldmap.json"
-# BIDS does not yet define fmapid, transforms, or a scan's tables with a desc.
+# BIDS does not yet define fmapid, transforms, time series, or a scan's tables with a desc.
 IGNORED = (
     "*_fmapid-*",
     "*_xfm.txt",
+    "*_timeseries.*",
     "*.bval",
     "*.bvec",
     "*_aslcontext.tsv",
@@ -113,7 +115,7 @@ class EstimateOutputs:
                 target.sidecar,
                 *([target.transform] if target.transform else []),
             ]
-            paths += target.tables
+            paths += [*target.tables, motion_path(target.image)]
         return paths
 
 

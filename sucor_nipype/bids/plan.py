@@ -28,25 +28,20 @@ class EstimatePlan:
     runs: Mapping[BidsFile, Hashable]
     anatomy: BidsFile | None = None
 
+    def first_of(self, target: BidsFile) -> BidsFile:
+        """The echo or part that speaks for all of a series."""
+        kin = [f for f in self.targets if (f.suffix, f.run) == (target.suffix, target.run)]
+        return min(kin, key=lambda f: (f not in self.sources, not f.is_magnitude, echo_order(f)))
+
     def leader_of(self, target: BidsFile) -> BidsFile:
-        """The file whose head position a target takes, so that its whole run is corrected alike."""
-        reference = FOLLOWS.get(target.suffix)
+        """The file whose head position a target starts from, so that its run is corrected alike."""
+        first, reference = self.first_of(target), FOLLOWS.get(target.suffix)
         kin = [
-            file
-            for file in self.targets
-            if self.runs[file] == self.runs[target]
-            and (file.suffix == reference or (file.suffix, file.run) == (target.suffix, target.run))
+            f for f in self.targets if (f.suffix, self.runs[f]) == (reference, self.runs[target])
         ]
-        best = min(
-            kin,
-            key=lambda file: (
-                file not in self.sources,
-                not file.is_magnitude,
-                file.suffix != reference,
-                echo_order(file),
-            ),
-        )
-        return best if best.suffix == target.suffix else self.leader_of(best)
+        if not kin or (first in self.sources and set(kin).isdisjoint(self.sources)):
+            return first
+        return self.first_of(min(kin, key=lambda file: file not in self.sources))
 
     def without(self, files: Collection[str]) -> EstimatePlan:
         sources, targets = (

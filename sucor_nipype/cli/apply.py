@@ -59,6 +59,12 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="ROW",
         help="each scan's row in topup's _movpar.txt, counted from 1",
     )
+    add(
+        "--motion",
+        type=Path,
+        metavar="TSV",
+        help="realign by the table that --realign wrote for another echo or part of this run",
+    )
     add_options(parser, APPLYING)
     add_threads(parser)
     return parser
@@ -68,6 +74,7 @@ def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
     from ..io.atomic import refuse_to_overwrite
     from ..io.encoding import Remedies
+    from ..io.motion import motion_path
     from ..io.nifti import open_image, write_volumes
     from ..io.scans import open_scans
     from ..tasks.correction import corrected_header, plan_correction
@@ -76,6 +83,8 @@ def run(args: argparse.Namespace) -> int:
     options = options_from(args, APPLYING)
     if not args.output.name.endswith((".nii", ".nii.gz")):
         raise SucorError(args.output, "is not named .nii or .nii.gz", "Add the extension")
+    if args.opposite and (options.realign or args.motion):
+        raise SucorError("--opposite", "cannot realign", "Correct each run by itself")
     paths = [args.scan] + [args.opposite] * bool(args.opposite)
     scans = open_scans(paths, options, Remedies(), args.pe_dir, args.readout_time)
     if args.inindex and len(args.inindex) != len(scans):
@@ -97,7 +106,7 @@ def run(args: argparse.Namespace) -> int:
 
     with threads(args.nthreads):
         corrections = [
-            plan_correction(scan, found.field, options, reference, motion)
+            plan_correction(scan, found.field, options, reference, motion, head_motion=args.motion)
             for scan, motion in zip(scans, motions, strict=True)
         ]
         if args.opposite:
@@ -111,6 +120,8 @@ def run(args: argparse.Namespace) -> int:
         for doubt in correction.doubts():
             say(f"warning: {doubt}", error=True)
     say(f"wrote {args.output}")
+    if corrections[0].rows is not None:
+        say(f"wrote {motion_path(args.output)}")
     return 0
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..io import itk
 from ..io.atomic import write_json
 from ..io.encoding import DIRECTION, READOUT, Remedies
 from ..io.gradients import read_bvecs
+from ..io.motion import motion_path
 from ..io.nifti import image_like, open_image, stem, write_image
 from ..io.record import to_json
 from ..io.scans import open_scan
@@ -20,6 +22,7 @@ from ..io.sidecars import companions
 from ..options import APPLYING, options_from
 from ..tasks.correction import plan_correction
 from ..tasks.field_files import read_field
+from ..tasks.publishing import BOLDREF_FILE
 from .base import DIRECTIONS, SucorInterface, given, spec_with
 
 REMEDIES = Remedies("set the input pe_dir", "set the input readout_time", "leave it as it is")
@@ -35,6 +38,10 @@ class ApplySuCorInputSpec(spec_with(APPLYING)):  # type: ignore[misc]
         exists=True,
         desc="an ITK affine from the field's head to the scan's, in place of registration",
     )
+    start = File(
+        exists=True, desc="such an affine for a scan just before, kept unless the head has moved"
+    )
+    motion = File(exists=True, desc="realign by this out_motion of another echo or part")
     metadata = traits.Dict(desc="the scan's sidecar; by default it is read from beside the scan")
     pe_dir = traits.Enum(*DIRECTIONS, desc="the scan's direction, overriding its sidecar")
     readout_time = traits.Float(desc="the scan's readout time in seconds, overriding its sidecar")
@@ -47,6 +54,7 @@ class ApplySuCorOutputSpec(TraitedSpec):  # type: ignore[misc]
     out_file = File(desc="the corrected scan, in its own grid")
     out_fieldmap = File(desc="the field in Hz on that grid")
     out_transform = File(desc="the ITK affine from the field's head to the scan's")
+    out_motion = File(desc="the head's motion in each volume, if the scan was realigned")
     out_preview = File(desc="two volumes: a typical one before correction, and after")
     out_sidecar = File(desc="JSON that says how the field was placed")
 
@@ -67,32 +75,33 @@ class ApplySuCor(SucorInterface):
         scan = open_scan(path, options, given(inputs.metadata), overrides, REMEDIES)
         for bvecs in companions(path, ".bvec")[-1:]:
             read_bvecs(bvecs, scan.series.count)  # a bad one should stop the node before the work
+
+        def loaded(read: Callable[[Path], Any], name: Any) -> Any:
+            return read(Path(name)) if given(name) else None
+
         correction = plan_correction(
             scan,
             read_field(open_image(Path(inputs.fieldmap))),
             options,
-            reference=open_image(Path(inputs.reference)).single()
-            if given(inputs.reference)
-            else None,
-            motion=itk.read_affine(Path(inputs.transform)) if given(inputs.transform) else None,
+            reference=loaded(lambda path: open_image(path).single(), inputs.reference),
+            motion=loaded(itk.read_affine, inputs.transform),
+            start=loaded(itk.read_affine, inputs.start),
+            head_motion=loaded(Path, inputs.motion),
         )
         for doubt in correction.doubts():
             logging.getLogger("nipype.interface").warning("%s", doubt)
-        like, preview = (
-            scan.series.image,
-            [
-                correction.typical,
-                correction.unwarper(any(correction.modulated))(correction.typical),
-            ],
-        )
-        return {
+        like, typical = scan.series.image, correction.run.typical.data
+        preview = np.stack([typical, correction.unwarper(any(correction.modulated))(typical)], -1)
+        itk.write_affine(folder / BOLDREF_FILE, correction.motion_for_fmriprep())
+        outputs = {
             "out_file": correction.write(folder / f"{stem(path)}_sucor.nii.gz"),
             "out_fieldmap": write_image(
                 folder / "placed_fieldmap.nii.gz", image_like(like, correction.field)
             ),
             "out_transform": itk.write_affine(folder / "placement.txt", correction.motion),
-            "out_preview": write_image(
-                folder / "preview.nii.gz", image_like(like, np.stack(preview, axis=-1))
-            ),
+            "out_preview": write_image(folder / "preview.nii.gz", image_like(like, preview)),
             "out_sidecar": write_json(folder / "placement.json", to_json(correction.record)),
         }
+        if correction.rows is not None:
+            outputs["out_motion"] = motion_path(outputs["out_file"])
+        return outputs

@@ -11,6 +11,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..core.space.image import Image
 from ..io import itk
 from ..io.atomic import write_json, write_text
+from ..io.motion import read_motion
 from ..io.nifti import open_image
 from ..io.record import Record, TargetRecord, read_record, to_json
 from ..tasks.estimate_folder import EstimateFolder
@@ -62,6 +63,7 @@ def read_target(placement: Path) -> Target:
         after,
         itk.read_affine(placement.with_suffix(".txt")),
         read_record(placement, TargetRecord),
+        next(map(read_motion, placement.parent.glob("*_timeseries.tsv")), None),
     )
 
 

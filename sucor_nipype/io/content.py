@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,7 @@ from ..errors import SucorError
 from .kinds import KIND_KEY, Finding, Kind, kind_of
 from .nifti import ImageFile, stem
 from .sidecars import companions, name_parts
-from .text import read_text
+from .text import read_cells
 
 # In the header's intent_name of every scan that SuCor has corrected.
 CORRECTED_MARK = b"SuCor corrected"
@@ -78,8 +77,7 @@ def context_files(scan: Path) -> list[Path]:
 
 
 def read_context(path: Path, volumes: int) -> tuple[str, ...]:
-    rows = [re.split(r"[\t,;]", line) for line in read_text(path).splitlines() if line.strip()]
-    head, *body = [[cell.strip(" \"'").lower() for cell in row] for row in rows] or [[]]
+    head, *body = read_cells(path)
     column = head.index("volume_type") if "volume_type" in head else None
     types = () if column is None else tuple("".join(row[column : column + 1]) for row in body)
     if len(types) != volumes or not set(types) <= set(ASL_TYPES):

@@ -99,6 +99,12 @@ class Measures:
     air_strength: float | None = measure(
         "Strength found for the field of the anatomical image's air; near 1 at 3 T"
     )
+    run_motion_mm: float | None = measure(
+        "Furthest that the brain's surface went from its usual place within a corrected run", "mm"
+    )
+    framewise_displacement_mm: float | None = measure(
+        "Mean framewise displacement of the runs that were realigned", "mm"
+    )
 
 
 @dataclass(frozen=True)
@@ -133,6 +139,8 @@ class TargetRecord:
     folded_percent: float | None = None
     t1w_mi_before: float | None = None
     t1w_mi_after: float | None = None
+    run_motion_mm: float | None = None
+    framewise_displacement_mm: float | None = None
     warnings: list[str] = field(default_factory=list)
 
 

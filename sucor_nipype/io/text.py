@@ -137,6 +137,15 @@ def plain(text: str) -> str:
     return re.sub("[\u200b\ufeff]", "", re.sub("[\u2010-\u2015\u2212]", "-", text))
 
 
+def read_cells(path: Path) -> list[list[str]]:
+    """A table's cells in lower case. The first row has the names of its columns."""
+    lines = [line for line in plain(read_text(path)).lower().splitlines() if line.strip(" \t,;")]
+    lines = [line for line in lines if not line.startswith(("sep=", "#"))] or [""]
+    # Only the heading's separator parts cells, so a decimal comma cannot shift the columns.
+    separator = next((mark for mark in "\t;," if mark in lines[0]), None)
+    return [[cell.strip(" \"'") for cell in line.split(separator)] for line in lines]
+
+
 def read_table(path: Path, allow_nan: bool = False) -> Array:
     """A 2D table of numbers, parted by spaces, tabs, commas or semicolons."""
     rows: list[list[float | None]] = []

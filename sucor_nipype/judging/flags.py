@@ -18,7 +18,7 @@ MOST_DOUBLE_IMAGE_PERCENT = 0.87
 MOST_FEATURELESS_PERCENT, MOST_UNSUPPORTED_PERCENT = 40.0, 90.0
 # The right axis stays under 1.25, unless the head slid far, and then the fit is good.
 MOST_AXIS_MISMATCH, GOOD_DETAIL_NCC = 1.4, 0.93
-MOST_MOTION_PER_SIZE = 0.03
+MOST_MOTION_PER_SIZE, LEAST_RUN_MOTION_PER_SIZE = 0.03, 0.006
 MOST_FOLDED_PERCENT = 0.25
 LEAST_FIELD_SPREAD_HZ = 3.0
 LEAST_TARGET_AGREEMENT = 0.4
@@ -56,10 +56,21 @@ def notes(record: Record) -> Iterator[Flag]:
             "and cannot be put back.",
         )
     for target in record.targets:
+        yield from motion_notes(target, record.measures.object_size_mm or 0)
         if (folded := target.folded_percent or 0) > MOST_FOLDED_PERCENT:
             yield Flag(
                 "folds", f"In {target.name}, signal folds over in {folded:.1f} % of the brain."
             )
+
+
+def motion_notes(target: TargetRecord, size: float) -> Iterator[Flag]:
+    travel, realigned = target.run_motion_mm or 0, target.framewise_displacement_mm is not None
+    if travel > LEAST_RUN_MOTION_PER_SIZE * size and not realigned:
+        yield Flag(
+            "run_moved",
+            f"In {target.name} the head went {travel:.1f} mm from where it mostly is, and the "
+            "field stayed there. Unless fMRIPrep applies the field, --realign does better.",
+        )
 
 
 def shims_of(record: Record) -> list[list[float]]:
@@ -199,9 +210,9 @@ def placement_flags(target: TargetRecord) -> Iterator[Flag]:
         yield Flag(
             "registration_failed",
             f"Registering the field to {name} was worse than the headers' alignment, "
-            "which was kept.",
+            "which was kept. That is right unless the head had moved since the field's scans.",
         )
-    elif target.agreement is not None and target.agreement < LEAST_TARGET_AGREEMENT and not swapped:
+    elif target.alignment == "registered" and agreement < LEAST_TARGET_AGREEMENT and not swapped:
         yield Flag(
             "registration_failed",
             f"{name} hardly resembles the field's reference after registration "

@@ -44,6 +44,7 @@ SHOWN = {
     "t1w_mi_before": "T1w MI before",
     "t1w_mi_after": "T1w MI after",
     "motion_mm": "Motion (mm)",
+    "framewise_displacement_mm": "Mean FD (mm)",
     "largest_shift_mm": "Shift (mm)",
     "poor_support_percent": "Poor support (%)",
 }
@@ -53,6 +54,7 @@ CHARTED = (
     "detail_ncc_after",
     "t1w_mi_after",
     "motion_mm",
+    "framewise_displacement_mm",
     "largest_shift_mm",
     "poor_support_percent",
 )

@@ -61,13 +61,17 @@ def estimation_text(method: str, version: str = __version__) -> str:
     )
 
 
-def correction_text(interpolation: str, jacobian: bool, register: bool) -> str:
+def correction_text(interpolation: str, jacobian: bool, register: bool, realign: bool) -> str:
     placed = (
         "moved rigidly to the head's position in each scan, which was then"
         if register
         else "applied to each scan, which was"
     )
+    moved = (
+        " In time series, each volume was corrected with the field at its own head position, and "
+        "realigned to the run's usual position in the same interpolation."
+    )
     return (
         f"The field was {placed} resampled along its phase-encoding axis with {interpolation} "
         f"interpolation, {'with' if jacobian else 'without'} Jacobian modulation of intensities."
-    )
+    ) + moved * realign

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..console import with_progress
 from ..core.pairs import are_opposed
 from ..core.parallel import in_blocks
 from ..core.space.image import EpiImage, Image
@@ -18,8 +19,9 @@ from ..io import fsl
 from ..io.nifti import open_image, write_volumes
 from ..io.scans import described_by_arguments
 from ..io.text import read_table
-from .correction import corrected_header, finite, modulation_of
+from .correction import corrected_header, modulation_of
 from .field_files import find_field
+from .runs import finite
 
 
 class TopupCorrection:
@@ -108,6 +110,7 @@ class TopupCorrection:
 
         if np.issubdtype(kind, np.integer):
             volumes = map(whole_numbers, volumes)
+        volumes = with_progress(volumes, self.first.count, f"{path.name}: correcting")
         write_volumes(path, corrected_header(image, kind), volumes)
         if clipped:
             self.warnings.append(

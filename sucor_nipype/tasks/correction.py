@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import nibabel as nb
 import numpy as np
 
+from ..console import with_progress
 from ..core.parallel import in_blocks
-from ..core.space.image import EpiImage, Image
+from ..core.runs.realignment import Realigner
+from ..core.space.image import Image
 from ..core.space.rigid import centre_of, surface_travel
 from ..core.space.types import Array
 from ..core.tissue.levels import diameter, looks_like_phase, percent
@@ -20,12 +23,21 @@ from ..core.unwarp.resampling import Unwarper, jacobian
 from ..errors import SucorError
 from ..io.content import CORRECTED_MARK
 from ..io.kinds import OVERRULE, Kind
+from ..io.motion import (
+    as_motions,
+    as_rows,
+    framewise_displacement,
+    motion_path,
+    read_motion,
+    write_motion,
+)
 from ..io.nifti import header_like, write_volumes
 from ..io.record import TargetRecord
 from ..io.scans import EpiFile
 from ..io.sidecars import shim_setting
-from ..judging.flags import placement_flags
+from ..judging.flags import motion_notes, placement_flags
 from ..options import Options
+from .runs import Run, finite
 
 LEAST_COVERED = 0.1
 WELL_COVERED = 0.9
@@ -33,31 +45,61 @@ WELL_COVERED = 0.9
 
 @dataclass(frozen=True)
 class Correction:
-    """A field on a scan's grid, where the head is in that scan, and a typical volume of it."""
+    """A field on a scan's grid, and the ``motion`` that put it where the head mostly is.
 
-    scan: EpiFile
+    ``rows`` has the head's motion in each volume, if that is to be undone.
+    """
+
+    run: Run
     field: Array
     motion: Array
-    typical: Array
+    rows: Array | None
     record: TargetRecord
-    cubic: bool
+    size: float
     modulated: list[bool]
+
+    @property
+    def scan(self) -> EpiFile:
+        return self.run.scan
+
+    @property
+    def cubic(self) -> bool:
+        return self.run.options.interpolation == "cubic"
 
     def unwarper(self, modulate: bool) -> Unwarper:
         return Unwarper(self.field, self.scan.encoding, self.cubic, modulate)
 
+    def corrector(self) -> Callable[[int, Array], Array]:
+        """Takes a volume's index and its values."""
+        series, modulated = self.scan.series, self.modulated
+        if self.rows is None:
+            unwarpers = {modulate: self.unwarper(modulate) for modulate in set(modulated)}
+            return lambda index, volume: unwarpers[modulated[index]](volume)
+        realign = Realigner(Image(self.field, series.affine), self.scan.encoding, self.cubic)
+        motions = as_motions(self.rows, series)
+        return lambda index, volume: realign(volume, motions[index], modulated[index])
+
     def volumes(self) -> Iterator[Array]:
         """The corrected volumes, a few at a time."""
-        unwarpers = {modulate: self.unwarper(modulate) for modulate in set(self.modulated)}
-        volumes = zip(self.modulated, self.scan.series.volumes(), strict=True)
-        return in_blocks(lambda item: unwarpers[item[0]](finite(item[1])), volumes, self.field.size)
+        correct, series = self.corrector(), self.scan.series
+        numbered = enumerate(series.volumes())
+        done = in_blocks(lambda item: correct(item[0], finite(item[1])), numbered, self.field.size)
+        return with_progress(done, series.count, f"{self.scan.name}: correcting")
 
     def write(self, path: Path) -> Path:
-        return write_volumes(path, corrected_header(self.scan.series.image), self.volumes())
+        """The corrected scan and, if it was realigned, its table of motion."""
+        write_volumes(path, corrected_header(self.scan.series.image), self.volumes())
+        if self.rows is not None:
+            write_motion(motion_path(path), self.rows)
+        return path
+
+    def motion_for_fmriprep(self) -> Array:
+        return self.run.motion_at(self.run.fmripreps_reference(), self.field) @ self.motion
 
     def doubts(self) -> list[str]:
         """All that a user who sees no record should be told."""
-        return self.record.warnings + [flag.reason for flag in placement_flags(self.record)]
+        flags = *placement_flags(self.record), *motion_notes(self.record, self.size)
+        return self.record.warnings + [flag.reason for flag in flags]
 
 
 def corrected_header(like: nb.Nifti1Image, dtype: type = np.float32) -> nb.Nifti1Header:
@@ -96,84 +138,95 @@ def phase_refused(scan: EpiFile, evidence: str) -> SucorError:
     return SucorError(scan.series.name, cause, remedy)
 
 
-def finite(volume: Array) -> Array:
-    """With 0 for each NaN or infinity, which would otherwise spread along its whole column."""
-    return volume if np.isfinite(volume).all() else np.nan_to_num(volume, posinf=0, neginf=0)
-
-
-def typical_volume(scan: EpiFile, options: Options) -> tuple[Array, int]:
-    """The first b=0 volume of a DWI, or the median of a series' first few; and its bad values."""
-    indices = scan.unweighted(options)[: min(5, options.max_volumes)]
-    if scan.bvals is not None:
-        indices = indices[:1] or [int(scan.bvals.argmin())]
-    volumes = list(scan.series.volumes(indices or [0]))
-    spoiled = sum(int(np.count_nonzero(~np.isfinite(volume))) for volume in volumes)
-    assumed = scan.content.kind is Kind.MAGNITUDE and not scan.content.stated
-    if options.jacobian and assumed and looks_like_phase(volumes[0]):
-        raise phase_refused(scan, "its values are spread evenly about 0")
-    middle = np.median([*map(finite, volumes)], axis=0) if volumes[1:] else finite(volumes[0])
-    return np.abs(middle) if scan.content.kind is Kind.COMPONENT else np.maximum(middle, 0), spoiled
-
-
 def plan_correction(
     scan: EpiFile,
     field: Image,
     options: Options,
     reference: Image | None = None,
     motion: Array | None = None,
+    start: Array | None = None,
+    head_motion: Path | None = None,
 ) -> Correction:
-    """Place a field: by a known ``motion``, by registering ``reference``, or by headers."""
+    """Place a field: by a known ``motion``, by registering ``reference``, or by headers.
+
+    ``start`` is where the head was just before the scan. ``head_motion`` names a table of its
+    motion within the run, from another echo or part.
+    """
     if not scan.encoding.readout_time:
         cause = "its readout time is 0, so there is nothing to correct"
         raise SucorError(scan.series.name, cause, "If it is distorted, give its true readout time")
-    affine, shape = scan.series.affine, scan.series.shape
     warnings = scan.warnings()
     modulated = modulation_of(scan, options.jacobian, warnings)
-    typical, spoiled = typical_volume(scan, options)
-    image = Image(typical, affine)
-    size = diameter(image)
-    brain = brain_mask(image, size)
-    if spoiled:
+    reference = reference if motion is None and options.register else None
+    run = Run(scan, options, surveyed=reference is not None or options.realign)
+    assumed = scan.content.kind is Kind.MAGNITUDE and not scan.content.stated
+    if options.jacobian and assumed and looks_like_phase(run.typical_volumes[0]):
+        raise phase_refused(scan, "its values are spread evenly about 0")
+    if not all(np.isfinite(volume).all() for volume in run.typical_volumes):
         warnings.append(f"{scan.name}: NaN or infinite values were taken as 0.")
 
-    alignment = "headers" if motion is None else "estimated"
-    placement: Placement | None = None
-    # A phase or a map looks nothing like the reference, and real and imaginary parts must not
-    # end up in different places.
-    comparable = typical.any() and scan.content.kind in (Kind.MAGNITUDE, Kind.DERIVED)
-    if motion is None and reference is not None and options.register and comparable:
-        reference = Image(np.maximum(finite(reference.data), 0), reference.affine)
-        placement = place_field(field, reference, EpiImage(typical, affine, scan.encoding))
-        motion, alignment = placement.motion, placement.alignment
-    motion = np.eye(4) if motion is None else motion
-
-    moved = field.moved(motion)
-    covered = float(np.mean(moved.covers(affine, shape)[brain] > 0))
-    if covered < LEAST_COVERED:
-        raise SucorError(
-            scan.series.name,
-            "barely overlaps the field map",
-            "Check that both are of one session, and their affines",
-        )
-    if covered < WELL_COVERED:
-        warnings.append(
-            f"{scan.name}: the field map covers {100 * covered:.0f} % of it; beyond its edge "
-            "it is extended."
-        )
+    placement = placed(run, field, reference, start if motion is None else motion)
+    size, affine, shape = diameter(run.typical), scan.series.affine, scan.series.shape
+    brain, moved = brain_mask(run.typical, size), field.moved(placement.motion)
+    warnings += coverage_warnings(scan, float(np.mean(moved.covers(affine, shape)[brain] > 0)))
     hertz = moved.on_grid(affine, shape, order=2)
+    rows = motion_rows(run, hertz, head_motion, warnings)
+    within = [run.motion_at(run.furthest(), hertz)] if run.survey and rows is None else []
+    within += [] if rows is None else as_motions(rows, scan.series)
+    travel = partial(surface_travel, centre=centre_of(brain, affine), size=size)
     record = TargetRecord(
         name=scan.name,
         phase_encoding_direction=scan.encoding.code,
         total_readout_time=scan.encoding.readout_time,
-        alignment=alignment,
-        motion_mm=surface_travel(motion, centre_of(brain, affine), size),
+        alignment=placement.alignment,
+        motion_mm=travel(placement.motion),
         shim_setting=shim_setting(scan.metadata),
-        agreement=placement.agreement if placement else None,
-        agreement_negated=placement.agreement_negated if placement else None,
-        agreement_uncorrected=placement.agreement_uncorrected if placement else None,
+        agreement=placement.agreement,
+        agreement_negated=placement.agreement_negated,
+        agreement_uncorrected=placement.agreement_uncorrected,
         folded_percent=percent(jacobian(hertz, scan.encoding)[brain] <= 0),
+        run_motion_mm=max(map(travel, within), default=None),
+        framewise_displacement_mm=None
+        if rows is None
+        else float(framewise_displacement(rows).mean()),
         warnings=warnings,
     )
-    return Correction(
-        scan, hertz, motion, typical, record, options.interpolation == "cubic", modulated
-    )
+    return Correction(run, hertz, placement.motion, rows, record, size, modulated)
+
+
+def placed(run: Run, field: Image, reference: Image | None, known: Array | None) -> Placement:
+    # A phase or a map looks nothing like the reference, and real and imaginary parts must not
+    # end up in different places.
+    comparable = run.typical.data.any() and run.scan.content.kind in (Kind.MAGNITUDE, Kind.DERIVED)
+    if reference is not None and comparable:
+        reference = Image(np.maximum(finite(reference.data), 0), reference.affine)
+        return place_field(field, reference, run.typical, known)
+    return Placement(np.eye(4), "headers") if known is None else Placement(known, "estimated")
+
+
+def coverage_warnings(scan: EpiFile, covered: float) -> list[str]:
+    if covered < LEAST_COVERED:
+        remedy = "Check that both are of one session, and their affines"
+        raise SucorError(scan.series.name, "barely overlaps the field map", remedy)
+    share = f"the field map covers {100 * covered:.0f} % of it"
+    return [f"{scan.name}: {share}; beyond its edge it is extended."] * (covered < WELL_COVERED)
+
+
+def motion_rows(run: Run, field: Array, table: Path | None, warnings: list[str]) -> Array | None:
+    """Each volume's six parameters, if the run is to be realigned and can be."""
+    scan, series = run.scan, run.scan.series
+    if not (run.options.realign or table) or series.count == 1:
+        return None
+    if run.is_diffusion:
+        why = "a DWI needs its eddy currents modelled too. Only its distortion was corrected"
+    elif table:
+        if len(rows := read_motion(table)) != series.count:
+            cause = f"has {len(rows)} rows, and {scan.name} has {series.count} volumes"
+            raise SucorError(table, cause, "Give the table of another echo or part of this run")
+        return rows
+    elif scan.content.kind is not Kind.MAGNITUDE:
+        why = f"it is {scan.content.kind.value}. Give it the motion of its magnitude, by --motion"
+    else:
+        return as_rows(run.motions(field), series)
+    warnings.append(f"{scan.name} was not realigned: {why}.")
+    return None

@@ -18,6 +18,7 @@ from ..judging import Assessment
 from ..judging.balance import Balance
 from ..judging.flags import judged
 from ..qc.figures import Figures
+from ..qc.plots import motion_plot
 from ..qc.report import Section, write_report
 
 BEFORE_AND_AFTER = ("Before", "After")
@@ -31,6 +32,7 @@ class Target:
     after: Image
     motion: Array
     record: TargetRecord
+    rows: Array | None
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,16 @@ def review(
     for number, target in enumerate(targets, 1):
         target_record, figures[f"target{number}"] = review_target(target, mask, size, anatomy, fit)
         reviewed.append(target_record)
+        if target.rows is not None:
+            figures[f"motion{number}"] = motion_plot(target.rows)
+    travels = [t.run_motion_mm for t in reviewed if t.run_motion_mm is not None]
+    steps = [
+        t.framewise_displacement_mm for t in reviewed if t.framewise_displacement_mm is not None
+    ]
+    mean_step = float(np.mean(steps)) if steps else None
+    measures = replace(
+        measures, run_motion_mm=max(travels, default=None), framewise_displacement_mm=mean_step
+    )
     registered = None if anatomy is None else fit is not None
     return Review(
         judged(replace(record, measures=measures, targets=reviewed, t1w_registered=registered)),

@@ -13,11 +13,15 @@ from ..io import itk
 from ..io.atomic import copy_file, write_json, write_text
 from ..io.content import read_context
 from ..io.gradients import read_bvals, read_bvecs, write_table
+from ..io.motion import motion_path
 from ..io.nifti import open_image
 from ..io.record import Record, to_json
 from ..io.sdcflows import never_parallel
 from ..options import Options
 from .estimate_folder import EstimateFolder
+
+# Beside a placement: the same for the head position of fMRIPrep's reference.
+BOLDREF_FILE = "boldref.txt"
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ def publish(
     for target, files in zip(outputs.targets, corrected, strict=True):
         modulated = options.jacobian and not target.is_map
         applied = {"Interpolation": options.interpolation, "JacobianModulation": modulated}
+        applied |= {"Realigned": True} if motion_path(files.image).exists() else {}
         publish_target(replace(target, metadata=target.metadata | applied), files, estimate)
     write_json(outputs.sidecar, outputs.metadata | to_json(record))
 
@@ -60,11 +65,20 @@ def publish_target(target: TargetOutputs, files: CorrectedFiles, estimate: Estim
             types = (name.replace("norf", "noRF") for name in read_context(original, series.count))
             write_text(copy, "".join(f"{line}\n" for line in ("volume_type", *types)))
     copy_file(files.image, target.image)
+    # The table of an earlier, realigned run would no longer describe this image.
+    for suffix in ".tsv", ".json":
+        if (made := motion_path(files.image).with_suffix(suffix)).exists():
+            copy_file(made, motion_path(target.image).with_suffix(suffix))
+        else:
+            motion_path(target.image).with_suffix(suffix).unlink(missing_ok=True)
     if target.transform:
         knots = open_image(estimate.image("coefficients"))
         centre = knots.affine[:3, :3] @ (np.array(knots.shape) - 1) / 2 + knots.affine[:3, 3]
         motion = never_parallel(
-            itk.read_affine(files.transform), knots.affine, series.affine, centre
+            itk.read_affine(files.transform.with_name(BOLDREF_FILE)),
+            knots.affine,
+            series.affine,
+            centre,
         )
         itk.write_affine(target.transform, motion)
     write_json(target.sidecar, target.metadata)

@@ -19,7 +19,8 @@ from ..io.kinds import OVERRULE
 from ..io.scans import EpiFile, describe_grid
 from ..io.sidecars import companions
 from ..io.text import as_number
-from .correction import Correction, finite
+from .correction import Correction
+from .runs import finite
 
 B_VALUE_TOLERANCE = 50
 MOST_DEGREES_APART = 5
@@ -38,7 +39,7 @@ def restored_volumes(first: Correction, second: Correction) -> Iterator[Array]:
         raise SucorError(other.series.name, f"the grids of {grids} differ", APART)
     second.record.warnings.extend(require_same_measurement(scans))
     motions = np.eye(4), second.motion @ np.linalg.inv(first.motion)
-    gains = 1.0, float(first.typical.sum() / max(second.typical.sum(), 1e-30))
+    gains = 1.0, float(first.run.typical.data.sum() / max(second.run.typical.data.sum(), 1e-30))
     return restored_series(scans, first.field, motions, gains)
 
 

@@ -15,7 +15,7 @@ from ..errors import SucorError
 from ..io.gradients import read_bvals
 from ..io.nifti import ImageFile
 from ..io.sidecars import companions
-from .correction import finite
+from .runs import finite
 
 
 @dataclass(frozen=True)

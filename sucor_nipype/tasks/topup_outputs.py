@@ -21,8 +21,8 @@ from ..io.scans import EpiFile
 from ..io.sidecars import spare_metadata
 from ..io.solution import Member, Solution
 from ..options import Options
-from .correction import finite
 from .estimation import solve
+from .runs import finite
 
 EVERY_VOLUME = 10**6
 

@@ -80,7 +80,9 @@ def planned_wf(
     plan: SubjectPlan, output_dir: Path, options: Options, threads: int, name: str | None = None
 ) -> LiterateWorkflow:
     workflow = LiterateWorkflow(name=name or subject_wf_name(plan.subject))
-    applied = correction_text(options.interpolation, options.jacobian, options.register)
+    applied = correction_text(
+        options.interpolation, options.jacobian, options.register, options.realign
+    )
     methods = {"anatomy" if estimate.anatomy else options.method for estimate in plan.estimates}
     texts = map(estimation_text, sorted(methods, reverse=True))
     workflow.__desc__ = " ".join([*texts, applied]) + "\n"
@@ -124,33 +126,46 @@ def estimate_wf(
         workflow.connect(
             [(sucor, applier, [("out_fieldmap", "fieldmap"), ("out_corrected", "reference")])]
         )
-        leader = estimate.leader_of(target)
-        if leader in sources and options.register:
-            pick = Node(
-                Select(index=sources.index(leader)),
-                name=f"motion_{applier.name}",
-                run_without_submitting=True,
-            )
-            workflow.connect(
-                [
-                    (sucor, pick, [("out_transforms", "inlist")]),
-                    (pick, applier, [("out", "transform")]),
-                ]
-            )
-        elif leader is not target:
-            workflow.connect(appliers[leader], "out_transform", applier, "transform")
+        place_by_leader(workflow, estimate, target, sucor, appliers)
 
+    # fMRIPrep's reference for a run is its sbref, if it has one.
+    seen_by_fmriprep = [appliers[estimate.leader_of(target)] for target in targets]
     gathered = (
-        ("out_sidecar", review, "placements"),
-        ("out_file", publish, "corrected"),
-        ("out_transform", publish, "transforms"),
+        (appliers.values(), "out_sidecar", review, "placements"),
+        (appliers.values(), "out_file", publish, "corrected"),
+        (seen_by_fmriprep, "out_transform", publish, "transforms"),
     )
-    for output, consumer, into in gathered if targets else ():
+    for nodes, output, consumer, into in gathered if targets else ():
         merge = Node(Merge(len(targets)), name=f"merge_{into}", run_without_submitting=True)
-        for number, applier in enumerate(appliers.values(), 1):
-            workflow.connect(applier, output, merge, f"in{number}")
+        for number, node in enumerate(nodes, 1):
+            workflow.connect(node, output, merge, f"in{number}")
         workflow.connect(merge, "out", consumer, into)
     return workflow
+
+
+def place_by_leader(
+    workflow: Workflow,
+    estimate: EstimatePlan,
+    target: BidsFile,
+    sucor: Node,
+    appliers: Mapping[BidsFile, Node],
+) -> None:
+    """Echoes and parts lie, and move, as the first of them does. That one may have moved on."""
+    applier, first = appliers[target], estimate.first_of(target)
+    if first is not target:
+        workflow.connect(appliers[first], "out_transform", applier, "transform")
+        if applier.inputs.realign:
+            workflow.connect(appliers[first], "out_motion", applier, "motion")
+        return
+    leader = estimate.leader_of(target)
+    into = "start" if target.is_time_series else "transform"
+    if leader is not target:
+        workflow.connect(appliers[leader], "out_transform", applier, into)
+    elif target in estimate.sources and applier.inputs.register:
+        index = estimate.sources.index(target)
+        pick = Node(Select(index=index), name=f"motion_{applier.name}", run_without_submitting=True)
+        workflow.connect(sucor, "out_transforms", pick, "inlist")
+        workflow.connect(pick, "out", applier, into)
 
 
 def stated_times(sources: Sequence[BidsFile]) -> dict[str, list[float]]:

@@ -11,7 +11,7 @@ from math import prod
 
 import numpy as np
 
-from .separable import along, without_dust
+from .separable import along, mirror_prefilter, without_dust
 from .types import Array
 
 
@@ -83,6 +83,41 @@ def nearest(image: Array, positions: Array, axis: int) -> Array:
     cell -= size * np.floor((cell + 0.5) * np.float32(1 / size))
     cell *= stride
     return image.ravel().take(cell.astype(np.intp) + starts, mode="clip")
+
+
+@lru_cache(maxsize=32)
+def spline_taps(size: int, order: int, periodic: bool) -> Array:
+    """Samples to what a linear or cubic spline weighs, for cells from 0 to size - 1."""
+    if order == 1:
+        return np.pad(np.eye(size, dtype="f4"), ((0, 1), (0, 0)), "wrap" if periodic else "edge")
+    if periodic:
+        return periodic_prefilter(size)
+    return np.pad(mirror_prefilter(size, 3), ((1, 2), (0, 0)), "reflect")
+
+
+def interpolate(
+    image: Array, positions: Array, axis: int, order: int, periodic: bool = False
+) -> Array:
+    """Each column at new positions, by a spline of order 1 or 3. It wraps, or repeats its ends."""
+    size = image.shape[axis]
+    coefficients = along(spline_taps(size, order, periodic), image, axis)
+    t = positions.copy() if periodic else positions.clip(0, size - 1)
+    cell = np.floor(t)
+    t -= cell
+    if periodic:
+        cell -= size * np.floor((cell + 0.5) * np.float32(1 / size))
+    starts, stride = column_starts(coefficients.shape, axis)
+    cell *= stride
+    index = cell.astype(np.intp)
+    index += starts
+    flat = coefficients.ravel()
+    taps = [flat[tap * stride :].take(index, mode="clip") for tap in range(order + 1)]
+    if order == 1:
+        return taps[0] + t * (taps[1] - taps[0])
+    p0, p1, p2, p3 = taps
+    bend = p0 + p2 - 2 * p1
+    twist = p3 + p1 - 2 * p2 - bend
+    return p1 + bend / 6 + t * (p2 - p0 + t * (bend + t * twist / 3)) / 2
 
 
 @lru_cache(maxsize=32)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..space.image import Image
-from ..space.rigid import Interpolator, coverage, rigid_matrix
+from ..space.rigid import Interpolator, coverage, rigid_matrix, surface_travel
 from ..space.separable import blur
 from ..space.types import Array
 from .levels import diameter, robust_spread, tissue_level, tissue_threshold
-from .similarity import correlation
+from .similarity import correlation, mutual_information
 
 VOXELS_ACROSS = (14, 28, 56)
 MOST_POINTS = 30_000
@@ -42,11 +42,16 @@ class RigidRegistration:
             motion = level.descend(local_contrast(moving, level.voxel), motion)
         return motion
 
-    def agreement(self, moving: Image, motion: Array) -> float:
-        """The correlation of the two images' local contrast under a motion."""
+    def agreement(self, moving: Image, motion: Array) -> tuple[float, float]:
+        """The correlation and the mutual information of the two images' local contrast."""
         level = self.levels[-1]
         values, covered = level.sample(local_contrast(moving, level.voxel), motion)
-        return correlation(values[covered > 0.5], level.values[covered > 0.5])
+        pair = values[covered > 0.5], level.values[covered > 0.5]
+        return correlation(*pair), mutual_information(*pair, bins=16)
+
+    def travel(self, motion: Array) -> float:
+        """How far a motion takes the object's surface, in mm."""
+        return surface_travel(motion, self.levels[0].centre, self.size)
 
 
 class FixedLevel:

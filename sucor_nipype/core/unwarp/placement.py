@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,47 +14,72 @@ from .resampling import Unwarper
 ROUNDS = 3
 # A fit that the headers match this closely changes nothing, so there is nothing to report.
 TIE = 0.002
+# Under this correlation the contrasts differ, as in VASO, and it can lead a fit far astray.
+LIKE_CONTRAST = 0.5
+# So mutual information must not fall by more than a tenth or, for unlike contrasts, must rise.
+LEAST_INFORMATION = {True: 0.9, False: 1.2}
+# As a share of the object: about 0.5 mm. A position that is known is not given up for less.
+NEGLIGIBLE_TRAVEL = 0.003
 
 
 @dataclass(frozen=True)
 class Placement:
     """Where the field's head is in a target, as a map between world points.
 
-    ``agreement`` is that of the corrected target with the field's reference, and
-    the other two are what the opposite field and no field would give. ``alignment`` is
-    ``registered``, or ``headers`` where those were as good, or ``rejected`` where they were better.
+    ``agreement`` is that of the corrected target with the field's reference. The other two are
+    what the opposite field and no field would give, if the contrasts allow that to be judged.
+    ``alignment`` is ``registered``; ``headers`` or ``estimated``, where the start was as good; or
+    ``rejected``, where it was better.
     """
 
     motion: Array
-    agreement: float
-    agreement_negated: float
-    agreement_uncorrected: float
     alignment: str
+    agreement: float | None = None
+    agreement_negated: float | None = None
+    agreement_uncorrected: float | None = None
 
 
-def place_field(field: Image, reference: Image, target: EpiImage) -> Placement:
+def place_field(
+    field: Image, reference: Image, target: EpiImage, known: Array | None = None
+) -> Placement:
     """Register the field's undistorted reference to a distorted target.
 
-    The target is corrected with the field where it is thought to be, then aligned, in turns.
+    The target is corrected with the field where it is thought to be, then aligned, in turns. The
+    start is the headers' alignment, or the ``known`` one of a scan that was made just before.
     """
-    registration = RigidRegistration(reference)
+    registration, start = RigidRegistration(reference), np.eye(4) if known is None else known
 
-    def corrected(motion: Array, sign: float) -> Image:
+    def corrected(motion: Array, sign: float = 1) -> Image:
         if not sign:
             return target
         hertz = field.moved(motion).on_grid(target.affine, target.data.shape)
         return Image(Unwarper(sign * hertz, target.encoding)(target.data), target.affine)
 
-    def fit(sign: float, rounds: int, start: Array | None) -> tuple[Array, float]:
-        motion = np.eye(4) if start is None else start
-        for count in range(rounds):
-            motion = registration.align(corrected(motion, sign), motion, finest_only=count > 0)
-        return motion, registration.agreement(corrected(motion, sign), motion)
+    def refitted(motion: Array, sign: float = 1, finest_only: bool = True) -> Array:
+        return registration.align(corrected(motion, sign), motion, finest_only)
 
-    motion, agreement = fit(1, ROUNDS, None)
-    negated, plain = (fit(sign, 1, motion)[1] for sign in (-1, 0))
-    by_headers = registration.agreement(corrected(np.eye(4), 1), np.eye(4))
-    if agreement < by_headers:
-        kept = "rejected" if agreement < by_headers - TIE else "headers"
-        return Placement(np.eye(4), by_headers, negated, plain, kept)
-    return Placement(motion, agreement, negated, plain, "registered")
+    at_start = corrected(start)
+    motion = registration.align(at_start, start)
+    for _ in range(ROUNDS - 1):
+        motion = refitted(motion)
+    found, found_information = registration.agreement(corrected(motion), motion)
+    kept, kept_information = registration.agreement(at_start, start)
+    travel = registration.travel(np.linalg.solve(start, motion)) / registration.size
+
+    astray = found_information < LEAST_INFORMATION[found > LIKE_CONTRAST] * kept_information
+    if known is not None and (astray or found < kept or travel < NEGLIGIBLE_TRAVEL):
+        placement = Placement(start, "estimated", kept)
+    elif astray or found < kept:
+        far = astray and travel > NEGLIGIBLE_TRAVEL
+        placement = Placement(start, "rejected" if far or found < kept - TIE else "headers", kept)
+    else:
+        placement = Placement(motion, "registered", found)
+
+    def other(sign: float) -> float:
+        better = refitted(placement.motion, sign, finest_only=False)
+        return registration.agreement(corrected(better, sign), better)[0]
+
+    negated, plain = other(-1), other(0)
+    if max(negated, plain, found) < LIKE_CONTRAST or (astray and travel > NEGLIGIBLE_TRAVEL):
+        return placement
+    return replace(placement, agreement_negated=negated, agreement_uncorrected=plain)

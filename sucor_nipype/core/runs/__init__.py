@@ -1,0 +1,1 @@
+"""The head's motion within a run: a quick survey, exact tracking, and undoing it."""

@@ -1,0 +1,114 @@
+"""A scan as a run: the volume that stands for it, and where its head goes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..console import with_progress
+from ..core.parallel import in_blocks
+from ..core.runs.survey import SAME_PLACE, Survey, survey
+from ..core.runs.tracking import Tracker
+from ..core.space.image import EpiImage, Image
+from ..core.space.types import Array
+from ..io.kinds import Kind
+from ..io.scans import EpiFile
+from ..options import Options
+
+TYPICAL_VOLUMES = 5
+# Of the volumes that it looks at, fMRIPrep averages the unsteady ones or else the last few.
+FMRIPREP_LOOKS_AT, FMRIPREP_AVERAGES, UNSTEADY_SCORE = 40, 20, 3.5 / 0.6745
+ACQUIRED = ("control", "label", "m0scan")
+
+
+def finite(volume: Array) -> Array:
+    """With 0 for each NaN or infinity, which would otherwise spread along its whole column."""
+    return volume if np.isfinite(volume).all() else np.nan_to_num(volume, posinf=0, neginf=0)
+
+
+@dataclass(frozen=True)
+class Run:
+    """If it is ``surveyed``, its typical volume is of the place where the head mostly is."""
+
+    scan: EpiFile
+    options: Options
+    surveyed: bool
+
+    @property
+    def is_diffusion(self) -> bool:
+        return self.scan.content.suffix == "dwi" or bool(np.any(self.scan.bvals))
+
+    @property
+    def can_be_tracked(self) -> bool:
+        scan = self.scan
+        like = len(scan.unweighted(self.options)) > 1 and not self.is_diffusion
+        return like and scan.content.kind is Kind.MAGNITUDE
+
+    @cached_property
+    def candidates(self) -> list[int]:
+        """The volumes that may stand for the run: a DWI's first b=0, or one type of ASL's."""
+        scan, indices = self.scan, self.scan.unweighted(self.options)
+        if scan.bvals is not None:
+            return indices[:1] or [int(scan.bvals.argmin())]
+        return indices or [0]
+
+    @cached_property
+    def survey(self) -> Survey | None:
+        if not (self.surveyed and self.can_be_tracked):
+            return None
+        series = self.scan.series
+        first = Image(np.maximum(self.volume(self.candidates[0]), 0), series.affine)
+        return survey(first, map(finite, series.volumes(self.candidates)))
+
+    @cached_property
+    def typical_volumes(self) -> list[Array]:
+        count = min(TYPICAL_VOLUMES, self.options.max_volumes)
+        places = self.survey.usual(count) if self.survey else range(len(self.candidates))[:count]
+        return list(self.scan.series.volumes([self.candidates[place] for place in places]))
+
+    @cached_property
+    def typical(self) -> EpiImage:
+        volumes = [*map(finite, self.typical_volumes)]
+        middle = np.median(volumes, axis=0) if volumes[1:] else volumes[0]
+        signed = self.scan.content.kind is Kind.COMPONENT
+        data = np.abs(middle) if signed else np.maximum(middle, 0)
+        return EpiImage(data, self.scan.series.affine, self.scan.encoding)
+
+    def volume(self, index: int) -> Array:
+        return finite(next(self.scan.series.volumes([index])))
+
+    def motion_at(self, place: int, field: Array) -> Array:
+        """From the usual position to that in one of the candidates."""
+        if self.survey is None or self.survey.distances[place] < SAME_PLACE:
+            return np.eye(4)
+        return Tracker(self.typical, field).track(self.volume(self.candidates[place]))
+
+    def furthest(self) -> int:
+        return int(self.survey.distances.argmax()) if self.survey else 0
+
+    def fmripreps_reference(self) -> int:
+        """The volume whose head position fMRIPrep's reference has, where there is no sbref."""
+        if self.survey is None:
+            return 0
+        means = self.survey.means[:FMRIPREP_LOOKS_AT]
+        gaps = np.abs(means - np.median(means))
+        unsteady = (gaps[:2] > UNSTEADY_SCORE * np.median(gaps)).all()
+        return 0 if unsteady else max(len(means) - FMRIPREP_AVERAGES, 0)
+
+    def motions(self, field: Array) -> list[Array]:
+        """From the usual position to each volume's. One that was computed is left where it is."""
+        series, types = self.scan.series, self.scan.content.volume_types
+        tracker = Tracker(self.typical, field)
+
+        def track(numbered: tuple[int, Array]) -> Array:
+            index, volume = numbered
+            return (
+                np.eye(4)
+                if types and types[index] not in ACQUIRED
+                else tracker.track(finite(volume))
+            )
+
+        found = in_blocks(track, enumerate(series.volumes()), field.size)
+        return list(with_progress(found, series.count, f"{self.scan.name}: finding the motion"))
