@@ -17,7 +17,9 @@ LEVELS = ((2.0, 2_500), (0.7, 16_000))
 MOST_STEPS = 12
 # A step is the last if it moves the surface by less than this share of the smoothing.
 SETTLED = 0.02
-OUTLIER_ONSET = 3.0
+OUTLIER_ONSET = 1.5
+# Where the displacement is this steep, signal is lost, and how much changes as the head turns.
+STEEP = 0.05
 
 
 class Tracker:
@@ -70,7 +72,9 @@ class Points:
         )
         self.values, self.shifts = (Interpolator(v, 1)(places) for v in (image, shifts))
         slopes = np.array([Interpolator(slope(image, axis), 1)(places) for axis in range(3)])
-        self.inside = self.measured(places, region.shape)
+        steepness = np.linalg.norm([slope(shifts, axis) for axis in range(3)], axis=0)
+        steepness = Interpolator(blur(steepness, 2 * self.sigmas), 1)(places)
+        self.inside = self.measured(places, region.shape) / (1 + np.square(steepness / STEEP))
         places[self.axis] -= self.shifts
         self.places = np.vstack([places, np.ones(places.shape[1])])
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -34,7 +34,7 @@ def undo_motion(scan: GriddedEpi, matrix: Array, field: Callable[[], Array]) -> 
         hertz = np.ascontiguousarray(np.moveaxis(carried, -1, axis))
 
     data, covered = scan.data, scan.coverage
-    for line, row in shears(matrix, axis):
+    for line, row in shears(matrix, [axis, *sorted({0, 1, 2} - {axis}, reverse=True)]):
         moves = displacement(row, shape)
         if hertz is not None and across[line]:
             moves = moves + across[line] * hertz
@@ -53,13 +53,13 @@ def undo_motion(scan: GriddedEpi, matrix: Array, field: Callable[[], Array]) -> 
     return GriddedEpi(data, along_pe, axis, covered)
 
 
-def shears(matrix: Array, first: int) -> list[tuple[int, Array]]:
+def shears(matrix: Array, order: Sequence[int]) -> list[tuple[int, Array]]:
     """A map near the identity as three passes, each of which moves points along one axis.
 
     Each pass has its axis, and the coefficients of the movement in the three indices and 1.
     """
     passes = []
-    for axis in [*(other for other in range(3) if other != first), first]:
+    for axis in reversed(order):
         step = np.eye(4)
         step[axis] = matrix[axis]
         passes.append((axis, matrix[axis] - np.eye(4)[axis]))
