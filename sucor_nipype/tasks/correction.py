@@ -227,6 +227,12 @@ def motion_rows(run: Run, field: Array, table: Path | None, warnings: list[str])
     elif scan.content.kind is not Kind.MAGNITUDE:
         why = f"it is {scan.content.kind.value}. Give it the motion of its magnitude, by --motion"
     else:
-        return as_rows(run.motions(field), series)
+        motions = run.motions(field)
+        if lost := sum(motion is None for motion in motions):
+            warnings.append(
+                f"{scan.name}: {lost} of its volumes are blank, computed or unlike the rest, and "
+                "are taken to lie in the usual position."
+            )
+        return as_rows([np.eye(4) if motion is None else motion for motion in motions], series)
     warnings.append(f"{scan.name} was not realigned: {why}.")
     return None

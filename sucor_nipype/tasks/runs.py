@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -83,7 +83,8 @@ class Run:
         """From the usual position to that in one of the candidates."""
         if self.survey is None or self.survey.distances[place] < SAME_PLACE:
             return np.eye(4)
-        return Tracker(self.typical, field).track(self.volume(self.candidates[place]))
+        found = Tracker(self.typical, field).track(self.volume(self.candidates[place]))
+        return np.eye(4) if found is None else found
 
     def furthest(self) -> int:
         return int(self.survey.distances.argmax()) if self.survey else 0
@@ -97,18 +98,34 @@ class Run:
         unsteady = (gaps[:2] > UNSTEADY_SCORE * np.median(gaps)).all()
         return 0 if unsteady else max(len(means) - FMRIPREP_AVERAGES, 0)
 
-    def motions(self, field: Array) -> list[Array]:
-        """From the usual position to each volume's. One that was computed is left where it is."""
-        series, types = self.scan.series, self.scan.content.volume_types
-        tracker = Tracker(self.typical, field)
-
-        def track(numbered: tuple[int, Array]) -> Array:
-            index, volume = numbered
-            return (
-                np.eye(4)
-                if types and types[index] not in ACQUIRED
-                else tracker.track(finite(volume))
+    def trackers(self, field: Array) -> dict[str, Tracker]:
+        """One for each type of ASL volume, made from neighbours, so that no label is a motion."""
+        series, types = self.scan.series, np.array(self.scan.content.volume_types)
+        if not types.size:
+            return {"": Tracker(self.typical, field)}
+        found = {name: np.flatnonzero(types == name) for name in ACQUIRED if name in types}
+        usual = np.array([], int)
+        for indices in list(found.values())[:1]:
+            first = Image(self.volume(indices[0]), series.affine)
+            places = survey(first, map(finite, series.volumes(indices.tolist()))).usual(
+                TYPICAL_VOLUMES
             )
+            usual = indices[places]
+        trackers = {}
+        for name, indices in found.items():
+            nearest = np.unique(indices[np.abs(indices[:, None] - usual).argmin(axis=0)])
+            middle = np.median([*map(finite, series.volumes(nearest.tolist()))], axis=0)
+            trackers[name] = Tracker(replace(self.typical, data=np.maximum(middle, 0)), field)
+        return trackers
 
-        found = in_blocks(track, enumerate(series.volumes()), field.size)
+    def motions(self, field: Array) -> list[Array | None]:
+        """From the usual position to each volume's; None where that cannot be told."""
+        series, trackers = self.scan.series, self.trackers(field)
+        types = self.scan.content.volume_types or [""] * series.count
+
+        def track(typed: tuple[str, Array]) -> Array | None:
+            name, volume = typed
+            return trackers[name].track(finite(volume)) if name in trackers else None
+
+        found = in_blocks(track, zip(types, series.volumes(), strict=True), field.size)
         return list(with_progress(found, series.count, f"{self.scan.name}: finding the motion"))

@@ -103,6 +103,23 @@ def test_a_task_an_unsteady_start_and_labelling_are_not_motion():
     assert tsnr(result, brain) > 0.98 * tsnr(plain, brain)
 
 
+@pytest.mark.parametrize("has_table", [True, False])
+def test_asl_whose_background_is_suppressed_is_not_dragged_to_its_m0(has_table):
+    head, types = scanner().head, ["m0scan", *["control", "label"] * 4]
+    signals = {"m0scan": head.t2w, "control": head.t1w, "label": head.t1w - 0.1 * head.t2w}
+    images = [acquire(scanner(), "j-", seed=n, signal=signals[t]) for n, t in enumerate(types)]
+    if has_table:
+        Path("sub-1_aslcontext.tsv").write_text("\n".join(["volume_type", *types]))
+    nb.save(small_estimate().fieldmap, "field.nii")
+    scan = save_scan("sub-1_asl.nii", stack(*images), "j-")
+    assert call("apply", scan, "--fieldmap", "field.nii", "-o", "out.nii", "--realign") == 0
+    rows = read_motion(Path("out_desc-motion_timeseries.tsv"))
+    assert sizes(rows).max() < 0.3
+    assert sizes(rows[1::2].mean(axis=0) - rows[2::2].mean(axis=0)).max() < (
+        0.03 if has_table else 0.2
+    )
+
+
 def tsnr(image, brain):
     series = values(image)[brain][:, 1:]
     return np.median(series.mean(axis=1) / (series.std(axis=1) + 1e-6))

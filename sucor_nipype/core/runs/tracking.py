@@ -11,6 +11,7 @@ from ..space.separable import blur
 from ..space.types import Array
 from ..tissue.levels import diameter, robust_spread, tissue_level
 from ..tissue.masking import brain_mask
+from ..tissue.similarity import correlation
 
 # Smoothing in voxels of a 64th of the object, and the points used, from coarse to fine.
 LEVELS = ((2.0, 2_500), (0.7, 16_000))
@@ -18,8 +19,10 @@ MOST_STEPS = 12
 # A step is the last if it moves the surface by less than this share of the smoothing.
 SETTLED = 0.02
 OUTLIER_ONSET = 1.5
+# Volumes of one contrast correlate over 0.9. Under this, a fit may be anywhere.
+LEAST_LIKENESS = 0.65
 # Where the displacement is this steep, signal is lost, and how much changes as the head turns.
-STEEP = 0.05
+STEEP = 0.1
 
 
 class Tracker:
@@ -41,11 +44,12 @@ class Tracker:
         fine = blur(data, sigmas)
         return fine / (blur(fine, 3 * sigmas) + np.float32(0.2 * tissue_level(data) + 1e-20))
 
-    def track(self, data: Array) -> Array:
-        motion = np.eye(4)
+    def track(self, data: Array) -> Array | None:
+        """None for a volume too unlike the typical one."""
+        motion, likeness = np.eye(4), 0.0
         for points in self.levels if data.any() else ():
-            motion = points.descend(self.contrast(data, points.sigmas), motion)
-        return motion
+            motion, likeness = points.descend(self.contrast(data, points.sigmas), motion)
+        return motion if likeness > LEAST_LIKENESS else None
 
 
 class Points:
@@ -94,12 +98,14 @@ class Points:
             weight *= np.clip(depth - margin + 0.5, 0, 1)
         return weight
 
-    def descend(self, image: Array, motion: Array) -> Array:
+    def descend(self, image: Array, motion: Array) -> tuple[Array, float]:
+        """The motion, and the correlation that it leaves."""
         sampler, others = Interpolator(image, 1), np.zeros(len(self.design) - 6)
         for _ in range(MOST_STEPS):
             places = np.linalg.solve(self.affine, motion @ self.affine)[:3] @ self.places
             places[self.axis] += self.shifts
-            residual = sampler(places) - self.values + others @ self.design[6:]
+            values = sampler(places)
+            residual = values - self.values + others @ self.design[6:]
             scale = OUTLIER_ONSET * robust_spread(residual) + 1e-4
             weight = self.inside * self.measured(places, image.shape)
             weighted = self.design * (weight / (1 + np.square(residual / scale)))
@@ -113,4 +119,4 @@ class Points:
             motion, others = motion @ change, others + step[6:]
             if travel < SETTLED * self.reach:
                 break
-        return motion
+        return motion, correlation(values[weight > 0], self.values[weight > 0])
