@@ -10,6 +10,7 @@ from ..parallel import SLAB_VOXELS, each, serial_if
 from ..space.separable import (
     gaussian_matrix,
     interpolation_matrix,
+    narrowed,
     transform,
     transposed,
     without_dust,
@@ -52,7 +53,10 @@ class Level:
         self.to_mm[:3, 3] = [line[0] for line in self.centres]
         self.at_centres = self.at(self.centres)
         self.at_faces = {
-            pe: self.at([ruler(axis, counts[axis], axis == pe) for axis in range(3)])
+            pe: [
+                matrix if matrix is None or axis == pe else narrowed(matrix)
+                for axis, matrix in enumerate(self.at([ruler(a, counts[a], a == pe) for a in range(3)]))
+            ]
             for pe in self.pe_axes
         }
         self.from_faces = {axis: transposed(maps) for axis, maps in self.at_faces.items()}

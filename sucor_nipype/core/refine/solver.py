@@ -104,7 +104,7 @@ def newton_step(
     residual = -data.gradient - prior.gradient(field)
     solution, direction = np.zeros_like(field), np.zeros_like(field)
     first = previous = 0.0
-    for _ in range(tuning.ITERATIONS):
+    for _ in range(data.level.stage.iterations):
         scaled = precondition(residual)
         energy = float(np.vdot(residual, scaled))
         first = first or energy

@@ -24,14 +24,15 @@ class Stage(NamedTuple):
     softness: float = 1
     rough: bool = False
     tension: float = 0
+    iterations: int = 12
 
 
 # The pyramid
 
 # A finer last stage costs in proportion, and leaves the error where it is: at the folds.
 STAGES = (
-    Stage(16, 10, 6, 6, softness=2, rough=True),
-    Stage(28, 20, 6, 6, softness=2, rough=True),
+    Stage(16, 10, 6, 6, softness=2, rough=True, iterations=6),
+    Stage(28, 20, 6, 6, softness=2, rough=True, iterations=6),
     Stage(42, 32, 3, 2, softness=5),
     Stage(58, 44, 3, 2, softness=1.5),
     Stage(80, 58, 2, 0),
@@ -119,8 +120,8 @@ SHARED_MOTION = 0.3
 # In voxels of the level: the reach of the linear model, and the mean step that is convergence.
 LONGEST_STEP = 1.25
 CONVERGED_STEP = 0.1
-# Conjugate gradients stop at this share of their first residual, or after so many iterations.
-TOLERANCE, ITERATIONS = 0.1, 12
+# Conjugate gradients stop at this share of their first residual, or after a stage's iterations.
+TOLERANCE = 0.1
 # The field in air is smooth, so only this share of the modes on each axis is solved for there.
 AIR_MODES = 0.38
 LEAST_MODES = 16

@@ -12,8 +12,9 @@ from ..parallel import SLAB_VOXELS, each, slabs
 from .types import Array
 
 BLOCK_ROWS = 16
+TAIL = 5e-4
 # With fewer multiplications than this, finding the band costs more than it saves.
-BANDED_PRODUCTS = 2**23
+BANDED_PRODUCTS = 2**22
 
 
 def along(matrix: Array, data: Array, axis: int) -> Array:
@@ -35,7 +36,7 @@ def along_in_blocks(matrix: Array, data: Array, axis: int, shape: tuple[int, ...
     )
     lines = data.size // data.shape[axis]
     whole = slice(None)
-    blocks = band_blocks(matrix)
+    blocks = band_blocks(np.not_equal(matrix, 0).tobytes(), len(matrix))
 
     def multiply(part: slice) -> None:
         outer, inner = (part, whole) if axis else (whole, part)
@@ -55,12 +56,13 @@ def along_in_blocks(matrix: Array, data: Array, axis: int, shape: tuple[int, ...
     return result
 
 
-def band_blocks(matrix: Array) -> list[tuple[slice, slice]]:
+@lru_cache(maxsize=128)
+def band_blocks(pattern: bytes, count: int) -> list[tuple[slice, slice]]:
     """Runs of rows with the columns that they use, so that a product can skip a band's zeros."""
-    starts = range(0, len(matrix), BLOCK_ROWS)
-    used = np.logical_or.reduceat(matrix != 0, starts)
+    matrix, starts = np.frombuffer(pattern, bool).reshape(count, -1), range(0, count, BLOCK_ROWS)
+    used = np.logical_or.reduceat(matrix, starts)
     firsts, stops = used.argmax(axis=1), matrix.shape[1] - used[:, ::-1].argmax(axis=1)
-    if (stops - firsts).mean() > 0.6 * matrix.shape[1]:
+    if (stops - firsts).mean() > 0.7 * matrix.shape[1]:
         return [(slice(None), slice(None))]
     return [
         (slice(start, start + BLOCK_ROWS), slice(first, stop))
@@ -72,8 +74,11 @@ def transform(matrices: Sequence[Array | None], data: Array) -> Array:
     """Multiply each axis by its matrix, if it has one, in the order that keeps arrays smallest."""
     if data.flags.f_contiguous and not data.flags.c_contiguous:
         return transform(matrices[::-1], data.T).T  # as NIfTI stores it, without a copy
+    # The last axis is the slowest to multiply, so it is taken when the array is smallest.
     steps = [(axis, matrix) for axis, matrix in enumerate(matrices) if matrix is not None]
-    for axis, matrix in sorted(steps, key=lambda step: step[1].shape[0] / step[1].shape[1]):
+    shrinking = [(axis, m) for axis, m in steps if m.shape[0] <= m.shape[1]]
+    growing = [(axis, m) for axis, m in steps if m.shape[0] > m.shape[1]]
+    for axis, matrix in shrinking + growing[::-1]:
         data = along(matrix, data, axis)
     return data
 
@@ -85,7 +90,7 @@ def transposed(matrices: Sequence[Array | None]) -> list[Array | None]:
 def cubic_bspline(distance: Array) -> Array:
     """The uniform cubic B-spline, at distances in knot spacings."""
     outer, inner = (np.maximum(reach - np.abs(distance), 0) for reach in (2, 1))
-    return (outer**3 - 4 * inner**3) / 6
+    return (outer * outer * outer - 4 * inner * inner * inner) / 6
 
 
 def spline_basis(points: Array, knots: Array) -> Array:
@@ -104,12 +109,22 @@ def interpolation_matrix(points: Array, nodes: Array) -> Array:
         return np.ones((len(points), 1), np.float32)
     place = (points - nodes[0]) / (nodes[1] - nodes[0])
     inside = place.clip(0, count - 1)
+    at_points = spline_basis(inside + np.tanh(place - inside), np.arange(-2.0, count + 2))
+    return without_dust(at_points @ natural_prefilter(count))
+
+
+@lru_cache(maxsize=64)
+def natural_prefilter(count: int) -> Array:
+    """Values to coefficients. Two knots beyond each end continue the line through the last two."""
     knots = np.arange(-2.0, count + 2)
-    # Two knots beyond each end continue the line through the last two.
     extend = np.pad(np.eye(count), ((2, 2), (0, 0)), "reflect", reflect_type="odd")
-    at_nodes = spline_basis(knots[2:-2], knots) @ extend
-    at_points = spline_basis(inside + np.tanh(place - inside), knots) @ extend
-    return without_dust(at_points @ np.linalg.inv(at_nodes))
+    return extend @ np.linalg.inv(spline_basis(knots[2:-2], knots) @ extend)
+
+
+def narrowed(matrix: Array) -> Array:
+    """An interpolation less its far tails, which makes its products twice as quick."""
+    kept = np.where(np.abs(matrix) > TAIL, matrix, 0)
+    return kept / kept.sum(axis=1, keepdims=True)
 
 
 def fitting_matrix(basis: Array) -> Array:
