@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import os
 import shutil
 from contextlib import chdir
@@ -29,6 +30,8 @@ parser.add_argument(
     help="AFNI's 3dvolreg",
 )
 args = parser.parse_args()
+# As an installed package is, and as the releases are.
+compileall.compile_dir(ROOT / "sucor_nipype", quiet=1)
 
 tables = {
     "protocols": protocols.worst_cases,
@@ -40,6 +43,7 @@ tables = {
     "departures": accuracy.departures,
     "paper": paper.on_siemens,
     "speed": partial(speed.speed, args.pyhysco),
+    "release": speed.beside_release,
     "threads": speed.threads,
     "growth": speed.growth,
     "applying": speed.applying,

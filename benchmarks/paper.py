@@ -21,8 +21,8 @@ from sucor_nipype.core.unwarp.resampling import unwarp_onto
 from sucor_nipype.io.encoding import Remedies
 from sucor_nipype.io.nifti import open_image
 from sucor_nipype.io.scans import open_scans
-from sucor_nipype.options import Options
 from sucor_nipype.judging.measures import pair_agreement
+from sucor_nipype.options import Options
 from sucor_nipype.tasks.estimation import solve
 from sucor_nipype.tasks.field_files import find_field
 from sucor_nipype.tasks.t1w_agreement import compare_with_t1w

@@ -17,6 +17,7 @@ from sucor_nipype.io.nifti import header_like, write_volumes
 
 from .harness import (
     BIN,
+    DATA,
     LAST_RELEASE,
     Command,
     Cost,
@@ -25,10 +26,11 @@ from .harness import (
     load_case,
     peers,
     released,
+    run,
     scan_paths,
 )
 
-CASES = ("siemens", "canon", "ge", "phys_se", "sim_hcp")
+CASES = ("siemens", "canon", "ge", "phys_se", "sim_hcp", "phys_hcp")
 METHODS = ("refined", "ot")
 # What any such command must do: start, import, read the pair, and write as many bytes as ours.
 FLOOR = """
@@ -66,7 +68,16 @@ def speed(pyhysco: str) -> Rows:
         row: list[object] = [f"`{case}`", f"{floor:.2f} s", shown(peer.user, peer)]
         for ours in (costs[method] for method in METHODS):
             row += [shown(ours.cpu, ours), f"{peer.user / ours.cpu:.1f}"]
-        yield [*row, f"{peers()[case]['topup']['user_s']:.0f} s"]
+        yield [*row, f"{topup['user_s']:.0f} s" if (topup := peers()[case].get("topup")) else ""]
+
+
+def beside_release() -> Rows:
+    yield ["Case", "`sucor-estimate`", f"Release {LAST_RELEASE}", "Ratio"]
+    for case in sorted(path.name for path in (DATA / "pairs").iterdir()):
+        now = estimating("refined", *scan_paths(case))
+        costs = alternate({"now": now, "release": [*released("sucor-estimate"), *now[1:]]}, 3)
+        ours, theirs = (cost.cpu for cost in costs.values())
+        yield [f"`{case}`", f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.2f}"]
 
 
 def parallel_gain() -> float:
@@ -122,10 +133,10 @@ def growth() -> Rows:
 def applying() -> Rows:
     yield ["Volumes", "`sucor-apply`", f"Release {LAST_RELEASE}", "Ratio"]
     images, directions, times = load_case("siemens")
-    nb.save(estimate(images, directions, times).fieldmap, "field.nii.gz")
+    run([BIN / "sucor-estimate", *scan_paths("siemens"), "-o", "field"])
     generator, data = np.random.default_rng(0), images[0].get_fdata()
     arguments = (
-        *("series.nii.gz", "--fieldmap", "field.nii.gz", "-o", "out/corrected.nii.gz"),
+        *("series.nii.gz", "--fieldmap", "field/fieldmap.nii.gz", "-o", "out/corrected.nii.gz"),
         *("--pe-dir", directions[0], "--readout-time", times[0], "--nthreads", 1),
     )
     for count in (30, 300, 1500):

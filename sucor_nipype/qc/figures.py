@@ -10,7 +10,6 @@ from io import BytesIO
 import contourpy
 import numpy as np
 import PIL.Image
-from scipy import ndimage
 
 from ..core.space.image import Image
 from ..core.space.separable import blur
@@ -18,6 +17,7 @@ from ..core.space.types import Array
 from .mosaic import Mosaic
 from .templating import render
 
+SHADES = 256
 DIVERGING = ((20, 70, 170), (110, 175, 240), (245, 245, 245), (250, 150, 90), (180, 15, 35))
 WARNING = ((215, 25, 60), (255, 140, 30), (255, 225, 110))
 HEAT = ((0, 0, 0), (90, 20, 110), (220, 80, 60), (250, 200, 50), (255, 255, 220))
@@ -32,9 +32,10 @@ class ColourBar:
 
     def paint(self, values: Array) -> Array:
         stops = np.linspace(self.low, self.high, len(self.colours))
-        return np.stack(
-            [np.interp(values, stops, channel) for channel in np.transpose(self.colours)], -1
-        )
+        shades = np.linspace(self.low, self.high, SHADES)
+        table = [np.interp(shades, stops, channel) for channel in np.transpose(self.colours)]
+        places = (values - self.low) * ((SHADES - 1) / (self.high - self.low)) + 0.5
+        return np.array(table, np.float32).T.take(places.astype(int), axis=0, mode="clip")
 
 
 class Figures:
@@ -52,10 +53,8 @@ class Figures:
     def greys(self, *images: Image) -> list[Array]:
         pictures = [self.relative(image) for image in images]
         white = max(np.percentile(pictures[-1][self.brain], 99), 1e-6)
-        return [
-            255 * np.clip(picture / white, 0, 1)[..., None].repeat(3, -1) ** 0.85
-            for picture in pictures
-        ]
+        levels = (255 * np.clip(picture / white, 0, 1, dtype="f4") ** 0.85 for picture in pictures)
+        return [level[..., None] for level in levels]
 
     def flicker(
         self, images: Sequence[Image], titles: Sequence[str], outline: str = "", alike: bool = True
@@ -103,7 +102,7 @@ class Figures:
         bar: ColourBar,
         outline: str = "",
     ) -> str:
-        opacity = opacity[..., None]
+        opacity = opacity[..., None].astype(np.float32)
         return self.svg(
             [self.greys(background)[0] * (1 - opacity) + colours * opacity], [title], bar, outline
         )
@@ -111,11 +110,12 @@ class Figures:
     def edges(self, t1w: Image) -> str:
         """The border of the T1w's white matter, which in a brain mask is its brightest 40 %."""
         picture, inside = self.mosaic.sample(t1w, order=1), self.brain.astype(np.float32)
-        signal, share = blur(np.stack([picture * inside, inside]), [0, 22, 22])
+        both = Image(np.stack([picture * inside, inside]), np.diag([8.0, 1, 1, 1]))
+        coarse = Image(blur(both.shrunk(8).data, [0, 2.7, 2.7]), both.affine)
+        signal, share = coarse.grown(both.data.shape)
         shading = signal / (share + 1e-6)
-        flat = ndimage.gaussian_filter(
-            picture / (shading + 1e-6) * ndimage.binary_erosion(self.brain), 1
-        )
+        inner = blur(inside[None], [0, 0.7, 0.7]) > 0.9
+        flat = blur(picture / (shading + 1e-6) * inner, [0, 1, 1])[0]
         return self.path(flat, float(np.percentile(flat[self.brain], 60)))
 
     @staticmethod
@@ -125,7 +125,7 @@ class Figures:
         )
         outlines = (np.asarray(line) + 0.5 for line in lines if len(line) > 24)
         return "".join(
-            "M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in line[::2]) for line in outlines
+            "M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in line[::2].tolist()) for line in outlines
         )
 
     def svg(
@@ -152,5 +152,7 @@ class Figures:
 
 def as_jpeg(picture: Array) -> str:
     buffer = BytesIO()
-    PIL.Image.fromarray(picture.astype(np.uint8)).save(buffer, "JPEG", quality=92, subsampling=0)
+    pixels = picture.astype(np.uint8)
+    image = PIL.Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+    image.save(buffer, "JPEG", quality=92, subsampling=0)
     return base64.b64encode(buffer.getvalue()).decode()

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.space.image import Image
-from ..core.space.rigid import Interpolator, coverage
+from ..core.space.rigid import coverage
+from ..core.space.sampling import Interpolator
 from ..core.space.separable import interpolation_matrix, transform
 from ..core.space.types import Array
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import fft
+from scipy import fft, ndimage
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
@@ -12,6 +12,7 @@ from sucor_nipype.core.pairs import linked_pairs
 from sucor_nipype.core.parallel import each, threads
 from sucor_nipype.core.space.columns import CumulativeSignal, interp_columns, limit_slope
 from sucor_nipype.core.space.rigid import rigid_matrix, rigid_parameters
+from sucor_nipype.core.space.sampling import Interpolator
 from sucor_nipype.core.space.separable import along, band_blocks
 
 
@@ -38,7 +39,7 @@ def test_a_banded_product_equals_the_full_one(generator, shape, axis):
     band = np.abs(rows * shape[axis] / rows.size - columns) < 3
     matrix = generator.random(band.shape, np.float32) * band
     matrix[16:32] = 0
-    assert (len(band_blocks(matrix)) > 1) == (shape[axis] > 7)
+    assert (len(band_blocks((matrix != 0).tobytes(), len(matrix))) > 1) == (shape[axis] > 7)
     expected = np.moveaxis(np.tensordot(matrix, data, (1, axis)), 0, axis)
     with threads(2):
         for stored in data, np.asfortranarray(data):
@@ -62,6 +63,17 @@ def test_limiting_the_slope_changes_only_steep_columns(generator):
     limited = limit_slope(field, -0.5, 1.0)
     assert -0.5 - 1e-9 <= np.diff(limited).min() < np.diff(limited).max() <= 1 + 1e-9
     assert np.array_equal(limited[0], field[0])
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("layout", ["C", "F"])
+@pytest.mark.parametrize("shape", [(7, 9, 5), (6, 2, 1)])
+def test_sampling_equals_scipys(generator, order, layout, shape):
+    data = np.asarray(generator.normal(size=shape), np.float32, layout)
+    points = generator.uniform(-2, 10, (3, 20_000))
+    inside = points.clip(0, np.subtract(shape, 1)[:, None])
+    expected = ndimage.map_coordinates(data, inside, order=order, mode="mirror")
+    assert Interpolator(data, order)(points) == pytest.approx(expected, abs=1e-4)
 
 
 def test_transport_puts_the_field_at_the_undistorted_position():

@@ -10,7 +10,8 @@ from ..refine.gain import POWERS
 from ..refine.level import Level
 from ..refine.motion import with_turns
 from ..space.columns import slope
-from ..space.rigid import Interpolator, coverage, mapped_grid
+from ..space.rigid import coverage, mapped_grid
+from ..space.sampling import Interpolator
 from ..space.separable import blur
 from ..space.types import Array
 from ..tissue.levels import median, robust_spread

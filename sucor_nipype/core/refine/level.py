@@ -52,13 +52,10 @@ class Level:
         self.to_mm = np.diag([*self.zooms, 1.0])
         self.to_mm[:3, 3] = [line[0] for line in self.centres]
         self.at_centres = self.at(self.centres)
-        self.at_faces = {
-            pe: [
-                matrix if matrix is None or axis == pe else narrowed(matrix)
-                for axis, matrix in enumerate(self.at([ruler(a, counts[a], a == pe) for a in range(3)]))
-            ]
-            for pe in self.pe_axes
-        }
+        self.at_faces: dict[int, list[Array | None]] = {}
+        for pe in self.pe_axes:
+            maps = self.at([ruler(axis, counts[axis], axis == pe) for axis in range(3)])
+            self.at_faces[pe] = [m if m is None or m is maps[pe] else narrowed(m) for m in maps]
         self.from_faces = {axis: transposed(maps) for axis, maps in self.at_faces.items()}
         self.means = [
             None if matrix is None else tents(nodes, points)

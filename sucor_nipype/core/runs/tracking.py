@@ -6,7 +6,8 @@ import numpy as np
 
 from ..space.columns import at_distorted_positions, slope
 from ..space.image import EpiImage
-from ..space.rigid import Interpolator, coverage, rigid_matrix
+from ..space.rigid import coverage, rigid_matrix
+from ..space.sampling import Interpolator
 from ..space.separable import blur
 from ..space.types import Array
 from ..tissue.levels import diameter, robust_spread, tissue_level

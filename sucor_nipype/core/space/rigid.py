@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..parallel import each, slabs
-from .separable import mirror_prefilter, transform
+from .sampling import Interpolator
 from .types import Array
 
 
@@ -54,34 +54,6 @@ def coverage(points: Array, shape: Sequence[int], axes: Sequence[int] = (0, 1, 2
         middle = (shape[axis] - 1) / 2
         share *= np.clip(1 - 2 * (np.abs(points[axis] - middle) - middle), 0, 1)
     return share
-
-
-class Interpolator:
-    """An image that can be sampled anywhere. It repeats its edges, or wraps along one axis."""
-
-    WRAP_MARGIN = 6
-
-    def __init__(self, data: Array, order: int = 3, periodic_axis: int | None = None) -> None:
-        self.order, self.shape, self.periodic_axis = order, data.shape, periodic_axis
-        if periodic_axis is not None:
-            size = data.shape[periodic_axis]
-            data = data.take(
-                np.arange(-self.WRAP_MARGIN, size + self.WRAP_MARGIN) % size, periodic_axis
-            )
-        if order > 1:
-            data = transform([mirror_prefilter(size, order) for size in data.shape], data)
-        self.coefficients = data
-
-    def __call__(self, points: Array) -> Array:
-        from scipy import ndimage  # late: a third of the start-up time of a run that never needs it
-
-        inside = [
-            p % size + self.WRAP_MARGIN if axis == self.periodic_axis else np.clip(p, 0, size - 1)
-            for axis, (p, size) in enumerate(zip(points, self.shape, strict=True))
-        ]
-        return ndimage.map_coordinates(
-            self.coefficients, inside, np.float32, self.order, "mirror", prefilter=False
-        )
 
 
 def resample(

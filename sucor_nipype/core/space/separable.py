@@ -58,7 +58,7 @@ def along_in_blocks(matrix: Array, data: Array, axis: int, shape: tuple[int, ...
 
 @lru_cache(maxsize=128)
 def band_blocks(pattern: bytes, count: int) -> list[tuple[slice, slice]]:
-    """Runs of rows with the columns that they use, so that a product can skip a band's zeros."""
+    """Runs of rows with the columns that they use, by a matrix's pattern of what is not 0."""
     matrix, starts = np.frombuffer(pattern, bool).reshape(count, -1), range(0, count, BLOCK_ROWS)
     used = np.logical_or.reduceat(matrix, starts)
     firsts, stops = used.argmax(axis=1), matrix.shape[1] - used[:, ::-1].argmax(axis=1)

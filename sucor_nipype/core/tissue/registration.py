@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..space.image import Image
-from ..space.rigid import Interpolator, coverage, rigid_matrix, surface_travel
+from ..space.rigid import coverage, rigid_matrix, surface_travel
+from ..space.sampling import Interpolator
 from ..space.separable import blur
 from ..space.types import Array
 from .levels import diameter, robust_spread, tissue_level, tissue_threshold

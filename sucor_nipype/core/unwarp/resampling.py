@@ -10,7 +10,8 @@ from ..parallel import each, slab_gradient, slabs
 from ..space.columns import column_starts, counting, cut, nearest, periodic_prefilter
 from ..space.image import EpiImage, Image
 from ..space.moving import held_still
-from ..space.rigid import Interpolator, coverage, is_identity, mapped_grid
+from ..space.rigid import coverage, is_identity, mapped_grid
+from ..space.sampling import Interpolator, spline_weights
 from ..space.separable import along
 from ..space.types import Array, Encoding
 
@@ -45,16 +46,8 @@ class Unwarper:
 
     def block_taps(self, shift: Array, modulate: bool) -> tuple[Array, list[Array]]:
         size, padded = shift.shape[self.axis], list(shift.shape)
-        position = shift + counting(size, self.axis)
-        cell = np.floor(position)
-        t = position - cell
-        s = 1 - t
-        weights: list[Array]
-        if self.cubic:
-            t2, s2 = t * t, s * s
-            weights = [s2 * s / 6, t2 * (t / 2 - 1) + 2 / 3, s2 * (s / 2 - 1) + 2 / 3, t2 * t / 6]
-        else:
-            weights = [s, t]
+        cell, weights = spline_weights(shift + counting(size, self.axis), 3 if self.cubic else 1)
+        cell += self.cubic  # the coefficients begin one before the column
         if modulate:
             density = np.maximum(1 + np.gradient(shift, axis=self.axis), 0)
             weights = [weight * density for weight in weights]
