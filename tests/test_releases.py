@@ -1,7 +1,8 @@
-"""What release 1.0.0 took and wrote still works."""
+"""What the earlier releases took and wrote still works."""
 
 import csv
 import inspect
+import json
 import shutil
 import subprocess
 import sys
@@ -10,16 +11,24 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, call, ncc, read_json, values
+from sucor_nipype import __version__
+from tests.support import ROOT, Dataset, call, ncc, read_json, values
 
-SURFACE = read_json(ROOT / "tests/data/surface-1.0.0.json")
+RELEASES = {"1.0.0": "format_1", "1.1.0": "format_2"}
 
 
-@pytest.mark.parametrize("command", SURFACE["commands"])
-def test_every_flag_is_kept_with_its_choices(command):
-    actions = import_module(f"sucor_nipype.cli.{command}").build_parser()._actions
+def public(kind):
+    """Each name of a kind in each release, with what that release said of it."""
+    surfaces = {v: read_json(ROOT / f"tests/data/surface-{v}.json")[kind] for v in RELEASES}
+    found = [pytest.param(*i, id=f"{v}-{i[0]}") for v, s in surfaces.items() for i in s.items()]
+    return pytest.mark.parametrize(("name", "then"), found)
+
+
+@public("commands")
+def test_every_flag_is_kept_with_its_choices(name, then):
+    actions = import_module(f"sucor_nipype.cli.{name}").build_parser()._actions
     now = {flag: action for action in actions for flag in action.option_strings}
-    for flag, (count, choices) in SURFACE["commands"][command].items():
+    for flag, (count, choices) in then.items():
         assert now[flag].nargs == count
         assert set(choices or ()) <= set(now[flag].choices or ())
 
@@ -29,38 +38,73 @@ def named(path):
     return getattr(import_module(module), name)
 
 
-@pytest.mark.parametrize("path", SURFACE["functions"])
-def test_every_parameter_is_kept_in_its_place(path):
-    parameters = inspect.signature(named(path)).parameters.values()
+@public("functions")
+def test_every_parameter_is_kept_in_its_place(name, then):
+    parameters = inspect.signature(named(name)).parameters.values()
     now = [[p.name, p.kind.name, repr(p.default)] for p in parameters]
-    then = SURFACE["functions"][path]
     assert [parameter for parameter in now if parameter in then] == then
     added = [p for p, described in zip(parameters, now, strict=True) if described not in then]
     assert all(p.kind is p.KEYWORD_ONLY and p.default is not p.empty for p in added)
 
 
-@pytest.mark.parametrize("path", SURFACE["interfaces"])
-def test_every_input_and_output_is_kept(path):
-    inputs, outputs = SURFACE["interfaces"][path]
-    assert set(inputs) <= set(named(path).input_spec().get())
-    assert set(outputs) <= set(named(path).output_spec().get())
+@public("interfaces")
+def test_every_input_and_output_is_kept(name, then):
+    inputs, outputs = then
+    assert set(inputs) <= set(named(name).input_spec().get())
+    assert set(outputs) <= set(named(name).output_spec().get())
 
 
-def test_a_script_written_against_it_runs():
-    script = ROOT / "tests/data/script-1.0.0.py"
+@pytest.mark.parametrize("version", RELEASES)
+def test_a_script_written_against_it_runs(version):
+    script = ROOT / f"tests/data/script-{version}.py"
     result = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
 
 
-def test_format_1_derivatives_open_whole(data):
-    shutil.copytree(data / "format_1", "old", copy_function=shutil.copyfile)
+def table():
+    return list(
+        csv.DictReader(Path("old/group_sucor.tsv").read_text().splitlines(), delimiter="\t")
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "raw", "mistaken"),
+    [
+        ({}, {"EchoTime": 0.089}, True),
+        ({}, {}, True),
+        ({}, {"EchoTime": 0.035, "ScanningSequence": "SE\\EP"}, True),
+        ({}, {"EchoTime": 0.03}, False),
+        ({"SignalConserved": True}, {}, False),
+        ({"SucorVersion": "1.2.0"}, {}, False),
+    ],
+)
+def test_the_group_level_points_out_spin_echoes_that_were_mistaken(change, raw, mistaken):
+    sources = [f"bids:raw:{p.relative_to('bids')}" for p in Dataset("bids").add_pair(**raw)]
+    record = read_json(ROOT / "tests/data/format-2_fieldmap.json")
+    record |= {"Sources": sources, "SignalConserved": False, "Status": "pass", "Flags": []}
+    Path("old/sub-01/fmap").mkdir(parents=True)
+    path = Path("old/sub-01/fmap/sub-01_fmapid-a_desc-preproc_fieldmap.json")
+    path.write_text(json.dumps(record | {"SucorVersion": "1.1.0"} | change))
+    assert call("app", "bids", "old", "group") == 0
+    verdict = ("check", "run_again") if mistaken else ("pass", "n/a")
+    assert (table()[0]["status"], table()[0]["flags"]) == verdict
+
+
+def test_what_another_release_finished_is_run_again(monkeypatch, capsys):
+    Dataset("bids").add_pair()
+    skipped = []
+    for version in "1.1.0", "1.1.0", __version__:
+        monkeypatch.setattr("sucor_nipype.app.job.__version__", version)
+        assert call("app", "bids", "out", "participant", "--nprocs", 1, "--method", "ot") == 0
+        skipped.append("up to date" in capsys.readouterr().out)
+    assert skipped == [False, True, False]
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_its_derivatives_open_whole(data, version):
+    shutil.copytree(data / RELEASES[version], "old", copy_function=shutil.copyfile)
     for folder in Path("old"), *Path("old").glob("**/"):
         folder.chmod(0o755)
-
-    def table():
-        return list(
-            csv.DictReader(Path("old/group_sucor.tsv").read_text().splitlines(), delimiter="\t")
-        )
 
     (before,) = table()
     assert call("app", data / "bids", "old", "group") == 0
@@ -75,5 +119,7 @@ def test_format_1_derivatives_open_whole(data):
     flags = "--participant-label", "siemens", "--bids-filter-file", "dwi.json", "--nprocs", 1
     assert call("app", data / "bids", "old", "participant", *flags) == 0
     page = Path("old/sub-siemens.html").read_text()
-    assert all(figure.name in page for figure in data.glob("format_1/sub-siemens/figures/*"))
-    assert "sucor-nipype 1.0.0" in page
+    assert all(
+        figure.name in page for figure in data.glob(f"{RELEASES[version]}/sub-siemens/figures/*")
+    )
+    assert f"sucor-nipype {version}" in page

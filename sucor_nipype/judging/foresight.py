@@ -41,9 +41,10 @@ class Foresight:
         return odds / (1 + odds)
 
 
-def of_transport(gap: Array) -> Foresight:
+def of_transport(balance: Balance, usual: float, gap: Array) -> Foresight:
     """Transport's error dwarfs that of the coarse fit, so the gap between them is the error."""
-    return Foresight(gap, 6)
+    unmeasured = balance.local_mean(1 - balance.measured.clip(0, 1), 2)
+    return Foresight(gap + usual * UNMEASURED * unmeasured, 6)
 
 
 def of_anatomy(unsupported: Array, gap: Array) -> Foresight:

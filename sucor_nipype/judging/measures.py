@@ -119,7 +119,7 @@ def foreseen_error(
     )
     usual = float(np.abs(shift[brain]).mean())
     found = (
-        of_transport(gap)
+        of_transport(balance, usual, gap)
         if method == "ot"
         else of_refinement(balance, shift, usual, gap, support, fit.dimming)
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,13 @@ import numpy as np
 from ..errors import SucorError
 from ..io.atomic import write_json, write_text
 from ..io.record import Measures, Record, read_record
-from ..io.sidecars import name_parts
+from ..io.sidecars import name_parts, spare_metadata
+from ..io.text import as_number, read_json
+from ..judging.flags import upgrade_flags
 from .templating import render
 
 BINS = 24
+LONGEST_GRADIENT_ECHO = 0.04
 COLUMNS: dict[str, dict[str, Any]] = {
     "participant_id": {"Description": "The subject"},
     "session_id": {"Description": "The session of the estimate's first scan"},
@@ -75,12 +78,12 @@ class Group:
     problems: list[str]
 
 
-def write_group(sidecars: Sequence[Path], folder: Path) -> Group:
+def write_group(sidecars: Sequence[Path], folder: Path, bids_dir: Path) -> Group:
     """Write ``group_sucor.tsv``, ``.json`` and ``.html``. The page lists unreadable sidecars."""
     rows, problems = [], []
     for sidecar in sidecars:
         try:
-            rows.append(row_for(sidecar))
+            rows.append(row_for(sidecar, bids_dir))
         except SucorError as error:
             problems.append(str(error))
     lines = [list(COLUMNS), *([cell(row[name]) for name in COLUMNS] for row in rows)]
@@ -93,8 +96,22 @@ def write_group(sidecars: Sequence[Path], folder: Path) -> Group:
     return Group(rows, problems)
 
 
-def row_for(sidecar: Path) -> dict[str, Any]:
+def are_gradient_echoes(sidecar: Path, bids_dir: Path) -> bool:
+    """Whether the raw scans' own sidecars or, without a word there, their folder says so."""
+    for source in read_json(sidecar).get("Sources") or [""]:
+        scan = bids_dir / str(source).removeprefix("bids:raw:")
+        metadata = spare_metadata(scan)
+        seconds = as_number(metadata.get("EchoTime"))
+        likely = seconds < LONGEST_GRADIENT_ECHO if seconds else scan.parent.name == "func"
+        if not likely or "SE" in str(metadata.get("ScanningSequence")):
+            return False
+    return True
+
+
+def row_for(sidecar: Path, bids_dir: Path) -> dict[str, Any]:
     record, entities = read_record(sidecar, Record), name_parts(sidecar.stem)[0]
+    if (doubts := [*upgrade_flags(record)]) and not are_gradient_echoes(sidecar, bids_dir):
+        record = replace(record, flags=doubts + record.flags, status="check")
     return {
         "participant_id": f"sub-{entities['sub']}",
         "session_id": f"ses-{entities['ses']}" if "ses" in entities else None,

@@ -103,4 +103,4 @@ def test_what_cannot_give_a_field_is_refused_or_checked(name):
 def test_a_pair_wins():
     result = estimate(small_pair(), OPPOSED, 0.05, anatomy=small_pair()[0])
     assert np.array_equal(values(result.fieldmap), values(small_estimate().fieldmap))
-    assert "anatomy was not used" in result.sidecar["Warnings"][0]
+    assert "was not used, since a pair" in result.sidecar["Warnings"][0]

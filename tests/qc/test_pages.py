@@ -58,7 +58,7 @@ def test_the_group_page_puts_flagged_estimates_first_sorts_and_links(derivatives
     assert page.locator("tbody .badge").all_inner_texts() == ["check", *["pass"] * 4]
     for descending in (False, True):
         page.click("th:has-text('Shift')")
-        shifts = [float(text) for text in page.locator("tbody td:nth-child(13)").all_inner_texts()]
+        shifts = [float(text) for text in page.locator("tbody td:nth-child(15)").all_inner_texts()]
         assert shifts == sorted(shifts, reverse=descending)
     page.click("tr:has-text('pepolardwi') a")
     assert page.locator(":target h1").inner_text() == "Field pepolardwi"

@@ -66,7 +66,7 @@ def test_a_subject_without_a_pair_raises_the_reason():
 def test_the_bids_app_runs_with_its_report():
     Dataset("bids").add_subject()
     assert call("app", "bids", "out", "participant", "--method", "ot") == 0
-    assert Path("out/sub-01.html").read_text().count("<img") == 7
+    assert Path("out/sub-01.html").read_text().count("<img") == 8
 
 
 def example(name):

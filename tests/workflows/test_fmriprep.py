@@ -1,6 +1,7 @@
 """Both routes into the installed fMRIPrep."""
 
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -157,7 +158,9 @@ def test_the_graph_built_in_a_spawned_child_has_sucor_and_no_topup(data):
     assert result.returncode == 42
 
 
-def test_the_verdict_is_logged_kept_and_left_for_the_report(tmp_path, caplog):
+def test_the_verdict_is_logged_kept_and_left_for_the_report(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("nipype.workflow"), "handlers", [caplog.handler])
+    caplog.set_level(logging.WARNING, "nipype.workflow")
     sidecar = small_estimate().sidecar
     scans = [s | {"Name": "sub-1_ses-a_epi.nii", "ShimSetting": [1]} for s in sidecar["Scans"]]
     Path("sucor.json").write_text(json.dumps(sidecar | {"Scans": scans}))

@@ -14,7 +14,8 @@ class Stage(NamedTuple):
     Gauss-Newton ``steps`` also fit the motion and the gain's few global terms. The prior's
     stiffness is divided by ``softness``, which lets an early stage reach what a stiff one would
     take for misfit. A ``rough`` stage is run from both starts, with motion and shading almost free.
-    ``tension`` holds the field's slopes too, as a share of that stiffness.
+    ``tension`` holds the field's slopes too, as a share of that stiffness. Each step has at most
+    so many ``iterations`` of conjugate gradients.
     """
 
     voxels: float
@@ -31,8 +32,8 @@ class Stage(NamedTuple):
 
 # A finer last stage costs in proportion, and leaves the error where it is: at the folds.
 STAGES = (
-    Stage(16, 10, 6, 6, softness=2, rough=True, iterations=6),
-    Stage(28, 20, 6, 6, softness=2, rough=True, iterations=6),
+    Stage(16, 10, 6, 6, softness=2, rough=True, iterations=8),
+    Stage(28, 20, 6, 6, softness=2, rough=True, iterations=8),
     Stage(42, 32, 3, 2, softness=5),
     Stage(58, 44, 3, 2, softness=1.5),
     Stage(80, 58, 2, 0),

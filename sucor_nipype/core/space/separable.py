@@ -12,7 +12,7 @@ from ..parallel import SLAB_VOXELS, each, slabs
 from .types import Array
 
 BLOCK_ROWS = 16
-TAIL = 5e-4
+TAIL = 1e-4
 # With fewer multiplications than this, finding the band costs more than it saves.
 BANDED_PRODUCTS = 2**22
 
