@@ -39,7 +39,8 @@ class ApplySuCorInputSpec(spec_with(APPLYING)):  # type: ignore[misc]
         desc="an ITK affine from the field's head to the scan's, in place of registration",
     )
     start = File(
-        exists=True, desc="such an affine for a scan just before, kept unless the head has moved"
+        exists=True,
+        desc="such an affine to the head in reference or, without that, in the first volume",
     )
     motion = File(exists=True, desc="realign by this out_motion of another echo or part")
     metadata = traits.Dict(desc="the scan's sidecar; by default it is read from beside the scan")
@@ -83,7 +84,7 @@ class ApplySuCor(SucorInterface):
             scan,
             read_field(open_image(Path(inputs.fieldmap))),
             options,
-            reference=loaded(lambda path: open_image(path).single(), inputs.reference),
+            reference=loaded(lambda path: open_image(path).opening(), inputs.reference),
             motion=loaded(itk.read_affine, inputs.transform),
             start=loaded(itk.read_affine, inputs.start),
             head_motion=loaded(Path, inputs.motion),

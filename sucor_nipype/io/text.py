@@ -140,7 +140,7 @@ def plain(text: str) -> str:
 def read_cells(path: Path) -> list[list[str]]:
     """A table's cells in lower case. The first row has the names of its columns."""
     lines = [line for line in plain(read_text(path)).lower().splitlines() if line.strip(" \t,;")]
-    lines = [line for line in lines if not line.startswith(("sep=", "#"))] or [""]
+    lines = [line for line in lines if not line.startswith(("sep=", "# "))] or [""]
     # Only the heading's separator parts cells, so a decimal comma cannot shift the columns.
     separator = next((mark for mark in "\t;," if mark in lines[0]), None)
     return [[cell.strip(" \"'") for cell in line.split(separator)] for line in lines]

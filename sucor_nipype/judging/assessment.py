@@ -8,9 +8,10 @@ import numpy as np
 
 from ..core.space.rigid import motion_parameters
 from ..core.space.types import Array
-from ..io.record import Record, ScanRecord
+from ..io.record import Measures, Record, ScanRecord
 from ..io.sidecars import shim_setting
 from ..io.solution import Solution
+from ..options import Options
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,21 @@ class Assessment:
     @property
     def images(self) -> list[Array]:
         return [self.corrected, self.mask.astype(np.uint8), self.support, self.misplaced]
+
+
+def plain_record(solution: Solution, options: Options, measures: Measures) -> Record:
+    """What the record of any estimate holds."""
+    return Record(
+        method="anatomy" if solution.anatomy else options.method,
+        noise=options.noise,
+        smoothing=solution.fit.smoothing,
+        converged=solution.fit.converged,
+        nominal_scale=any(scan.nominal for scan in solution.scans),
+        scans=[scan_record(solution, number) for number in range(len(solution.scans))],
+        measures=measures,
+        anatomy=solution.anatomy,
+        warnings=solution.warnings,
+    )
 
 
 def scan_record(solution: Solution, number: int) -> ScanRecord:

@@ -16,7 +16,7 @@ from ..core.space.types import Array
 from ..core.tissue.levels import percent
 from ..core.tissue.similarity import correlation
 from ..core.unwarp.resampling import unwarp_onto
-from ..io.record import SignalLoss
+from ..io.record import SignalLoss, TargetRecord
 from ..io.solution import Solution
 from .balance import Balance
 from .foresight import Foresight, of_refinement, of_transport
@@ -103,6 +103,15 @@ def detail_measures(solution: Solution, before: Balance, after: Balance, inside:
         "axis_mismatch": axis_mismatch(solution, before),
         "featureless_percent": percent(shapes.featureless()[inside]),
         "double_image_percent": 100 * after.double_image(axis) / float(inside.sum()) ** 0.5,
+    }
+
+
+def run_measures(targets: Sequence[TargetRecord]) -> Numbers:
+    travels = [t.run_motion_mm for t in targets if t.run_motion_mm is not None]
+    steps = [step for t in targets if (step := t.framewise_displacement_mm) is not None]
+    return {
+        "run_motion_mm": max(travels, default=None),
+        "framewise_displacement_mm": float(np.mean(steps)) if steps else None,
     }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,10 +13,10 @@ from ..core.space.types import Array
 from ..core.tissue.levels import percent
 from ..core.tissue.masking import brain_mask
 from ..core.unwarp.resampling import unwarp_onto
-from ..io.record import Measures, Record
+from ..io.record import Measures
 from ..io.solution import Solution
 from ..options import Options
-from .assessment import Assessment, scan_record
+from .assessment import Assessment, plain_record
 from .balance import Balance
 from .flags import judged
 from .measures import (
@@ -72,14 +73,8 @@ def assess_pair(solution: Solution, options: Options) -> Assessment:
         "or outside its field of view. The field there is only carried over from nearby."
     )
     names = [solution.names[index] for index in fit.pair]
-    record = Record(
-        method=options.method,
-        noise=options.noise,
-        smoothing=fit.smoothing,
-        converged=fit.converged,
-        nominal_scale=any(scan.nominal for scan in solution.scans),
-        scans=[scan_record(solution, number) for number in range(len(solution.scans))],
-        measures=measures,
+    record = replace(
+        plain_record(solution, options, measures),
         signal_conserved=fit.conserves_signal,
         signal_losses=signal_losses(imbalance, inside, names, fit.size),
         warnings=solution.warnings + [gap] * (unmeasured > MOST_UNMEASURED_PERCENT),

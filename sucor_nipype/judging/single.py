@@ -11,10 +11,10 @@ from ..core.space.types import Array
 from ..core.tissue.levels import percent
 from ..core.tissue.masking import brain_mask
 from ..core.unwarp.resampling import unwarp_onto
-from ..io.record import Measures, Record
+from ..io.record import Measures
 from ..io.solution import Solution
 from ..options import Options
-from .assessment import Assessment, scan_record
+from .assessment import Assessment, plain_record
 from .flags import judged
 from .foresight import of_anatomy
 from .measures import field_measures, tightest_jacobian
@@ -39,17 +39,7 @@ def assess_single(solution: Solution, match: AnatomyMatch, options: Options) -> 
         sideways_mm=match.sideways_mm,
         air_strength=match.air,
     )
-    record = Record(
-        method="anatomy",
-        noise=options.noise,
-        smoothing=fit.smoothing,
-        converged=fit.converged,
-        nominal_scale=any(scan.nominal for scan in solution.scans),
-        scans=[scan_record(solution, number) for number in range(len(solution.scans))],
-        measures=measures,
-        anatomy=solution.anatomy,
-        warnings=solution.warnings,
-    )
+    record = plain_record(solution, options, measures)
     support, misplaced = ((image + 0.5).astype(np.uint8) for image in (match.support, misplaced))
     before, after = ([image, match.aligned] for image in (volume.data, corrected))
     return Assessment(corrected, mask, support, misplaced, before, after, judged(record))

@@ -149,8 +149,9 @@ def plan_correction(
 ) -> Correction:
     """Place a field: by a known ``motion``, by registering ``reference``, or by headers.
 
-    ``start`` is where the head was just before the scan. ``head_motion`` names a table of its
-    motion within the run, from another echo or part.
+    ``start`` is the motion to the head in ``reference``, which is then a corrected scan from just
+    before this one; or, without that, to the head in this one's first volume. ``head_motion`` names
+    a table of its motion within the run, from another echo or part.
     """
     if not scan.encoding.readout_time:
         cause = "its readout time is 0, so there is nothing to correct"
@@ -158,14 +159,17 @@ def plan_correction(
     warnings = scan.warnings()
     modulated = modulation_of(scan, options.jacobian, warnings)
     reference = reference if motion is None and options.register else None
-    run = Run(scan, options, surveyed=reference is not None or options.realign)
+    follows = motion is None and not (reference is None and start is None)
+    run = Run(scan, options, surveyed=options.realign or (follows and options.register))
     assumed = scan.content.kind is Kind.MAGNITUDE and not scan.content.stated
     if options.jacobian and assumed and looks_like_phase(run.typical_volumes[0]):
         raise phase_refused(scan, "its values are spread evenly about 0")
     if not all(np.isfinite(volume).all() for volume in run.typical_volumes):
         warnings.append(f"{scan.name}: NaN or infinite values were taken as 0.")
 
-    placement = placed(run, field, reference, start if motion is None else motion)
+    placement = (
+        placed(run, field, reference, start) if motion is None else Placement(motion, "estimated")
+    )
     size, affine, shape = diameter(run.typical), scan.series.affine, scan.series.shape
     brain, moved = brain_mask(run.typical, size), field.moved(placement.motion)
     warnings += coverage_warnings(scan, float(np.mean(moved.covers(affine, shape)[brain] > 0)))
@@ -194,14 +198,18 @@ def plan_correction(
     return Correction(run, hertz, placement.motion, rows, record, size, modulated)
 
 
-def placed(run: Run, field: Image, reference: Image | None, known: Array | None) -> Placement:
+def placed(run: Run, field: Image, reference: Image | None, start: Array | None) -> Placement:
     # A phase or a map looks nothing like the reference, and real and imaginary parts must not
     # end up in different places.
     comparable = run.typical.data.any() and run.scan.content.kind in (Kind.MAGNITUDE, Kind.DERIVED)
     if reference is not None and comparable:
         reference = Image(np.maximum(finite(reference.data), 0), reference.affine)
-        return place_field(field, reference, run.typical, known)
-    return Placement(np.eye(4), "headers") if known is None else Placement(known, "estimated")
+        back = np.eye(4) if start is None else np.linalg.inv(start)
+        return place_field(field, reference.moved(back), run.typical, start)
+    if start is None:
+        return Placement(np.eye(4), "headers")
+    hertz = field.moved(start).on_grid(run.typical.affine, run.typical.data.shape)
+    return Placement(np.linalg.solve(run.motion_at(0, hertz), start), "estimated")
 
 
 def coverage_warnings(scan: EpiFile, covered: float) -> list[str]:

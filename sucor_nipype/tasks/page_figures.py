@@ -17,6 +17,7 @@ from ..io.record import Record, TargetRecord
 from ..judging import Assessment
 from ..judging.balance import Balance
 from ..judging.flags import judged
+from ..judging.measures import run_measures
 from ..qc.figures import Figures
 from ..qc.plots import motion_plot
 from ..qc.report import Section, write_report
@@ -88,14 +89,7 @@ def review(
         reviewed.append(target_record)
         if target.rows is not None:
             figures[f"motion{number}"] = motion_plot(target.rows)
-    travels = [t.run_motion_mm for t in reviewed if t.run_motion_mm is not None]
-    steps = [
-        t.framewise_displacement_mm for t in reviewed if t.framewise_displacement_mm is not None
-    ]
-    mean_step = float(np.mean(steps)) if steps else None
-    measures = replace(
-        measures, run_motion_mm=max(travels, default=None), framewise_displacement_mm=mean_step
-    )
+    measures = replace(measures, **run_measures(reviewed))
     registered = None if anatomy is None else fit is not None
     return Review(
         judged(replace(record, measures=measures, targets=reviewed, t1w_registered=registered)),

@@ -123,9 +123,7 @@ def estimate_wf(
 
     appliers = {target: apply_node(target, options, threads) for target in targets}
     for target, applier in appliers.items():
-        workflow.connect(
-            [(sucor, applier, [("out_fieldmap", "fieldmap"), ("out_corrected", "reference")])]
-        )
+        workflow.connect(sucor, "out_fieldmap", applier, "fieldmap")
         place_by_leader(workflow, estimate, target, sucor, appliers)
 
     # fMRIPrep's reference for a run is its sbref, if it has one.
@@ -161,11 +159,14 @@ def place_by_leader(
     into = "start" if target.is_time_series else "transform"
     if leader is not target:
         workflow.connect(appliers[leader], "out_transform", applier, into)
+        workflow.connect(appliers[leader], "out_file", applier, "reference")
     elif target in estimate.sources and applier.inputs.register:
         index = estimate.sources.index(target)
         pick = Node(Select(index=index), name=f"motion_{applier.name}", run_without_submitting=True)
         workflow.connect(sucor, "out_transforms", pick, "inlist")
         workflow.connect(pick, "out", applier, into)
+    else:
+        workflow.connect(sucor, "out_corrected", applier, "reference")
 
 
 def stated_times(sources: Sequence[BidsFile]) -> dict[str, list[float]]:

@@ -175,6 +175,16 @@ def test_a_run_that_moved_after_its_sbref_is_placed_by_itself():
     assert turn_in(*Path("out").rglob("*_xfm.txt")) < 0.3
 
 
+def test_a_run_that_gave_the_field_is_followed_from_its_first_volume():
+    dataset, keys = Dataset("bids"), {"B0FieldIdentifier": "pair", "B0FieldSource": "pair"}
+    dataset.add("func/task-a_dir-AP_bold", "j-", image=run_of(STILL, STILL, *[NOD] * 5), **keys)
+    dataset.add("func/task-a_dir-PA_bold", "j", **keys)
+    assert call("app", "bids", "out", "participant", "--nprocs", 1, "--max-volumes", 2) == 0
+    moved, still = read_json(RECORD)["Targets"]
+    assert moved["Alignment"] == still["Alignment"] == "estimated"
+    assert still["MotionMm"] < 0.5 < 6 < moved["MotionMm"] < 10
+
+
 def test_another_contrast_keeps_the_headers_and_gets_no_advice_on_directions():
     dataset, head = Dataset("bids"), scanner().head
     dataset.add_pair(B0FieldIdentifier="pair")

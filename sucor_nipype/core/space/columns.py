@@ -76,13 +76,25 @@ def counting(size: int, axis: int) -> Array:
     return np.arange(size, dtype=np.float32).reshape([-1 if a == axis else 1 for a in range(3)])
 
 
+def wrapped(cell: Array, size: int) -> Array:
+    """Whole numbers brought, in place, to within 0 ... size - 1. It is quicker than ``%``."""
+    cell -= size * np.floor((cell + 0.5) * np.float32(1 / size))
+    return cell
+
+
+def taps_from(image: Array, cell: Array, axis: int, count: int) -> list[Array]:
+    """Each column's values at ``cell``, which is spoiled, and at the next few places."""
+    starts, stride = column_starts(image.shape, axis)
+    cell *= stride
+    index = cell.astype(np.intp)
+    index += starts
+    flat = image.ravel()
+    return [flat[tap * stride :].take(index, mode="clip") for tap in range(count)]
+
+
 def nearest(image: Array, positions: Array, axis: int) -> Array:
     """Each periodic column's voxels that are nearest to some positions along it."""
-    size, (starts, stride) = image.shape[axis], column_starts(image.shape, axis)
-    cell = np.rint(positions)
-    cell -= size * np.floor((cell + 0.5) * np.float32(1 / size))
-    cell *= stride
-    return image.ravel().take(cell.astype(np.intp) + starts, mode="clip")
+    return taps_from(image, wrapped(np.rint(positions), image.shape[axis]), axis, 1)[0]
 
 
 @lru_cache(maxsize=32)
@@ -104,14 +116,7 @@ def interpolate(
     t = positions.copy() if periodic else positions.clip(0, size - 1)
     cell = np.floor(t)
     t -= cell
-    if periodic:
-        cell -= size * np.floor((cell + 0.5) * np.float32(1 / size))
-    starts, stride = column_starts(coefficients.shape, axis)
-    cell *= stride
-    index = cell.astype(np.intp)
-    index += starts
-    flat = coefficients.ravel()
-    taps = [flat[tap * stride :].take(index, mode="clip") for tap in range(order + 1)]
+    taps = taps_from(coefficients, wrapped(cell, size) if periodic else cell, axis, order + 1)
     if order == 1:
         return taps[0] + t * (taps[1] - taps[0])
     p0, p1, p2, p3 = taps
@@ -138,10 +143,9 @@ class CumulativeSignal:
     """
 
     def __init__(self, image: Array, axis: int) -> None:
-        self.size = image.shape[axis]
+        self.axis, self.size = axis, image.shape[axis]
         self.totals = image.sum(axis=axis, keepdims=True)
         self.coefficients = along(running_sum_matrix(self.size), image, axis)
-        self.starts, self.stride = column_starts(self.coefficients.shape, axis)
 
     def __call__(self, faces: Array) -> tuple[Array, Array]:
         """The running sum at positions ``faces``, and its slope: the intensity there."""
@@ -149,11 +153,7 @@ class CumulativeSignal:
         t = faces - cell
         laps = np.floor((cell + 0.5) * np.float32(1 / self.size))
         cell -= self.size * laps
-        cell *= self.stride
-        index = cell.astype(np.intp)
-        index += self.starts
-        flat = self.coefficients.ravel()
-        p0, p1, p2, p3 = (flat[tap * self.stride :].take(index, mode="clip") for tap in range(4))
+        p0, p1, p2, p3 = taps_from(self.coefficients, cell, self.axis, 4)
         # In place, since fresh arrays cost more than the arithmetic: p1 + bend / 6 + t linear
         # + t^2 bend / 2 + t^3 twist / 6.
         linear = p2 - p0

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .columns import at_distorted_positions, column_starts, counting, nearest
+from .columns import at_distorted_positions, counting, nearest, taps_from, wrapped
 from .image import EpiImage
 from .separable import along, mirror_prefilter, without_dust
 from .types import Array, GriddedEpi
@@ -89,14 +89,7 @@ def sample_along(data: Array, positions: Array, axis: int, periodic: bool) -> Ar
     t = positions.copy() if periodic else np.clip(positions, 0, size - 1)
     cell = np.rint(t)
     t -= cell
-    if periodic:
-        cell -= size * np.floor((cell + 0.5) * np.float32(1 / size))
-    starts, stride = column_starts(coefficients.shape, axis)
-    cell *= stride
-    index = cell.astype(np.intp)
-    index += starts
-    flat = coefficients.ravel()
-    low, middle, high = (flat[tap * stride :].take(index, mode="clip") for tap in range(3))
+    low, middle, high = taps_from(coefficients, wrapped(cell, size) if periodic else cell, axis, 3)
     slope = high - low
     bend = high
     bend += low

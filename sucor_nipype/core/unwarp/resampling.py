@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from ..parallel import each, slab_gradient, slabs
-from ..space.columns import column_starts, counting, cut, nearest, periodic_prefilter
+from ..space.columns import column_starts, counting, cut, nearest, periodic_prefilter, wrapped
 from ..space.image import EpiImage, Image
 from ..space.moving import held_still
 from ..space.rigid import coverage, is_identity, mapped_grid
@@ -51,10 +51,9 @@ class Unwarper:
         if modulate:
             density = np.maximum(1 + np.gradient(shift, axis=self.axis), 0)
             weights = [weight * density for weight in weights]
-        cell -= size * np.floor((cell + 0.5) * np.float32(1 / size))
         padded[self.axis] += len(weights) - 1
         starts, stride = column_starts(padded, self.axis)
-        return (cell * stride).astype(np.intp) + starts, weights
+        return (wrapped(cell, size) * stride).astype(np.intp) + starts, weights
 
     def __call__(self, volume: Array) -> Array:
         columns, axis = volume.transpose(self.order), self.axis
