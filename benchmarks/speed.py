@@ -59,7 +59,7 @@ def speed(pyhysco: str) -> Rows:
             "floor": [sys.executable, "-c", FLOOR, *paths],
             "peer": [pyhysco, *paths, axis, "--output_dir", f"{Path('out').absolute()}/"],
         }
-        costs = alternate(commands, 3)
+        costs = alternate(commands, 1 if "hcp" in case else 3)  # PyHySCO takes minutes there
         floor, peer = costs["floor"].cpu, costs["peer"]
 
         def shown(seconds: float, cost: Cost, floor: float = floor) -> str:
@@ -68,7 +68,10 @@ def speed(pyhysco: str) -> Rows:
         row: list[object] = [f"`{case}`", f"{floor:.2f} s", shown(peer.user, peer)]
         for ours in (costs[method] for method in METHODS):
             row += [shown(ours.cpu, ours), f"{peer.user / ours.cpu:.1f}"]
-        yield [*row, f"{topup['user_s']:.0f} s" if (topup := peers()[case].get("topup")) else ""]
+        yield [
+            *row,
+            f"{topup['user_s']:.0f} s" if (topup := peers().get(case, {}).get("topup")) else "",
+        ]
 
 
 def beside_release() -> Rows:
