@@ -55,7 +55,7 @@ def accuracy() -> Rows:
             label = f"`{method}`, {results[0].sidecar['Status']}"
             rows[label] = score(case, *(result.fieldmap for result in results))
         for name in "TOPUP", "PyHySCO":
-            if name.lower() in peers()[case]:
+            if name.lower() in peers().get(case, {}):
                 rows[name] = peers()[case][name.lower()]
         for number, (method, scores) in enumerate(rows.items()):
             yield [
