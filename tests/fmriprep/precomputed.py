@@ -49,7 +49,7 @@ def write_templates(home, environment):
 
 
 def write_anatomy(subject, folder, environment):
-    """An affine normalisation by ANTs, the atlas's tissues through it, and no head motion."""
+    """A rigid normalisation by ANTs, the atlas's tissues through it, and no head motion."""
     (source,), (bold,) = subject.glob("anat/*.nii.gz"), subject.glob("func/*.nii.gz")
     t1w, (atlas, brain, tissues) = nb.as_closest_canonical(nb.load(source)), atlas_maps()
 
@@ -66,8 +66,8 @@ def write_anatomy(subject, folder, environment):
     mask = save(small.get_fdata() > 0.1, small.affine, folder.parent / "atlas_mask.nii.gz")
     stage = "-m", f"MI[{fixed},{moving},1,32]", "-c", "200x100", "-f", "4x2", "-s", "2x1"
     command = ["antsRegistration", "-d", "3", "-o", f"{folder.parent}/mni", "-x", mask]
-    command += ["-r", f"[{fixed},{moving},1]", "-t", "Rigid[0.1]", *stage]
-    subprocess.run([*command, "-t", "Affine[0.1]", *stage], env=environment, check=True)
+    command += ["--random-seed", "1", "-r", f"[{fixed},{moving},1]", "-t", "Rigid[0.1]", *stage]
+    subprocess.run(command, env=environment, check=True)
     to_atlas = Affine.from_filename(folder.parent / "mni0GenericAffine.mat", fmt="itk")
     to_atlas.to_filename(named(f"from-T1w_to-{SPACE}_mode-image_xfm.txt"), fmt="itk")
     (~to_atlas).to_filename(named(f"from-{SPACE}_to-T1w_mode-image_xfm.txt"), fmt="itk")
@@ -76,9 +76,10 @@ def write_anatomy(subject, folder, environment):
         matrix = np.linalg.solve(to_atlas.matrix @ atlas_image("t1").affine, t1w.affine)
         return ndimage.affine_transform(data * 1.0, matrix, output_shape=t1w.shape, order=1)
 
-    tissues = {label: native(data) for label, data in tissues.items()}
-    images = {f"label-{label}_probseg": data for label, data in tissues.items()}
-    images |= {"dseg": segmentation(tissues), "desc-brain_mask": native(brain) > 0.5}
+    # The atlas is too blurred to hold pure white matter, which fMRIPrep's confounds need.
+    labels = segmentation({label: native(data) for label, data in tissues.items()})
+    images = {f"label-{label}_probseg": (labels == n) * 1.0 for n, label in enumerate(tissues, 1)}
+    images |= {"dseg": labels, "desc-brain_mask": native(brain) > 0.5}
     for name, data in images.items():
         save(data, t1w.affine, named(f"{name}.nii.gz"))
 
