@@ -93,8 +93,8 @@ def test_every_kind_of_scan_gets_its_field_and_no_false_motion(data, case, limit
         ("phys_hcp", {"truth_mae_hz": 1.8}),
         ("phys_biobank", {"truth_mae_hz": 1.9}),
         ("phys_long", {"truth_mae_hz": 2.6}),
-        ("phys_ge", {"truth_mae_hz": 3.5, "hot_mae_hz": 20}),
-        ("phys_hcp_bold", {"truth_mae_hz": 3.5, "hot_mae_hz": 20}),
+        ("phys_ge", {"truth_mae_hz": 2.6, "hot_mae_hz": 14}),
+        ("phys_hcp_bold", {"truth_mae_hz": 2.2, "hot_mae_hz": 11}),
     ],
 )
 def test_standard_protocols_from_another_simulator_are_right_and_pass(data, case, limits):

@@ -11,7 +11,7 @@ import numpy as np
 from .ot import transport_field, transportable_pairs
 from .pairs import linked_pairs
 from .parallel import by_slabs, each, together
-from .refine import Problem, refined_fit, rough_fit
+from .refine import Problem, continued_into_voids, refined_fit, rough_fit
 from .space.columns import limit_slope
 from .space.grid import WorkingGrid
 from .space.image import EpiImage
@@ -88,7 +88,7 @@ def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
             return np.zeros_like(reduced[0].data)
         return transport_field(reduced, zooms, size, noise).field
 
-    problem = Problem(scans, grid.zooms, size, tissue)
+    problem = Problem(scans, grid, size, tissue)
     if method == "ot":
         smoothed, (rough, doubt) = together(
             partial(transport_field, scans, grid.zooms, size, noise),
@@ -109,7 +109,7 @@ def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
         size=size,
         smoothing=smoothing,
         converged=converged,
-        rough=grid.restore(rough.on_grid(problem.whole)),
+        rough=grid.restore(continued_into_voids(rough).on_grid(problem.whole)),
         doubt=grid.restore(replace(rough, field=doubt).on_grid(problem.whole)),
         dimming=fit.dimming,
     )

@@ -1,6 +1,6 @@
 """The error that a field is likely to leave, place by place.
 
-The weights were fitted by maximum likelihood to the true errors of simulated pairs.
+The weights were fitted to the true errors of simulated pairs.
 """
 
 from __future__ import annotations
@@ -9,16 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.space.columns import steepness
 from ..core.space.types import Array
 from .balance import Balance
 
 MISPLACED_MM = 2.0
 # Of the gap to the coarse fit, and of the usual displacement, where support is poor.
-UNSETTLED, UNSUPPORTED = 0.48, 0.24
-# In the object's diameters, for a slope of 1. Peaks are cut short where signal piles up.
-STEEP = 0.0025
+UNSETTLED, UNSUPPORTED = 0.2, 0.24
+# In the object's diameters, for a slope of 1. Peaks are cut short where signal piles up, and are
+# only inferred where it has faded.
+PILED, FADED = 0.0034, 0.0094
 # Of the usual displacement: where signal fades and shows no detail, and where a scan has none.
-FEATURELESS, UNMEASURED = 0.65, 0.45
+FEATURELESS, UNMEASURED = 0.55, 0.45
 # From this dimming on, brightness alone no longer shows a displacement.
 FULL_DIMMING = 0.4
 
@@ -57,12 +59,13 @@ def of_refinement(
 ) -> Foresight:
     """``shift`` is the displacement, ``usual`` its mean size, and ``gap`` to the coarse fit."""
     around, poor = balance.local_mean, 1 - support / 100
-    axes = [axis for axis, count in enumerate(shift.shape) if count > 1]
-    slopes = (np.gradient(shift, axis=axis) / np.float32(balance.zooms[axis]) for axis in axes)
-    steepness = around(np.sqrt(sum(np.square(slope) for slope in slopes)), 2)
-    guessed = FEATURELESS * min(dimming / FULL_DIMMING, 1) * balance.featureless()
+    steep, fading = steepness(shift, balance.zooms), min(dimming / FULL_DIMMING, 1)
+    dark = np.clip(1 - (balance.first + balance.second) / 2, 0, 1)
+    peaks = (1 - fading) * PILED * np.square(around(steep, 2))
+    peaks += fading * FADED * around(steep * dark, 2)
+    guessed = FEATURELESS * fading * balance.featureless()
     guessed += UNMEASURED * (1 - balance.measured.clip(0, 1))
-    median = UNSETTLED * around(gap, 1.5) * poor + STEEP * balance.size * np.square(steepness)
+    median = UNSETTLED * around(gap, 1.5) * poor + balance.size * peaks
     median += usual * (
         UNSUPPORTED * np.square(around(poor, 2)) + around(guessed.astype(np.float32), 2)
     )

@@ -11,6 +11,7 @@ from sucor_nipype.core.ot.transport import transport
 from sucor_nipype.core.pairs import linked_pairs
 from sucor_nipype.core.parallel import each, threads
 from sucor_nipype.core.space.columns import CumulativeSignal, interp_columns, limit_slope
+from sucor_nipype.core.space.dipole import Dipoles
 from sucor_nipype.core.space.rigid import rigid_matrix, rigid_parameters
 from sucor_nipype.core.space.sampling import Interpolator
 from sucor_nipype.core.space.separable import along, band_blocks
@@ -44,6 +45,18 @@ def test_a_banded_product_equals_the_full_one(generator, shape, axis):
     with threads(2):
         for stored in data, np.asfortranarray(data):
             assert np.abs(along(matrix, stored, axis) - expected).max() < 1e-5
+
+
+def test_a_small_source_makes_the_textbook_field_around_any_magnet_axis(generator):
+    magnet = Rotation.random(random_state=generator).apply([0, 0, 1])
+    source = np.zeros((64, 64, 64), np.float32)
+    source[32, 32, 32] = 1
+    places = np.moveaxis(np.indices(source.shape), 0, -1) - 32
+    distance = np.linalg.norm(places, axis=-1)
+    shell = (distance > 7) & (distance < 11)
+    cosine = places[shell] @ magnet / distance[shell]
+    field = Dipoles(source.shape, magnet, 1.2)(source)[shell] * 4 * np.pi * distance[shell] ** 3
+    assert field == pytest.approx(3 * cosine**2 - 1, abs=0.2)
 
 
 def test_the_running_sum_is_a_periodic_spline_on_a_ramp(generator):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from sucor_nipype import estimate
+from sucor_nipype.core.refine import driver
 from sucor_nipype.demo.protocols import scan_protocol
 from tests.support import values, with_data
 
@@ -32,6 +33,14 @@ def require_a_right_field_and_verdict(protocol):
 
 def test_the_papers_protocol():
     require_a_right_field_and_verdict("hcp_dwi")
+
+
+def test_the_field_goes_on_where_both_gradient_echoes_are_dark(monkeypatch):
+    case, result = solved("classic_bold")
+    monkeypatch.setattr(driver, "continued_into_voids", lambda fit: fit)
+    levelled_off = estimate(case.images, case.directions, case.readout_times)
+    ours, other = (case.left(values(r.fieldmap), hottest=0.1) for r in (result, levelled_off))
+    assert ours < 0.9 * other
 
 
 def noisier(image):

@@ -6,12 +6,14 @@ from itertools import product
 
 import numpy as np
 
+from ..space.dipole import Dipoles
 from ..space.image import Image
 from ..space.rigid import mapped_grid
 from ..space.separable import blur
 from ..space.types import Array
+from ..tissue.levels import ramp
 from . import tuning
-from .portrait import Portrait, ramp
+from .portrait import Portrait
 
 # Air against tissue, in ppm, times the frequency at 3 T in MHz.
 AIR_HZ = 9.4 * 127.7
@@ -67,8 +69,5 @@ def spread(values: Array, voxels: float) -> Array:
 def dipole_field(air: Array) -> Array:
     """The field of air in tissue, at 3 T. The neck goes on past the box."""
     air = np.pad(air, ((0, 0), (0, 0), (NECK_VOXELS, 0)), "edge")
-    kx, ky, kz = (np.square(np.fft.fftfreq(count)) for count in PADDED)
-    kz = kz[: len(kz) // 2 + 1]
-    kernel = 1 / 3 - kz / (kx[:, None, None] + ky[:, None] + kz + 1e-12)
-    field = np.fft.irfftn(np.fft.rfftn(air, PADDED, (0, 1, 2)) * kernel, PADDED, (0, 1, 2))
+    field = Dipoles(PADDED)(air)
     return AIR_HZ * field[tuple(map(slice, air.shape))][..., NECK_VOXELS:].astype(np.float32)

@@ -56,7 +56,7 @@ def fit_to_anatomy(volume: EpiImage, anatomical: Image) -> FieldFit | None:
     scan = grid.take(volume)
     # To the problem, the anatomy is a scan that no field moves.
     scans = [scan, GriddedEpi(scan.data, np.zeros(3), scan.axis)]
-    problem = Problem(scans, grid.zooms, size, scan.data > tissue_threshold(scan.data))
+    problem = Problem(scans, grid, size, scan.data > tissue_threshold(scan.data))
     portrait = Portrait(anatomy.t1w.moved(start.motion), mask, size)
     shapes, covariance = expected_shapes(portrait)
 

@@ -19,11 +19,6 @@ def classes(values: Array, low: float, high: float, count: int) -> list[Array]:
     return [np.maximum(1 - np.abs(place - index), 0) for index in range(count)]
 
 
-def ramp(values: Array, middle: float, width: float) -> Array:
-    """A soft threshold."""
-    return np.clip((values - middle) / width + 0.5, 0, 1).astype(np.float32)
-
-
 class Portrait:
     """Made from an image that is roughly aligned to a scan, and from that scan's brain mask."""
 

@@ -15,6 +15,7 @@ from .forward import ScanModel
 from .gain import Gain
 from .level import Level
 from .problem import Problem
+from .voids import continued_into_voids
 
 # Gives a first field for scans with voxels of the given sizes.
 Transport = Callable[[Sequence[GriddedEpi], Array], Array]
@@ -42,8 +43,10 @@ def rough_fit(problem: Problem, transport: Transport) -> tuple[Fit, Array]:
 
 
 def refined_fit(problem: Problem, fit: Fit) -> Fit:
-    """Carry a rough fit to the finest level."""
-    return descend((Level(problem, stage) for stage in tuning.STAGES if not stage.rough), fit)
+    """Carry a rough fit to the finest level. The voids come before it, so the data can object."""
+    *coarser, finest = (stage for stage in tuning.STAGES if not stage.rough)
+    fit = continued_into_voids(descend((Level(problem, stage) for stage in coarser), fit))
+    return descend([Level(problem, finest)], fit)
 
 
 def descend(levels: Iterable[Level], fit: Fit) -> Fit:

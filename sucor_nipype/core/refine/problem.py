@@ -10,6 +10,7 @@ import numpy as np
 
 from ..pairs import are_opposed, linked_pairs
 from ..parallel import each
+from ..space.grid import WorkingGrid
 from ..space.types import Array, GriddedEpi
 from ..tissue.levels import noise_floor, tissue_level, tissue_threshold
 from ..tissue.measured import shared_gain
@@ -22,9 +23,10 @@ class Problem:
     """What every level of a fit shares. Lengths are in mm from the centre of the whole grid."""
 
     def __init__(
-        self, scans: Sequence[GriddedEpi], zooms: Array, size: float, tissue: Array
+        self, scans: Sequence[GriddedEpi], grid: WorkingGrid, size: float, tissue: Array
     ) -> None:
-        self.zooms, self.size = zooms, size
+        zooms = grid.zooms
+        self.zooms, self.magnet, self.size = zooms, grid.magnet, size
         self.pe_axes = sorted({scan.axis for scan in scans})
         box = object_box(tissue, size / zooms, self.pe_axes)
         self.whole = [

@@ -105,6 +105,20 @@ SHADING_STIFFNESS = 400.0
 ROUGH_SHADING = 0.3
 CONTRAST_STIFFNESS = 0.01
 
+# The voids. A pair of numbers is the middle and the width of a soft threshold.
+
+# A spin echo does not fade, so its dark places hold no tissue.
+FADING_DIMMING = 0.25, 0.2
+# Of the brightness around, and of the share that is visible within the reach.
+VISIBLE, SOLID, SOLID_REACH = (0.62, 0.35), (0.7, 0.2), 0.03
+# No source lies where this share, within the reach, is solid: about 12 mm out in a head.
+SOURCE_FREE, VOID_REACH = 0.08, 0.05
+SOURCES_ACROSS, SOURCE_MARGIN, SOURCE_WIDTH, SOURCE_ITERATIONS = 24, 0.1, 0.65, 20
+# In units of the field's usual slope. Only a steep field dephases; elsewhere, dark is just dark.
+VOID_SLOPE = 4, 4
+# In units of its usual size. More would fold, and drag the tissue beside it when it is flattened.
+MOST_CHANGE = 20
+
 # The prior on motion, in radians or radii of the object
 
 # Misfits are not independent, so against a global term's prior the image counts as this many.

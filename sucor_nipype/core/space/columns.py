@@ -189,3 +189,9 @@ class CumulativeSignal:
 def slope(image: Array, axis: int) -> Array:
     """Central differences, or 0 across a single slice."""
     return np.gradient(image, axis=axis) if image.shape[axis] > 1 else np.zeros_like(image)
+
+
+def steepness(image: Array, zooms: Array) -> Array:
+    """The length of the gradient, per mm."""
+    slopes = (np.square(slope(image, axis) / np.float32(zooms[axis])) for axis in range(3))
+    return np.sqrt(sum(slopes))

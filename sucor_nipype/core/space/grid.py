@@ -65,6 +65,11 @@ class WorkingGrid:
         """From mm along this grid's axes, from its centre, to the world."""
         return self.affine @ np.linalg.inv(centred(self.shape, self.zooms))
 
+    @property
+    def magnet(self) -> Array:
+        """The main field's direction along this grid's axes. Scanners call it z."""
+        return self.frame[2, :3]
+
     def in_world(self, motion: Array) -> Array:
         """A motion in mm from this grid's centre, as a map between world coordinates."""
         return self.frame @ motion @ np.linalg.inv(self.frame)

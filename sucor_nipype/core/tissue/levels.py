@@ -112,3 +112,8 @@ def looks_like_phase(image: Array) -> bool:
 
 def percent(condition: Array) -> float:
     return 100 * float(np.mean(condition)) if condition.size else 0.0
+
+
+def ramp(values: Array, middle: float, width: float) -> Array:
+    """A soft threshold."""
+    return np.clip((values - middle) / width + 0.5, 0, 1).astype(np.float32)

@@ -1,0 +1,79 @@
+"""The field where both scans have lost their signal.
+
+The data say nothing there, and a local prior lets the field level off or turn over. But the tissue
+goes on, so the sources lie further out, and the field of the tissue that is seen tells where.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..space.columns import steepness
+from ..space.dipole import Dipoles
+from ..space.separable import blur, interpolation_matrix, transform
+from ..space.types import Array
+from ..tissue.levels import ramp
+from . import tuning
+from .descent import Fit
+from .forward import ScanModel
+from .gain import undimmed
+from .level import Level
+
+
+def continued_into_voids(fit: Fit) -> Fit:
+    level, fading = fit.level, ramp(np.array(fit.dimming), *tuning.FADING_DIMMING)
+    if not fading:
+        return fit  # the change below would be 0
+    seen = visibility(fit)
+    # Thin structures, such as the walls of the nose, lie among the sources.
+    solid = seen * ramp(blur(seen, tuning.SOLID_REACH * level.size / level.spacing), *tuning.SOLID)
+    shares = solid / (solid.sum() + 1e-6)
+    field = fit.field - np.vdot(shares, fit.field)
+    outer = outer_field(level, field, solid)
+
+    slope = steepness(outer, level.spacing)
+    lost = fading * (1 - seen) * ramp(slope / (np.vdot(shares, slope) + 1e-6), *tuning.VOID_SLOPE)
+    most = tuning.MOST_CHANGE * np.vdot(shares, np.abs(field)) + 1e-6
+    return replace(fit, field=fit.field + lost * most * np.tanh((outer - field) / most))
+
+
+def visibility(fit: Fit) -> Array:
+    """At each node, 1 where the corrected scans show tissue at its usual brightness."""
+    level, faces = fit.level, fit.level.on_faces(fit.field)
+    first, second = (
+        ScanModel(level.scans[n], level, fit.motions[n], fit.field).correct(faces).voxels
+        for n in level.problem.pairs[0]
+    )
+    return ramp(level.mean_at_nodes((first + second) / 2 / undimmed(level)), *tuning.VISIBLE)
+
+
+def outer_field(level: Level, field: Array, solid: Array) -> Array:
+    """The field of those sources, well outside the solid tissue, that best explain it there."""
+    step, margin = level.size / tuning.SOURCES_ACROSS, tuning.SOURCE_MARGIN * level.size
+    lines = [np.arange(nodes[0] - margin, nodes[-1] + margin, step) for nodes in level.nodes]
+    means = []  # unlike a level's, they fall to 0 past the outer nodes
+    for line, nodes, spacing in zip(lines, level.nodes, level.spacing, strict=True):
+        reach = max(step, spacing)
+        tents = np.maximum(1 - np.abs(line[:, None] - nodes) / reach, 0)
+        means.append((tents * spacing / reach).astype(np.float32))
+    tissue = transform(means, solid)
+    near = blur(tissue, [tuning.VOID_REACH * tuning.SOURCES_ACROSS] * 3)
+    allowed = np.maximum(1 - near / tuning.SOURCE_FREE, 0)
+    dipoles = Dipoles(tissue.shape, level.problem.magnet, tuning.SOURCE_WIDTH)
+    fitted = explained(transform(level.at(lines), field), np.square(tissue), allowed, dipoles)
+    return transform([*map(interpolation_matrix, level.nodes, lines)], fitted)
+
+
+def explained(field: Array, weight: Array, allowed: Array, dipoles: Dipoles) -> Array:
+    """Weighted least squares by conjugate gradients. Stopping early keeps the sources small."""
+    fitted, direction, previous = np.zeros_like(field), np.zeros_like(field), np.inf
+    for _ in range(tuning.SOURCE_ITERATIONS):
+        pull = allowed * dipoles(weight * (field - fitted))
+        energy = float(np.vdot(pull, pull)) + 1e-20
+        direction = pull + energy / previous * direction
+        response = dipoles(allowed * direction)
+        fitted += energy / (float(np.vdot(response, weight * response)) + 1e-20) * response
+        previous = energy
+    return fitted
