@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..parallel import each
 from ..space.types import Array, GriddedEpi
 from . import tuning
 from .descent import Descent, Fit
@@ -35,7 +34,8 @@ def rough_fit(problem: Problem, transport: Transport) -> tuple[Fit, Array]:
         (levels[-1:], first_fit(levels[-1], carried, 0)),
         (levels, first_fit(levels[0], offset, tuning.MOST_DIMMING)),
     ]
-    fits = each(lambda start: descend(*start), starts)
+    # In turn: on arrays this small, two threads would only wait for the interpreter.
+    fits = [descend(*start) for start in starts]
     spread = min(fit.spread for fit in fits)
     costs = np.array([Descent(levels[-1]).objective(fit, spread) for fit in fits]) + 1e-20
     odds = float(costs.min() / costs.max()) ** tuning.CONTEST_SHARPNESS

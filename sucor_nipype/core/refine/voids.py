@@ -23,6 +23,7 @@ from .level import Level
 
 
 def continued_into_voids(fit: Fit) -> Fit:
+    """Move to the outer sources' field where it is dark, as far as that field could darken it."""
     level, fading = fit.level, ramp(np.array(fit.dimming), *tuning.FADING_DIMMING)
     if not fading:
         return fit  # the change below would be 0
