@@ -10,7 +10,7 @@ from contextlib import chdir
 from functools import partial
 from tempfile import TemporaryDirectory
 
-from . import accuracy, anatomy, paper, protocols, realigning, simulated, speed, studies, verdicts
+from . import accuracy, anatomy, hmc, paper, protocols, simulated, speed, status, studies
 from .harness import DATA, ROOT, as_table, write_table
 
 NEED_ONLY_THE_CLONE = ("protocols", "simulated", "verdicts", "single", "realigned", "growth")
@@ -36,7 +36,7 @@ compileall.compile_dir(ROOT / "sucor_nipype", quiet=1)
 tables = {
     "protocols": protocols.worst_cases,
     "simulated": partial(simulated.errors, args.pyhysco),
-    "verdicts": verdicts.verdicts,
+    "verdicts": status.status,
     "single": anatomy.simulated_heads,
     "anatomy": anatomy.real_heads,
     "accuracy": accuracy.accuracy,
@@ -47,8 +47,8 @@ tables = {
     "threads": speed.threads,
     "growth": speed.growth,
     "applying": speed.applying,
-    "realigned": partial(realigning.accuracy, args.volreg),
-    "realigning": partial(realigning.cost, args.volreg),
+    "realigned": partial(hmc.accuracy, args.volreg),
+    "realigning": partial(hmc.cost, args.volreg),
     "studies": studies.studies,
 }
 if unknown := set(args.tables) - tables.keys():

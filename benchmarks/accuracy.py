@@ -18,7 +18,7 @@ from sucor_nipype.core.ot.bending import Smoothed, smooth_to_discrepancy
 from sucor_nipype.core.ot.transport import Transport, transport
 from sucor_nipype.core.space.columns import at_distorted_positions
 from sucor_nipype.core.space.types import Array
-from sucor_nipype.core.tissue.levels import background_noise
+from sucor_nipype.core.tissue.statistics import background_noise
 
 from .harness import Rows, load_case, peers, score
 

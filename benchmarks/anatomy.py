@@ -10,8 +10,8 @@ from pathlib import Path
 import nibabel as nb
 
 from sucor_nipype import estimate
-from sucor_nipype.demo.anatomicals import scan_with_anatomy
 from sucor_nipype.io.text import read_json
+from sucor_nipype.simulation.anatomicals import scan_with_anatomy
 
 from .harness import BIN, DATA, Rows, alternate
 from .protocols import median_and_worst

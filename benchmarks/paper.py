@@ -13,16 +13,16 @@ import numpy as np
 
 from sucor_nipype import SucorError
 from sucor_nipype.core.parallel import threads
+from sucor_nipype.core.registration.rigid import RigidRegistration
+from sucor_nipype.core.registration.similarity import mutual_information
 from sucor_nipype.core.space.image import EpiImage, Image
 from sucor_nipype.core.space.types import Array
-from sucor_nipype.core.tissue.registration import RigidRegistration
-from sucor_nipype.core.tissue.similarity import mutual_information
 from sucor_nipype.core.unwarp.resampling import unwarp_onto
 from sucor_nipype.io.encoding import Remedies
 from sucor_nipype.io.nifti import open_image
 from sucor_nipype.io.scans import open_scans
-from sucor_nipype.judging.measures import pair_agreement
 from sucor_nipype.options import Options
+from sucor_nipype.qc.metrics import pair_agreement
 from sucor_nipype.tasks.estimation import solve
 from sucor_nipype.tasks.field_files import find_field
 from sucor_nipype.tasks.t1w_agreement import compare_with_t1w

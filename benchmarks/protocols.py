@@ -19,14 +19,14 @@ from typing import NamedTuple, TypeVar
 import nibabel as nb
 import numpy as np
 
-from sucor_nipype.demo.cases import Case
-from sucor_nipype.demo.protocols import PROTOCOLS, scan_protocol
+from sucor_nipype.simulation.cases import Case
+from sucor_nipype.simulation.protocols import PROTOCOLS, scan_protocol
 
 from .harness import BIN, LAST_RELEASE, ONE_THREAD, RELEASES, ROOT, Command, Rows, released, run
 
 # No constant was chosen on these seeds.
 SEEDS = range(1000, 1010)
-SIMULATOR = [ROOT / f"sucor_nipype/demo/{n}.py" for n in ("protocols", "specimens", "kspace")]
+SIMULATOR = [ROOT / f"sucor_nipype/simulation/{n}.py" for n in ("protocols", "phantoms", "kspace")]
 TODAY = {method: [BIN / "sucor-estimate", "--method", method] for method in ("refined", "ot")}
 
 Result = TypeVar("Result")

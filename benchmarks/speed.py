@@ -11,9 +11,9 @@ import numpy as np
 
 from sucor_nipype import estimate
 from sucor_nipype.core import parallel
-from sucor_nipype.demo.head import simulated_head
-from sucor_nipype.demo.scanner import Scanner, with_noise
 from sucor_nipype.io.nifti import header_like, write_volumes
+from sucor_nipype.simulation.head import simulated_head
+from sucor_nipype.simulation.scanner import Scanner, with_noise
 
 from .harness import (
     BIN,

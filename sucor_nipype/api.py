@@ -18,8 +18,8 @@ from .io.encoding import DIRECTION, READOUT, Remedies, read_encoding
 from .io.nifti import checked_image, image_like
 from .io.record import to_json
 from .io.scans import EpiFile, described_by_arguments
-from .judging import assess
 from .options import Options
+from .qc import assess
 from .tasks.correction import Correction, plan_correction
 from .tasks.estimation import solve
 from .tasks.field_files import read_field
@@ -143,7 +143,7 @@ def apply(
         Whether to modulate intensities, so that signal is conserved.
     realign
         Whether to undo the head's motion within the series too. The result's ``extra["motion"]``
-        then has a row for each volume: three shifts in mm and three turns in radians.
+        then has a row for each volume: three translations in mm and three rotations in radians.
     """
     options = Options(interpolation=interpolation, jacobian=jacobian, realign=realign)
     with threads(nthreads):
@@ -221,8 +221,8 @@ def stacked(
     like: nb.Nifti1Image, volumes: Any, corrections: Sequence[Correction]
 ) -> nb.Nifti1Image:
     for correction in corrections:
-        for doubt in correction.doubts():
-            warnings.warn(doubt, stacklevel=3)
+        for message in correction.messages():
+            warnings.warn(message, stacklevel=3)
     data = np.empty(like.shape, np.float32, order="F")
     for index, volume in enumerate(volumes):
         data.reshape(*volume.shape, -1, order="F")[..., index] = volume

@@ -22,11 +22,11 @@ DESCRIPTOR = ROOT / "container/boutiques.json"
 LAYERS = [
     "core",
     "io",
-    "judging",
     "qc",
+    "reports",
     "bids",
     "tasks",
-    "demo",
+    "simulation",
     "interfaces",
     "workflows",
     "app",

@@ -9,7 +9,7 @@ from ..bids.derivatives import check_destination, field_sidecars
 from ..bids.index import subject_labels
 from ..console import say
 from ..errors import SucorError
-from ..qc.group import write_group
+from ..reports.group import write_group
 
 
 def run_group(bids_dir: Path, output_dir: Path, requested: Sequence[str]) -> int:

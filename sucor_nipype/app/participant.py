@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from ..bids.derivatives import check_destination, describe_dataset
 from ..console import say
 from ..errors import SucorError
-from ..qc.methods import PRECOMPUTED
+from ..reports.methods import PRECOMPUTED
 from .job import Job, Outcome
 from .resuming import clear_partial_files, is_finished, mark_finished, subject_lock
 from .summary import plan_lines, summary_lines, write_page

@@ -10,8 +10,8 @@ from ..bids.plan import SubjectPlan
 from ..errors import SucorError
 from ..io.record import Record, read_record
 from ..io.sidecars import name_parts
-from ..qc.methods import correction_text
-from ..qc.report import FIGURES, Section, write_report
+from ..reports.methods import correction_text
+from ..reports.report import FIGURES, Section, write_report
 from .job import Job, Outcome
 
 

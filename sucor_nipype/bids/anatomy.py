@@ -12,7 +12,7 @@ from .links import grouped
 from .ranking import Pairing
 
 # Slices this many times thicker than their voxels are wide, or a slab, would guide a fit badly.
-MOST_SLICE_RATIO, LEAST_EXTENT_SHARE = 2.5, 0.4
+MAX_SLICE_RATIO, MIN_EXTENT_SHARE = 2.5, 0.4
 HINT = "--from-anatomy would correct it from {}, less exactly than a pair"
 
 
@@ -21,8 +21,8 @@ def is_whole(file: BidsFile) -> bool:
         return False
     zooms = voxel_sizes(file.anatomical.affine)
     extents = zooms * file.anatomical.shape
-    thin = extents.min() < LEAST_EXTENT_SHARE * extents.max()
-    return bool(zooms.max() <= MOST_SLICE_RATIO * zooms.min() and not thin)
+    thin = extents.min() < MIN_EXTENT_SHARE * extents.max()
+    return bool(zooms.max() <= MAX_SLICE_RATIO * zooms.min() and not thin)
 
 
 def best_anatomical(files: Sequence[BidsFile], session: str | None) -> BidsFile | None:

@@ -9,8 +9,8 @@ from functools import partial
 from itertools import combinations
 
 from .index import BidsFile
-from .likeness import likeness, protocol_of
 from .links import Links, echo_order, gives_field, grouped, is_opposed, usable
+from .matching import match_score, protocol_of
 
 Key = Callable[[BidsFile], Hashable]
 
@@ -190,5 +190,5 @@ def from_runs(links: Links, files: Iterable[BidsFile]) -> Iterator[Candidate]:
         yield from (Candidate(Origin.DWI_RUNS, members) for members in sets)
     for members in opposed_sets([file for file in runs if file.datatype != "dwi"], keys[:4])[0]:
         pairs = filter(is_opposed, combinations(members, 2))
-        nearest = min(pairs, key=lambda pair: likeness(pair[0], pair[1:]))
+        nearest = min(pairs, key=lambda pair: match_score(pair[0], pair[1:]))
         yield Candidate(Origin.OTHER_RUNS, list(nearest))

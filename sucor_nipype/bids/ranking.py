@@ -9,8 +9,8 @@ from typing import Any
 
 from .candidates import Candidate, Origin, declared_by_identifier, from_epi_files, from_runs
 from .index import BidsFile
-from .likeness import Shim, likeness
 from .links import Links
+from .matching import Shim, match_score
 
 
 class Evidence(IntEnum):
@@ -18,7 +18,7 @@ class Evidence(IntEnum):
     NAMED = 1
     RUN_NAMED = 2
     OPPOSED = 3
-    LIKENESS = 4
+    SIMILARITY = 4
 
 
 @dataclass(frozen=True)
@@ -101,24 +101,24 @@ class Pairing:
     def claim(self, target: BidsFile, candidate: Candidate) -> Claim | None:
         kin = self.links.kin[target]
         # One file speaks for its run, so that the run is not torn between two fields.
-        like = likeness(next(iter(self.links.stand_ins([target])), target), candidate.sources)
+        score = match_score(next(iter(self.links.stand_ins([target])), target), candidate.sources)
         foreign = not any(file in candidate.members for file in kin)
         if declared := self.declared(target, candidate):
             evidence, order, reason = declared
-            return Claim(candidate, evidence, (order, foreign, like), reason)
+            return Claim(candidate, evidence, (order, foreign, score), reason)
 
-        rank = like.shim is Shim.DIFFERENT, like.geometry == 2, candidate.origin, foreign, like
+        rank = score.shim is Shim.DIFFERENT, score.geometry == 2, candidate.origin, foreign, score
         if not foreign:
             # Opposed BOLD runs lose signal, so a pair in fmap that fits them as well goes first.
             is_dwi = target.datatype == "dwi"
-            evidence = Evidence.OPPOSED if is_dwi else Evidence.LIKENESS
+            evidence = Evidence.OPPOSED if is_dwi else Evidence.SIMILARITY
             return Claim(candidate, evidence, rank, "its run is one of the field's own scans")
         if candidate.session != target.session or self.links.is_spoken_for(target):
             return None
-        if not self.may_be_lent(candidate, target, like.shim):
+        if not self.may_be_lent(candidate, target, score.shim):
             return None
-        reason = f"no key names its field, and this is the most alike: {like.describe()}"
-        return Claim(candidate, Evidence.LIKENESS, rank, reason, is_guess=True)
+        reason = f"no key names its field, and this is the most alike: {score.describe()}"
+        return Claim(candidate, Evidence.SIMILARITY, rank, reason, is_guess=True)
 
     def may_be_lent(self, candidate: Candidate, target: BidsFile, shim: Shim) -> bool:
         """A field that is for other scans goes only to those of their folder or their shim.

@@ -11,7 +11,7 @@ from typing import Any
 
 from ..options import EVERY, options_from
 from .common import (
-    MOST_DEFAULT_THREADS,
+    MAX_DEFAULT_THREADS,
     add_options,
     available_cpus,
     execute,
@@ -161,7 +161,7 @@ def run(args: argparse.Namespace) -> int:
 
     subjects = subject_labels(args.bids_dir, args.participant_label)
     nprocs = args.nprocs or available_cpus()
-    threads = args.omp_nthreads or min(nprocs // len(subjects) or 1, MOST_DEFAULT_THREADS)
+    threads = args.omp_nthreads or min(nprocs // len(subjects) or 1, MAX_DEFAULT_THREADS)
     filters = read_filters(args.bids_filter_file) if args.bids_filter_file else {}
     job = Job(
         bids_dir=args.bids_dir,

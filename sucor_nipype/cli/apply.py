@@ -117,8 +117,8 @@ def run(args: argparse.Namespace) -> int:
         else:
             corrections[0].write(args.output)
     for correction in corrections:
-        for doubt in correction.doubts():
-            say(f"warning: {doubt}", error=True)
+        for message in correction.messages():
+            say(f"warning: {message}", error=True)
     say(f"wrote {args.output}")
     if corrections[0].rows is not None:
         say(f"wrote {motion_path(args.output)}")

@@ -22,7 +22,7 @@ from ..io.fsl_folder import (
     passed_on,
     write_folder,
 )
-from ..qc.methods import CREDIT
+from ..reports.methods import CREDIT
 from .common import execute, new_parser
 
 NEVER_CALLED = (

@@ -23,7 +23,7 @@ BLAS_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 # More threads than this gain little on one estimate.
-MOST_DEFAULT_THREADS = 8
+MAX_DEFAULT_THREADS = 8
 
 
 def new_parser(name: str, description: str | None) -> argparse.ArgumentParser:
@@ -79,7 +79,7 @@ def available_cpus() -> int:
 
 
 def add_threads(parser: argparse.ArgumentParser, *aliases: str) -> None:
-    default = min(available_cpus(), MOST_DEFAULT_THREADS)
+    default = min(available_cpus(), MAX_DEFAULT_THREADS)
     parser.add_argument(
         "--nthreads",
         *aliases,
@@ -90,7 +90,7 @@ def add_threads(parser: argparse.ArgumentParser, *aliases: str) -> None:
     )
 
 
-def tell_verdict(record: Any) -> None:
+def print_status(record: Any) -> None:
     for warning in record.warnings:
         say(f"warning: {warning}", error=True)
     say(f"{record.status}: {record.summary}")

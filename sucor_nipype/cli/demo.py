@@ -35,8 +35,8 @@ def run(args: argparse.Namespace) -> int:
     import nibabel as nb
     import numpy as np
 
-    from ..demo.dataset import write_dataset
     from ..io.nifti import open_image, write_image
+    from ..simulation.dataset import write_dataset
 
     raw, out = args.folder.absolute() / "bids", args.folder.absolute() / "derivatives"
     say(f"Simulating a spin-echo pair, a gradient-echo pair and a single scan in {raw}")

@@ -10,7 +10,7 @@ from pathlib import Path
 from ..console import say
 from ..errors import SucorError
 from ..options import ESTIMATING, options_from
-from .common import add_options, add_threads, execute, new_parser, spellings, tell_verdict
+from .common import add_options, add_threads, execute, new_parser, print_status, spellings
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
     from ..io.encoding import Remedies
     from ..io.nifti import open_image
     from ..io.scans import open_scans
-    from ..judging import assess
+    from ..qc import assess
     from ..tasks.estimate_folder import IMAGES, EstimateFolder
     from ..tasks.estimation import solve
 
@@ -109,7 +109,7 @@ def run(args: argparse.Namespace) -> int:
         solution = solve(scans, options, anatomy)
         result = assess(solution, options)
         if args.report or t1w:
-            from ..tasks.page_figures import review, write_single_report
+            from ..tasks.reporting import review, write_single_report
 
             reviewed = review(solution.field, result, [], t1w)
             result = replace(result, record=reviewed.record)
@@ -120,7 +120,7 @@ def run(args: argparse.Namespace) -> int:
 
             write_itk_warps(solution, args.output_dir)
         folder.save(solution, result)
-    tell_verdict(result.record)
+    print_status(result.record)
     say(f"wrote {folder.image('fieldmap')}")
     return 0
 

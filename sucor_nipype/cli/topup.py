@@ -9,8 +9,8 @@ from pathlib import Path
 from ..console import say
 from ..io.fsl_folder import pass_on
 from ..options import options_from
-from ..qc.methods import CREDIT
-from .common import add_options, add_threads, new_parser, tell_verdict
+from ..reports.methods import CREDIT
+from .common import add_options, add_threads, new_parser, print_status
 from .like_fsl import execute_like_fsl, warn
 
 OPTIONS = ("method", "noise")
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
     from ..io.atomic import refuse_to_overwrite, write_json
     from ..io.nifti import open_image, stem
     from ..io.record import to_json
-    from ..judging import assess
+    from ..qc import assess
     from ..tasks.topup_outputs import TopupFiles, solve_like_topup
 
     if ignored := [f"--{name}" for name in TUNING if getattr(args, name) is not None]:
@@ -97,10 +97,10 @@ def run(args: argparse.Namespace) -> int:
         write_json(path, to_json(record))
     along_third = any(scan.encoding.axis == 2 for scan in solution.scans)
     warn(image, [THIRD_AXIS] * along_third + fsl.namesakes(images))
-    tell_verdict(record)
+    print_status(record)
     say(CREDIT)
-    doubts = [*record.warnings, *(f"check: {flag.reason}" for flag in record.flags)]
-    pass_on("warning", *(f"{image.absolute()}: {doubt}" for doubt in doubts))
+    messages = [*record.warnings, *(f"check: {flag.reason}" for flag in record.flags)]
+    pass_on("warning", *(f"{image.absolute()}: {message}" for message in messages))
     return 0
 
 

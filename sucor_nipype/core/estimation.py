@@ -11,31 +11,31 @@ import numpy as np
 from .ot import transport_field, transportable_pairs
 from .pairs import linked_pairs
 from .parallel import by_slabs, each, together
-from .refine import Problem, continued_into_voids, refined_fit, rough_fit
+from .refine import Problem, coarse_fit, extrapolate_into_dropout, refined_fit
 from .space.columns import limit_slope
 from .space.grid import WorkingGrid
 from .space.image import EpiImage
 from .space.types import Array, GriddedEpi
-from .tissue.levels import object_size, tissue_level, tissue_threshold
-from .tissue.measured import filled
+from .tissue.missing_data import filled
+from .tissue.statistics import object_size, tissue_level, tissue_threshold
 
-LEAST_JACOBIAN = 0.03
+MIN_JACOBIAN = 0.03
 # Spin echoes end near 0, and gradient echoes over 0.3. This only words the record.
-FAINT_DIMMING = 0.15
+MIN_ATTENUATION = 0.15
 
 
 @dataclass(frozen=True)
 class AnatomyMatch:
     """How an anatomical image fits the one scan whose field came from it.
 
-    ``aligned`` is that image on the scan's grid. ``likeness`` is the correlation of the scan's
-    detail with what it foretold, and ``support`` that in each place, from 0 to 100. ``sideways_mm``
-    is how far the two differ in shape across the PE axis, which no field could cause. ``air`` is
-    the strength found for the field of its air, which physics puts near 1.
+    ``aligned`` is that image on the scan's grid. ``term`` is the correlation of the scan's
+    detail with what it predicted, and ``support`` that in each place, from 0 to 100.
+    ``sideways_mm`` is how far the two differ in shape across the PE axis, which no field could
+    cause. ``air`` is the strength found for the field of its air, which physics puts near 1.
     """
 
     aligned: Array
-    likeness: float
+    ncc: float
     sideways_mm: float
     support: Array
     air: float
@@ -49,9 +49,9 @@ class FieldFit:
     the two volumes that say most. ``smoothing`` is λ in mm⁴ for ``ot``, and for ``refined`` the
     relative mismatch that weighs the prior.
 
-    ``rough`` is a second opinion on the field, from a coarse fit that allows for motion and for
-    lost signal. ``doubt`` is how far, in Hz, that fit's rival leaves it open. For ``dimming``, see
-    `refine.gain`.
+    ``coarse`` is a second opinion on the field, from a coarse fit that allows for motion and for
+    lost signal. ``uncertainty`` is how far, in Hz, that fit's rival leaves it open. For
+    ``attenuation``, see `refine.gain`.
     """
 
     field: Array
@@ -60,14 +60,14 @@ class FieldFit:
     size: float
     smoothing: float
     converged: bool
-    rough: Array
-    doubt: Array
-    dimming: float = 0
+    coarse: Array
+    uncertainty: Array
+    attenuation: float = 0
     anatomy: AnatomyMatch | None = None
 
     @property
     def conserves_signal(self) -> bool:
-        return self.dimming < FAINT_DIMMING
+        return self.attenuation < MIN_ATTENUATION
 
 
 def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
@@ -90,17 +90,17 @@ def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
 
     problem = Problem(scans, grid, size, tissue)
     if method == "ot":
-        smoothed, (rough, doubt) = together(
+        smoothed, (coarse, uncertainty) = together(
             partial(transport_field, scans, grid.zooms, size, noise),
-            partial(rough_fit, problem, start),
+            partial(coarse_fit, problem, start),
         )
         field, smoothing, converged = smoothed.field, smoothed.strength, True
-        fit = rough
+        fit = coarse
         motions = [np.eye(4) for _ in scans]
     else:
-        rough, doubt = rough_fit(problem, start)
-        fit = refined_fit(problem, rough)
-        field, smoothing, converged = fit.on_grid(problem.whole), fit.spread, fit.converged
+        coarse, uncertainty = coarse_fit(problem, start)
+        fit = refined_fit(problem, coarse)
+        field, smoothing, converged = fit.on_grid(problem.whole), fit.scale, fit.converged
         motions = [grid.in_world(motion) for motion in fit.motions]
     return FieldFit(
         field=grid.restore(unfolded(field, scans)),
@@ -109,9 +109,9 @@ def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
         size=size,
         smoothing=smoothing,
         converged=converged,
-        rough=grid.restore(continued_into_voids(rough).on_grid(problem.whole)),
-        doubt=grid.restore(replace(rough, field=doubt).on_grid(problem.whole)),
-        dimming=fit.dimming,
+        coarse=grid.restore(extrapolate_into_dropout(coarse).on_grid(problem.whole)),
+        uncertainty=grid.restore(replace(coarse, field=uncertainty).on_grid(problem.whole)),
+        attenuation=fit.attenuation,
     )
 
 
@@ -122,7 +122,7 @@ def unfolded(field: Array, scans: Sequence[GriddedEpi]) -> Array:
     for axis in axes * (1 if len(axes) == 1 else 8):
         rates = [scan.voxels_per_hz for scan in scans if scan.axis == axis]
         lowest, highest = (
-            -(1 - LEAST_JACOBIAN) / rate for rate in (max(*rates, 1e-4), min(*rates, -1e-4))
+            -(1 - MIN_JACOBIAN) / rate for rate in (max(*rates, 1e-4), min(*rates, -1e-4))
         )
         flatten = partial(limit_slope, lowest=lowest, highest=highest)
         field = by_slabs(flatten, field.swapaxes(axis, 2)).swapaxes(axis, 2)

@@ -13,7 +13,7 @@ from .space.types import Array
 OPPOSED_COSINE = -0.9
 CROSSED_COSINE = 0.45
 # Errors grow as the gap between two shifts closes. This is its least share of the longer one.
-LEAST_GAP = 0.5
+MIN_GAP = 0.5
 
 
 def cosine(first: Array, second: Array) -> float:
@@ -37,7 +37,7 @@ def are_tilted(first: Array, second: Array) -> bool:
 def reveal_field(first: Array, second: Array) -> bool:
     """Whether two scans differ enough in their distortion to show the field."""
     longer = max(np.linalg.norm(first), np.linalg.norm(second))
-    return bool(np.linalg.norm(first - second) >= LEAST_GAP * longer > 0)
+    return bool(np.linalg.norm(first - second) >= MIN_GAP * longer > 0)
 
 
 def linked_pairs(shifts: Sequence[Array]) -> list[tuple[int, int]]:

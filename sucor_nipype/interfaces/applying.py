@@ -57,7 +57,7 @@ class ApplySuCorOutputSpec(TraitedSpec):  # type: ignore[misc]
     out_transform = File(desc="the ITK affine from the field's head to the scan's")
     out_motion = File(desc="the head's motion in each volume, if the scan was realigned")
     out_preview = File(desc="two volumes: a typical one before correction, and after")
-    out_sidecar = File(desc="JSON that says how the field was placed")
+    out_sidecar = File(desc="JSON that says how the field was coregistered")
 
 
 class ApplySuCor(SucorInterface):
@@ -89,8 +89,8 @@ class ApplySuCor(SucorInterface):
             start=loaded(itk.read_affine, inputs.start),
             head_motion=loaded(Path, inputs.motion),
         )
-        for doubt in correction.doubts():
-            logging.getLogger("nipype.interface").warning("%s", doubt)
+        for message in correction.messages():
+            logging.getLogger("nipype.interface").warning("%s", message)
         like, typical = scan.series.image, correction.run.typical.data
         preview = np.stack([typical, correction.unwarper(any(correction.modulated))(typical)], -1)
         itk.write_affine(folder / BOLDREF_FILE, correction.motion_for_fmriprep())

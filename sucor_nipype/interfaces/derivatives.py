@@ -15,30 +15,30 @@ from ..io.motion import read_motion
 from ..io.nifti import open_image
 from ..io.record import Record, TargetRecord, read_record, to_json
 from ..tasks.estimate_folder import EstimateFolder
-from ..tasks.page_figures import Target, review
 from ..tasks.publishing import CorrectedFiles, publish
+from ..tasks.reporting import Target, review
 from .base import SucorInterface, given, spec_with
 
 PUBLISHED_FILE = "sucor_published.json"
 
 
-class ReviewInputSpec(spec_with(())):  # type: ignore[misc]
+class QualityControlInputSpec(spec_with(())):  # type: ignore[misc]
     sidecar = File(exists=True, mandatory=True, desc="of SuCor, with its other outputs beside it")
     placements = traits.List(File(exists=True), usedefault=True, desc="of ApplySuCor, likewise")
     t1w = File(exists=True)
     warnings = traits.List(traits.Str, usedefault=True, desc="more for the record")
 
 
-class ReviewOutputSpec(TraitedSpec):  # type: ignore[misc]
+class QualityControlOutputSpec(TraitedSpec):  # type: ignore[misc]
     sidecar = File()
     figures = traits.List(File)
 
 
-class Review(SucorInterface):
+class QualityControl(SucorInterface):
     """Register the T1w, take the measures, raise the flags and draw the figures."""
 
-    input_spec = ReviewInputSpec
-    output_spec = ReviewOutputSpec
+    input_spec = QualityControlInputSpec
+    output_spec = QualityControlOutputSpec
 
     def work(self, folder: Path) -> dict[str, Any]:
         field, estimate = EstimateFolder(Path(self.inputs.sidecar).parent).load()

@@ -13,8 +13,8 @@ from ..io.encoding import Remedies
 from ..io.nifti import open_image, write_image
 from ..io.scans import open_scans
 from ..io.sdcflows import coefficient_image
-from ..judging import assess
 from ..options import ESTIMATING, options_from
+from ..qc import assess
 from ..tasks.estimate_folder import IMAGES, EstimateFolder
 from ..tasks.estimation import solve
 from ..tasks.itk_warps import write_itk_warps

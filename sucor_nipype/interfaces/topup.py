@@ -10,8 +10,8 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..io.atomic import write_json
 from ..io.nifti import open_image, stem
 from ..io.record import to_json
-from ..judging import assess
 from ..options import options_from
+from ..qc import assess
 from ..tasks.itk_warps import write_itk_warps
 from ..tasks.topup_outputs import TopupFiles, solve_like_topup
 from .base import SucorInterface, spec_with

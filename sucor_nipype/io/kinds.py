@@ -9,7 +9,7 @@ from enum import Enum
 from typing import Any
 
 from ..core.space.types import Array
-from ..core.tissue.levels import has_dark_air, has_noisy_air
+from ..core.tissue.statistics import has_dark_air, has_noisy_air
 from .sidecars import name_parts
 
 KIND_KEY = "SucorImageKind"

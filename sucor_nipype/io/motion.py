@@ -18,11 +18,15 @@ PARAMETERS = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 DISPLACEMENT = "framewise_displacement"
 HEAD_RADIUS_MM = 50
 WORDS = {
-    "trans": ("mm", "Shift of the head from its usual position, along the world's {} axis (RAS)"),
+    "trans": (
+        "mm",
+        "Translation of the head from its usual position, along the world's {} axis (RAS)",
+    ),
     "rot": (
         "rad",
-        "The {} part of the rotation vector that turns the head from its usual position, about the "
-        "middle of the field of view and before the shift",
+        "The {} part of the rotation vector that rotates the head from its usual position, about "
+        "the "
+        "middle of the field of view and before the translation",
     ),
 }
 SIDECAR = {
@@ -31,8 +35,8 @@ SIDECAR = {
     for axis in "xyz"
 } | {
     DISPLACEMENT: {
-        "Description": "Sum of the six absolute changes from the volume before, with turns taken "
-        f"at {HEAD_RADIUS_MM} mm (Power et al., 2012)",
+        "Description": "Sum of the six absolute changes from the volume before, with rotations "
+        f"taken at {HEAD_RADIUS_MM} mm (Power et al., 2012)",
         "Units": "mm",
     }
 }

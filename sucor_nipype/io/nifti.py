@@ -1,4 +1,4 @@
-"""Reading NIfTI images a volume at a time, and writing float images in their likeness."""
+"""Reading NIfTI images a volume at a time, and writing float images on their grids."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ from ..errors import SucorError
 from .atomic import atomic
 from .text import require_file
 
-MOST_VOXELS = 2**28
-MOST_VOXELS_A_SIDE = 2048
-MOST_VOLUMES = 100_000
+MAX_VOXELS = 2**28
+MAX_VOXELS_A_SIDE = 2048
+MAX_VOLUMES = 100_000
 # No gzip stream expands more than this, so a smaller file cannot hold what its header claims.
 GZIP_RATIO = 1040
 EXTENSION = re.compile(r"\.(nii|img|hdr)(\.gz)?$")
@@ -151,13 +151,13 @@ def checked_image(image: Any, name: str, path: Path | None = None) -> ImageFile:
     if len(shape) < 2 or min(shape) < 1 or prod(shape[4:]) > 1:
         raise SucorError(name, f"has the shape {shape}", "Give a 3D or 4D image")
     if (
-        prod(series.shape) > MOST_VOXELS
-        or max(series.shape) > MOST_VOXELS_A_SIDE
-        or series.count > MOST_VOLUMES
+        prod(series.shape) > MAX_VOXELS
+        or max(series.shape) > MAX_VOXELS_A_SIDE
+        or series.count > MAX_VOLUMES
     ):
         limits = (
-            f"{MOST_VOXELS:,} voxels a volume, {MOST_VOXELS_A_SIDE:,} a side and "
-            f"{MOST_VOLUMES:,} volumes"
+            f"{MAX_VOXELS:,} voxels a volume, {MAX_VOXELS_A_SIDE:,} a side and "
+            f"{MAX_VOLUMES:,} volumes"
         )
         raise SucorError(
             name,

@@ -1,4 +1,4 @@
-"""The sidecar of an estimate: what went in, what was measured, and the verdict.
+"""The sidecar of an estimate: what went in, what was measured, and the QC status.
 
 Keys are the field names in CamelCase. A later format may add keys, but never renames one.
 """
@@ -43,7 +43,7 @@ class Measures:
         "Mutual information of the mean scan and the T1w after correction", "nats"
     )
     rotation_degrees: float | None = measure(
-        "Largest turn of the head between the scans", "degrees"
+        "Largest rotation of the head between the scans", "degrees"
     )
     motion_mm: float | None = measure(
         "Largest movement of the brain's surface between the scans", "mm"
@@ -90,7 +90,7 @@ class Measures:
         "RMS detail that the two scans show far apart, as they do fat, relative to tissue", "%"
     )
     anatomy_likeness: float | None = measure(
-        "Correlation of the scan's detail with what the anatomical image foretold. The field was "
+        "Correlation of the scan's detail with what the anatomical image predicted. The field was "
         "fitted to raise it, so it can show a wrong head, and cannot prove a right field"
     )
     sideways_mm: float | None = measure(

@@ -46,10 +46,10 @@ def coefficient_image(field: Image, size: float) -> nb.Nifti1Image:
 
 
 def never_parallel(motion: Array, knots_affine: Array, target: Array, centre: Array) -> Array:
-    """``motion``, turned a trifle about ``centre`` if it leaves a target parallel to the knots.
+    """``motion``, rotated slightly about ``centre`` if it leaves a target parallel to the knots.
 
     For parallel grids fMRIPrep takes a shortcut that mirrors the field of any scan that is not
-    stored with all axes positive. The turn added is 0.03 degrees for 3 mm voxels.
+    stored with all axes positive. The rotation added is 0.03 degrees for 3 mm voxels.
     """
     knot_axes = knots_affine[:3, :3].T
     target_axes = np.linalg.solve(motion, target)[:3, :3].T

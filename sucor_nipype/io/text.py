@@ -16,8 +16,8 @@ import numpy as np
 from ..core.space.types import Array
 from ..errors import SucorError
 
-MOST_BYTES = 16 * 2**20
-MOST_NESTING = 64
+MAX_BYTES = 16 * 2**20
+MAX_NESTING = 64
 
 # In all but the first, the second byte of a letter may be that of a backslash.
 CODE_PAGES = ("cp1252", "cp932", "gb18030", "cp950")
@@ -51,10 +51,9 @@ def read_text(path: Path) -> str:
 
 def readings(path: Path) -> Iterator[tuple[str, str]]:
     """The file's encoding and text or, if it is not Unicode, those that it may have."""
-    if (size := require_file(path)) > MOST_BYTES:
+    if (size := require_file(path)) > MAX_BYTES:
         cause = (
-            f"has {size / 2**20:.0f} MiB, and the limit for a text file is "
-            f"{MOST_BYTES // 2**20} MiB"
+            f"has {size / 2**20:.0f} MiB, and the limit for a text file is {MAX_BYTES // 2**20} MiB"
         )
         raise SucorError(
             path, cause, "Check that it is the right file, or remove what is not needed"
@@ -88,7 +87,7 @@ def read_json(path: Path) -> dict[str, Any]:
         return content
 
     too_deep = SucorError(
-        path, f"is nested more than {MOST_NESTING} deep", "Flatten or remove that part"
+        path, f"is nested more than {MAX_NESTING} deep", "Flatten or remove that part"
     )
     errors = []
     for _, text in readings(path):
@@ -115,7 +114,7 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise SucorError(path, "does not hold a JSON object", 'Write it as {"Key": value}')
     layer: list[Any] = [content]
-    for _ in range(MOST_NESTING):
+    for _ in range(MAX_NESTING):
         children = (item.values() if isinstance(item, dict) else item for item in layer)
         layer = [child for group in children for child in group if isinstance(child, dict | list)]
     if layer:

@@ -1,1 +1,17 @@
-"""Showing a correction: figures, pages and methods text."""
+"""Quality control: metrics, the error model, and the flags that set the status."""
+
+from __future__ import annotations
+
+from ..io.solution import Solution
+from ..options import Options
+from .assessment import Assessment
+from .fieldmapless import assess_fieldmapless
+from .pair import assess_pair
+
+__all__ = ["Assessment", "assess"]
+
+
+def assess(solution: Solution, options: Options) -> Assessment:
+    if match := solution.fit.anatomy:
+        return assess_fieldmapless(solution, match, options)
+    return assess_pair(solution, options)

@@ -11,14 +11,14 @@ import nibabel as nb
 import numpy as np
 
 from ..console import with_progress
+from ..core.hmc.resampling import MotionResampler
 from ..core.parallel import in_blocks
-from ..core.runs.realignment import Realigner
+from ..core.registration.fieldmap import Coregistration, coregister_field
 from ..core.space.image import Image
-from ..core.space.rigid import centre_of, surface_travel
+from ..core.space.rigid import centre_of, surface_displacement
 from ..core.space.types import Array
-from ..core.tissue.levels import diameter, looks_like_phase, percent
 from ..core.tissue.masking import brain_mask
-from ..core.unwarp.placement import Placement, place_field
+from ..core.tissue.statistics import diameter, looks_like_phase, percent
 from ..core.unwarp.resampling import Unwarper, jacobian
 from ..errors import SucorError
 from ..io.content import CORRECTED_MARK
@@ -35,11 +35,11 @@ from ..io.nifti import header_like, write_volumes
 from ..io.record import TargetRecord
 from ..io.scans import EpiFile
 from ..io.sidecars import shim_setting
-from ..judging.flags import motion_notes, placement_flags
 from ..options import Options
+from ..qc.flags import coregistration_flags, motion_notes
 from .runs import Run, finite
 
-LEAST_COVERED = 0.1
+MIN_COVERED = 0.1
 WELL_COVERED = 0.9
 
 
@@ -75,7 +75,7 @@ class Correction:
         if self.rows is None:
             unwarpers = {modulate: self.unwarper(modulate) for modulate in set(modulated)}
             return lambda index, volume: unwarpers[modulated[index]](volume)
-        realign = Realigner(Image(self.field, series.affine), self.scan.encoding, self.cubic)
+        realign = MotionResampler(Image(self.field, series.affine), self.scan.encoding, self.cubic)
         motions = as_motions(self.rows, series)
         return lambda index, volume: realign(volume, motions[index], modulated[index])
 
@@ -96,9 +96,9 @@ class Correction:
     def motion_for_fmriprep(self) -> Array:
         return self.run.motion_at(self.run.fmripreps_reference(), self.field) @ self.motion
 
-    def doubts(self) -> list[str]:
+    def messages(self) -> list[str]:
         """All that a user who sees no record should be told."""
-        flags = *placement_flags(self.record), *motion_notes(self.record, self.size)
+        flags = *coregistration_flags(self.record), *motion_notes(self.record, self.size)
         return self.record.warnings + [flag.reason for flag in flags]
 
 
@@ -160,60 +160,64 @@ def plan_correction(
     modulated = modulation_of(scan, options.jacobian, warnings)
     reference = reference if motion is None and options.register else None
     follows = motion is None and not (reference is None and start is None)
-    run = Run(scan, options, surveyed=options.realign or (follows and options.register))
+    run = Run(scan, options, screened=options.realign or (follows and options.register))
     assumed = scan.content.kind is Kind.MAGNITUDE and not scan.content.stated
     if options.jacobian and assumed and looks_like_phase(run.typical_volumes[0]):
         raise phase_refused(scan, "its values are spread evenly about 0")
     if not all(np.isfinite(volume).all() for volume in run.typical_volumes):
         warnings.append(f"{scan.name}: NaN or infinite values were taken as 0.")
 
-    placement = (
-        placed(run, field, reference, start) if motion is None else Placement(motion, "estimated")
+    coregistration = (
+        coregistered(run, field, reference, start)
+        if motion is None
+        else Coregistration(motion, "estimated")
     )
     size, affine, shape = diameter(run.typical), scan.series.affine, scan.series.shape
-    brain, moved = brain_mask(run.typical, size), field.moved(placement.motion)
+    brain, moved = brain_mask(run.typical, size), field.moved(coregistration.motion)
     warnings += coverage_warnings(scan, float(np.mean(moved.covers(affine, shape)[brain] > 0)))
     hertz = moved.on_grid(affine, shape, order=2)
     rows = motion_rows(run, hertz, head_motion, warnings)
-    within = [run.motion_at(run.furthest(), hertz)] if run.survey and rows is None else []
+    within = [run.motion_at(run.furthest(), hertz)] if run.screen and rows is None else []
     within += [] if rows is None else as_motions(rows, scan.series)
-    travel = partial(surface_travel, centre=centre_of(brain, affine), size=size)
+    displacement = partial(surface_displacement, centre=centre_of(brain, affine), size=size)
     record = TargetRecord(
         name=scan.name,
         phase_encoding_direction=scan.encoding.code,
         total_readout_time=scan.encoding.readout_time,
-        alignment=placement.alignment,
-        motion_mm=travel(placement.motion),
+        alignment=coregistration.alignment,
+        motion_mm=displacement(coregistration.motion),
         shim_setting=shim_setting(scan.metadata),
-        agreement=placement.agreement,
-        agreement_negated=placement.agreement_negated,
-        agreement_uncorrected=placement.agreement_uncorrected,
+        agreement=coregistration.agreement,
+        agreement_negated=coregistration.agreement_negated,
+        agreement_uncorrected=coregistration.agreement_uncorrected,
         folded_percent=percent(jacobian(hertz, scan.encoding)[brain] <= 0),
-        run_motion_mm=max(map(travel, within), default=None),
+        run_motion_mm=max(map(displacement, within), default=None),
         framewise_displacement_mm=None
         if rows is None
         else float(framewise_displacement(rows).mean()),
         warnings=warnings,
     )
-    return Correction(run, hertz, placement.motion, rows, record, size, modulated)
+    return Correction(run, hertz, coregistration.motion, rows, record, size, modulated)
 
 
-def placed(run: Run, field: Image, reference: Image | None, start: Array | None) -> Placement:
+def coregistered(
+    run: Run, field: Image, reference: Image | None, start: Array | None
+) -> Coregistration:
     # A phase or a map looks nothing like the reference, and real and imaginary parts must not
     # end up in different places.
     comparable = run.typical.data.any() and run.scan.content.kind in (Kind.MAGNITUDE, Kind.DERIVED)
     if reference is not None and comparable:
         reference = Image(np.maximum(finite(reference.data), 0), reference.affine)
         back = np.eye(4) if start is None else np.linalg.inv(start)
-        return place_field(field, reference.moved(back), run.typical, start)
+        return coregister_field(field, reference.moved(back), run.typical, start)
     if start is None:
-        return Placement(np.eye(4), "headers")
+        return Coregistration(np.eye(4), "headers")
     hertz = field.moved(start).on_grid(run.typical.affine, run.typical.data.shape)
-    return Placement(np.linalg.solve(run.motion_at(0, hertz), start), "estimated")
+    return Coregistration(np.linalg.solve(run.motion_at(0, hertz), start), "estimated")
 
 
 def coverage_warnings(scan: EpiFile, covered: float) -> list[str]:
-    if covered < LEAST_COVERED:
+    if covered < MIN_COVERED:
         remedy = "Check that both are of one session, and their affines"
         raise SucorError(scan.series.name, "barely overlaps the field map", remedy)
     share = f"the field map covers {100 * covered:.0f} % of it"

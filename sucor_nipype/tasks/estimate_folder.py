@@ -13,7 +13,7 @@ from ..io.atomic import write_json
 from ..io.nifti import image_like, open_image, write_image
 from ..io.record import Record, read_record, to_json
 from ..io.solution import Solution
-from ..judging import Assessment
+from ..qc import Assessment
 
 IMAGES = ("fieldmap", "corrected", "mask", "support", "misplaced")
 

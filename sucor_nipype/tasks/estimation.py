@@ -12,10 +12,10 @@ import numpy as np
 from ..core.estimation import FieldFit, fit_field
 from ..core.pairs import are_crossed, reveal_field
 from ..core.parallel import each
+from ..core.registration.averaging import VolumeStatus, average
 from ..core.space.image import EpiImage
 from ..core.space.rigid import coverage, is_identity, mapped_grid
-from ..core.tissue.averaging import Verdict, average
-from ..core.tissue.levels import diameter, tissue_threshold
+from ..core.tissue.statistics import diameter, tissue_threshold
 from ..errors import SucorError
 from ..io.nifti import ImageFile
 from ..io.scans import EpiFile, describe_grid, require_field
@@ -23,12 +23,12 @@ from ..io.solution import Member, Solution
 from ..options import Options
 from .sources import choose_sources, zero_bad_values
 
-LEAST_OVERLAP = 0.3
+MIN_OVERLAP = 0.3
 LEFT_OUT = {
-    Verdict.TURNED: "the head had turned too far",
-    Verdict.OUTLIER: "it differs from the others of its polarity",
-    Verdict.FOREIGN: "it disagrees strongly with the others. If the file holds both polarities, "
-    "give each volume's in an acqparams file",
+    VolumeStatus.ROTATED: "the head had rotated too far",
+    VolumeStatus.OUTLIER: "it differs from the others of its polarity",
+    VolumeStatus.FOREIGN: "it disagrees strongly with the others. If the file holds both "
+    "polarities, give each volume's in an acqparams file",
 }
 UNLIKE_VOLUMES = (
     "{name}: half or more of the volumes of its polarity are unlike the rest, and nothing says "
@@ -74,15 +74,15 @@ def solve(scans: Sequence[EpiFile], options: Options, anatomy: ImageFile | None 
 
     members = []
     for group, mean, motion in zip(groups, averages, fit.motions, strict=True):
-        for (number, index, _), within, verdict in zip(
-            group, mean.motions, mean.verdicts, strict=True
+        for (number, index, _), within, status in zip(
+            group, mean.motions, mean.statuses, strict=True
         ):
-            members.append(Member(number, index, within @ motion, verdict is Verdict.USED))
-            if verdict is not Verdict.USED:
+            members.append(Member(number, index, within @ motion, status is VolumeStatus.USED))
+            if status is not VolumeStatus.USED:
                 warnings.append(
-                    f"{scans[number].name}: volume {index} was left out: {LEFT_OUT[verdict]}."
+                    f"{scans[number].name}: volume {index} was left out: {LEFT_OUT[status]}."
                 )
-        if 2 * mean.verdicts.count(Verdict.FOREIGN) >= len(group):
+        if 2 * mean.statuses.count(VolumeStatus.FOREIGN) >= len(group):
             chosen[group[0][0]].doubt = UNLIKE_VOLUMES.format(name=scans[group[0][0]].name)
     for number, sources in enumerate(chosen):
         motion = next(member.motion for member in members if member.scan == number)
@@ -107,7 +107,7 @@ def require_pair(scans: Sequence[EpiFile], method: str) -> None:
 def from_anatomy(
     scans: Sequence[EpiFile], volumes: Sequence[EpiImage], anatomy: ImageFile
 ) -> FieldFit:
-    from ..core.anatomy.estimation import fit_to_anatomy  # late: it loads SciPy
+    from ..core.fieldmapless.estimation import fit_fieldmapless  # late: it loads SciPy
 
     name, image = scans[0].series.name, anatomy.opening()
     if volumes[1:]:
@@ -119,7 +119,7 @@ def from_anatomy(
     zero_bad_values(image.data)
     if not image.data.max() > image.data.min():
         raise SucorError(anatomy.name, "is blank", "Give the T1w or T2w as it was acquired")
-    if (fit := fit_to_anatomy(volumes[0], image)) is None:
+    if (fit := fit_fieldmapless(volumes[0], image)) is None:
         remedy = "Check that it is of the same head, and that both show most of the brain"
         raise SucorError(anatomy.name, f"could not be aligned to {scans[0].name}", remedy)
     return fit
@@ -142,7 +142,7 @@ def require_overlap(first: EpiFile, volume: EpiImage, other: EpiFile) -> None:
     small = volume.shrunk(diameter(volume) / 24)
     points = mapped_grid(np.linalg.solve(other.series.affine, small.affine), small.data.shape)
     covered = coverage(points, other.series.shape)[small.data >= tissue_threshold(small.data)] > 0
-    if covered.mean() < LEAST_OVERLAP:
+    if covered.mean() < MIN_OVERLAP:
         cause = f"{describe_grid(other)} barely overlaps {describe_grid(first)}"
         raise SucorError(
             other.series.name, cause, "Check that both are of one session, and their affines"

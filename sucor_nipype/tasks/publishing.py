@@ -20,7 +20,7 @@ from ..io.sdcflows import never_parallel
 from ..options import Options
 from .estimate_folder import EstimateFolder
 
-# Beside a placement: the same for the head position of fMRIPrep's reference.
+# Beside a coregistration: the same for the head position of fMRIPrep's reference.
 BOLDREF_FILE = "boldref.txt"
 
 

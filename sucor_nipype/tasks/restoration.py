@@ -9,8 +9,8 @@ import numpy as np
 
 from ..core.pairs import are_opposed
 from ..core.space.image import EpiImage
-from ..core.space.moving import held_still
 from ..core.space.rigid import is_identity
+from ..core.space.shears import undo_volume_motion
 from ..core.space.types import Array
 from ..core.unwarp.restoration import Restorer
 from ..errors import SucorError
@@ -23,7 +23,7 @@ from .correction import Correction
 from .runs import finite
 
 B_VALUE_TOLERANCE = 50
-MOST_DEGREES_APART = 5
+MAX_DEGREES_APART = 5
 CONTRAST_KEYS = ("EchoTime", "InversionTime", "FlipAngle", "PostLabelingDelay")
 APART = "Correct each scan by itself"
 
@@ -51,7 +51,7 @@ def restored_series(
     matrices = [np.linalg.solve(affine, motion @ affine) for motion in motions]
     for volumes in zip(*(scan.series.volumes() for scan in scans), strict=True):
         still = [
-            held_still(EpiImage(finite(data) * gain, affine, scan.encoding), matrix, field)
+            undo_volume_motion(EpiImage(finite(data) * gain, affine, scan.encoding), matrix, field)
             for scan, data, matrix, gain in zip(scans, volumes, matrices, gains, strict=True)
         ]
         rates = [volume.encoding.voxels_per_hz for volume in still]
@@ -97,7 +97,7 @@ def first_difference(one: EpiFile, other: EpiFile) -> str | None:
             # A gradient and its reverse measure the same.
             along = np.abs((first * second).sum(axis=0))
             lengths = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
-            apart = along < np.cos(np.radians(MOST_DEGREES_APART)) * lengths
+            apart = along < np.cos(np.radians(MAX_DEGREES_APART)) * lengths
             if apart[one.bvals > 2 * B_VALUE_TOLERANCE].any():
                 return "b-vectors"
     if (one.content.kind, one.content.part) != (other.content.kind, other.content.part):

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from ..console import with_progress
+from ..core.hmc.estimation import MotionEstimator
+from ..core.hmc.screening import SAME_PLACE, MotionScreen, screen_motion
 from ..core.parallel import in_blocks
-from ..core.runs.survey import SAME_PLACE, Survey, survey
-from ..core.runs.tracking import Tracker
 from ..core.space.image import EpiImage, Image
 from ..core.space.types import Array
 from ..io.kinds import Kind
@@ -30,11 +30,11 @@ def finite(volume: Array) -> Array:
 
 @dataclass(frozen=True)
 class Run:
-    """If it is ``surveyed``, its typical volume is of the place where the head mostly is."""
+    """If it is ``screened``, its typical volume is of the place where the head mostly is."""
 
     scan: EpiFile
     options: Options
-    surveyed: bool
+    screened: bool
 
     @property
     def is_diffusion(self) -> bool:
@@ -55,17 +55,17 @@ class Run:
         return indices or [0]
 
     @cached_property
-    def survey(self) -> Survey | None:
-        if not (self.surveyed and self.can_be_tracked):
+    def screen(self) -> MotionScreen | None:
+        if not (self.screened and self.can_be_tracked):
             return None
         series = self.scan.series
         first = Image(np.maximum(self.volume(self.candidates[0]), 0), series.affine)
-        return survey(first, map(finite, series.volumes(self.candidates)))
+        return screen_motion(first, map(finite, series.volumes(self.candidates)))
 
     @cached_property
     def typical_volumes(self) -> list[Array]:
         count = min(TYPICAL_VOLUMES, self.options.max_volumes)
-        places = self.survey.usual(count) if self.survey else range(len(self.candidates))[:count]
+        places = self.screen.usual(count) if self.screen else range(len(self.candidates))[:count]
         return list(self.scan.series.volumes([self.candidates[place] for place in places]))
 
     @cached_property
@@ -81,51 +81,53 @@ class Run:
 
     def motion_at(self, place: int, field: Array) -> Array:
         """From the usual position to that in one of the candidates."""
-        if self.survey is None or self.survey.distances[place] < SAME_PLACE:
+        if self.screen is None or self.screen.distances[place] < SAME_PLACE:
             return np.eye(4)
-        found = Tracker(self.typical, field).track(self.volume(self.candidates[place]))
+        found = MotionEstimator(self.typical, field).track(self.volume(self.candidates[place]))
         return np.eye(4) if found is None else found
 
     def furthest(self) -> int:
-        return int(self.survey.distances.argmax()) if self.survey else 0
+        return int(self.screen.distances.argmax()) if self.screen else 0
 
     def fmripreps_reference(self) -> int:
         """The volume whose head position fMRIPrep's reference has, where there is no sbref."""
-        if self.survey is None:
+        if self.screen is None:
             return 0
-        means = self.survey.means[:FMRIPREP_LOOKS_AT]
+        means = self.screen.means[:FMRIPREP_LOOKS_AT]
         gaps = np.abs(means - np.median(means))
         unsteady = (gaps[:2] > UNSTEADY_SCORE * np.median(gaps)).all()
         return 0 if unsteady else max(len(means) - FMRIPREP_AVERAGES, 0)
 
-    def trackers(self, field: Array) -> dict[str, Tracker]:
+    def estimators(self, field: Array) -> dict[str, MotionEstimator]:
         """One for each type of ASL volume, made from neighbours, so that no label is a motion."""
         series, types = self.scan.series, np.array(self.scan.content.volume_types)
         if not types.size:
-            return {"": Tracker(self.typical, field)}
+            return {"": MotionEstimator(self.typical, field)}
         found = {name: np.flatnonzero(types == name) for name in ACQUIRED if name in types}
         usual = np.array([], int)
         for indices in list(found.values())[:1]:
             first = Image(self.volume(indices[0]), series.affine)
-            places = survey(first, map(finite, series.volumes(indices.tolist()))).usual(
+            places = screen_motion(first, map(finite, series.volumes(indices.tolist()))).usual(
                 TYPICAL_VOLUMES
             )
             usual = indices[places]
-        trackers = {}
+        estimators = {}
         for name, indices in found.items():
             nearest = np.unique(indices[np.abs(indices[:, None] - usual).argmin(axis=0)])
             middle = np.median([*map(finite, series.volumes(nearest.tolist()))], axis=0)
-            trackers[name] = Tracker(replace(self.typical, data=np.maximum(middle, 0)), field)
-        return trackers
+            estimators[name] = MotionEstimator(
+                replace(self.typical, data=np.maximum(middle, 0)), field
+            )
+        return estimators
 
     def motions(self, field: Array) -> list[Array | None]:
         """From the usual position to each volume's; None where that cannot be told."""
-        series, trackers = self.scan.series, self.trackers(field)
+        series, estimators = self.scan.series, self.estimators(field)
         types = self.scan.content.volume_types or [""] * series.count
 
         def track(typed: tuple[str, Array]) -> Array | None:
             name, volume = typed
-            return trackers[name].track(finite(volume)) if name in trackers else None
+            return estimators[name].track(finite(volume)) if name in estimators else None
 
         found = in_blocks(track, zip(types, series.volumes(), strict=True), field.size)
         return list(with_progress(found, series.count, f"{self.scan.name}: finding the motion"))

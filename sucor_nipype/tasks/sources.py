@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..core.registration.similarity import correlation
 from ..core.space.image import EpiImage, Image
 from ..core.space.types import Array
-from ..core.tissue.levels import looks_like_phase, tissue_threshold
-from ..core.tissue.measured import measured
-from ..core.tissue.similarity import correlation
+from ..core.tissue.missing_data import measured
+from ..core.tissue.statistics import looks_like_phase, tissue_threshold
 from ..errors import SucorError
 from ..io.kinds import OVERRULE
 from ..io.scans import EpiFile
@@ -90,10 +90,10 @@ def confirmed(scan: EpiFile, claimed: list[int], options: Options, sources: Sour
     def brightness(index: int) -> float:
         return float(np.vdot(thumbnails[index], brightest) / (np.vdot(brightest, brightest) or 1))
 
-    def likeness(index: int) -> float:
+    def ncc(index: int) -> float:
         return correlation(thumbnails[index][head], brightest[head])
 
-    sources.weighted = [n for n in claimed if 0 < brightness(n) < dim and likeness(n) < same]
+    sources.weighted = [n for n in claimed if 0 < brightness(n) < dim and ncc(n) < same]
     kept = [index for index in claimed if index not in sources.weighted]
     if not kept:
         cause = "the volumes that its bval file calls b=0 are dimmer than those it calls weighted"
@@ -107,7 +107,7 @@ def confirmed(scan: EpiFile, claimed: list[int], options: Options, sources: Sour
             sources.doubt = f"{message} Its table calls them b=0: check that it is this scan's."
         else:
             sources.warnings.append(f"{message} A bval file beside it would settle this.")
-    elif any(brightness(n) > 0.9 for n in witnesses) and min(map(likeness, indices)) < same:
+    elif any(brightness(n) > 0.9 for n in witnesses) and min(map(ncc, indices)) < same:
         sources.doubt = (
             f"{scan.name}: the volumes that its bval file calls b=0 are no brighter than those it "
             "calls weighted. Check that the file is this scan's."

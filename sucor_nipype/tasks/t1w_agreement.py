@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.anatomy.registration import Anatomy
+from ..core.registration.anatomical import Coregistrar
 from ..core.space.image import Image
 from ..core.space.types import Array
-from ..core.tissue.levels import diameter
 from ..core.tissue.masking import brain_mask
+from ..core.tissue.statistics import diameter
 from ..errors import SucorError
 from ..io.gradients import read_bvals
 from ..io.nifti import ImageFile
@@ -41,7 +41,7 @@ def compare_with_t1w(
 ) -> Agreement:
     grid, size = (after.affine, after.data.shape), diameter(after)
     mask = brain_mask(after, size) if brain is None else brain.on_grid(*grid) > 0.5
-    anatomy = Anatomy(t1w.opening(), size)
+    anatomy = Coregistrar(t1w.opening(), size)
     if not mask.any() or (fit := anatomy.search(after, mask)) is None:
         remedy = "Check that it is of the same head, and that any mask covers the brain"
         raise SucorError(t1w.name, "could not be aligned to the scan", remedy)

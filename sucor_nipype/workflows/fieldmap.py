@@ -9,7 +9,7 @@ from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
 from ..interfaces import SuCor
-from ..qc.methods import estimation_text
+from ..reports.methods import estimation_text
 
 METHOD = "PEB/PEPOLAR (phase-encoding based / PE-POLARity)"
 OUTPUTS = {

@@ -14,9 +14,9 @@ from nipype.pipeline.engine import Node
 
 from ..bids.labels import stripped
 from ..errors import SucorError
-from ..interfaces.announcing import Announce
+from ..interfaces.reportlet import Reportlet
 from ..io.sidecars import shim_setting
-from ..qc.methods import BIBTEX
+from ..reports.methods import BIBTEX
 from .fieldmap import init_sucor_wf
 
 TESTED_SERIES = ("25.2",)
@@ -64,8 +64,8 @@ def build_boilerplate(config_file: str, workflow: Any) -> None:
         attribute_of(BUILDERS, "stock_build_boilerplate")(config_file, workflow)
 
 
-def add_verdict(estimator: Any, fields_by_run: Mapping[str, str]) -> None:
-    """Have SuCor's workflow for an estimator, if one was built, announce and cite itself."""
+def add_reportlet(estimator: Any, fields_by_run: Mapping[str, str]) -> None:
+    """Have SuCor's workflow for an estimator, if one was built, report and cite itself."""
     workflow, execution = estimator._wf, attribute_of("fmriprep.config", "execution")
     if workflow is None or (sucor := workflow.get_node("sucor")) is None:
         return
@@ -75,8 +75,8 @@ def add_verdict(estimator: Any, fields_by_run: Mapping[str, str]) -> None:
         if identifier == estimator.bids_id
     }
     label, folder = stripped(estimator.bids_id), str(execution.fmriprep_dir)
-    verdict = Announce(label=label, output_dir=folder, shims=shims)
-    node = Node(verdict, name="sucor_verdict", run_without_submitting=True)
+    reportlet = Reportlet(label=label, output_dir=folder, shims=shims)
+    node = Node(reportlet, name="sucor_reportlet", run_without_submitting=True)
     node.config = sucor.config
     workflow.connect(sucor, "out_sidecar", node, "sidecar")
     for plain, key in CITATION_KEYS.items():
@@ -101,7 +101,7 @@ def build_workflow(config_file: str, retval: MutableMapping[str, Any]) -> Mutabl
         attribute_of(BUILDERS, "stock_build_workflow")(config_file, built)
     for estimators, fields_by_run in found_fields:
         for estimator in estimators:
-            add_verdict(estimator, fields_by_run)
+            add_reportlet(estimator, fields_by_run)
     retval.update(built)
     workflow = built.get("workflow")
     nodes = [] if workflow is None else workflow._get_all_nodes()

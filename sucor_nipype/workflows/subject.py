@@ -22,10 +22,10 @@ from ..bids.planner import usable_plan
 from ..bids.selection import Selection
 from ..interfaces import ApplySuCor, SuCor
 from ..interfaces.base import SucorInterface
-from ..interfaces.derivatives import Publish, Review
+from ..interfaces.derivatives import Publish, QualityControl
 from ..io.nifti import stem
 from ..options import APPLYING, ESTIMATING, Options
-from ..qc.methods import correction_text, estimation_text
+from ..reports.methods import correction_text, estimation_text
 
 BASE_GB = 0.3
 BYTES_PER_VOXEL = 150
@@ -107,7 +107,7 @@ def estimate_wf(
     )  # fmt: skip
     if estimate.anatomy:
         sucor.inputs.anatomy = str(estimate.anatomy.path)
-    review = node_for(Review(warnings=estimate.warnings), "review", 1, sources[:1])
+    review = node_for(QualityControl(warnings=estimate.warnings), "review", 1, sources[:1])
     if estimate.t1w:
         review.inputs.t1w = str(estimate.t1w.path)
     publish = node_for(

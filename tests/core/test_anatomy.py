@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from sucor_nipype import SucorError, estimate
-from sucor_nipype.demo.anatomicals import scan_with_anatomy
+from sucor_nipype.simulation.anatomicals import scan_with_anatomy
 from tests.support import (
     OPPOSED,
     call,

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from sucor_nipype import SucorError, estimate
-from sucor_nipype.demo.scanner import STILL
+from sucor_nipype.simulation.scanner import STILL
 from tests.support import (
     OPPOSED,
     acquire,
@@ -61,13 +61,13 @@ def test_dropout_in_one_polarity_stays_local_and_shows_in_the_support(seed):
     machine = scanner(**FINE)
     centre = np.array([63, 95, 55]) + np.random.default_rng(seed).integers(-6, 6, 3)
     distance = np.linalg.norm(np.indices(machine.head.t2w.shape).T - centre, axis=-1).T
-    dimming = 0.8 * np.exp(-0.5 * (distance / 6) ** 2)
+    attenuation = 0.8 * np.exp(-0.5 * (distance / 6) ** 2)
     images = [
         acquire(machine, "j", seed=seed),
-        acquire(machine, "j-", seed=seed, signal=machine.head.t2w * (1 - dimming)),
+        acquire(machine, "j-", seed=seed, signal=machine.head.t2w * (1 - attenuation)),
     ]
     result = estimate(images, OPPOSED, 0.05)
-    (truth, brain), near = truth_of(machine), machine.sample(dimming)
+    (truth, brain), near = truth_of(machine), machine.sample(attenuation)
     assert np.median(np.abs(values(result.fieldmap) - truth)[brain & (near < 0.01)]) < 1
     assert rms(error_of(machine, result.fieldmap)) < 5
     assert (

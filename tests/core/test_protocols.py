@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from sucor_nipype import estimate
-from sucor_nipype.core.refine import driver
-from sucor_nipype.demo.protocols import scan_protocol
+from sucor_nipype.core.refine import multiresolution
+from sucor_nipype.simulation.protocols import scan_protocol
 from tests.support import values, with_data
 
-MOST_LEFT = {"head spin": 0.22, "head gradient": 0.3}
+MAX_LEFT = {"head spin": 0.22, "head gradient": 0.3}
 
 
 @cache
@@ -23,7 +23,7 @@ def solved(protocol):
 def require_a_right_field_and_verdict(protocol):
     case, result = solved(protocol)
     field, sidecar = values(result.fieldmap), result.sidecar
-    assert case.left(field) <= MOST_LEFT[case.kind]
+    assert case.left(field) <= MAX_LEFT[case.kind]
     assert (sidecar["Status"], sidecar["SignalConserved"]) == ("pass", "spin" in case.kind)
     true, foreseen = case.misplaced_percent(field), sidecar["Measures"]["MisplacedPercent"]
     assert abs(true - foreseen) <= 1 or true / 2 <= foreseen <= 2 * true
@@ -37,7 +37,7 @@ def test_the_papers_protocol():
 
 def test_the_field_goes_on_where_both_gradient_echoes_are_dark(monkeypatch):
     case, result = solved("classic_bold")
-    monkeypatch.setattr(driver, "continued_into_voids", lambda fit: fit)
+    monkeypatch.setattr(multiresolution, "extrapolate_into_dropout", lambda fit: fit)
     levelled_off = estimate(case.images, case.directions, case.readout_times)
     ours, other = (case.left(values(r.fieldmap), hottest=0.1) for r in (result, levelled_off))
     assert ours < 0.9 * other

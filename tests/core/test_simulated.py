@@ -5,7 +5,7 @@ import pytest
 from nibabel.affines import apply_affine
 
 from sucor_nipype import estimate
-from sucor_nipype.demo.cases import KINDS, simulate
+from sucor_nipype.simulation.cases import KINDS, simulate
 from tests.support import flag_codes, values
 
 FRESH = range(630, 630 + len(KINDS))

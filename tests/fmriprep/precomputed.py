@@ -9,7 +9,7 @@ from nibabel.processing import resample_to_output
 from nitransforms.linear import Affine, LinearTransformsMapping
 from scipy import ndimage
 
-from sucor_nipype.demo.atlas import atlas_image
+from sucor_nipype.simulation.atlas import atlas_image
 
 SPACE = "MNI152NLin2009cAsym"
 

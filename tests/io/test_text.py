@@ -7,7 +7,7 @@ from sucor_nipype import SucorError
 from sucor_nipype.io.fsl import read_acqparams
 from sucor_nipype.io.gradients import read_bvals, read_bvecs
 from sucor_nipype.io.nifti import checked_image
-from sucor_nipype.io.text import MOST_BYTES, read_json
+from sucor_nipype.io.text import MAX_BYTES, read_json
 from tests.support import small_pair, stack
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
@@ -37,7 +37,7 @@ def test_json_in_any_encoding(tmp_path, encoding):
         ('{"A": 1, "A": 2}', "'A' twice"),
         ('{"A":' + "[" * 70 + "]" * 70 + "}", "nested"),
         ('{"A":' + "[" * 10**5, "nested"),
-        ("{}" + " " * MOST_BYTES, "limit"),
+        ("{}" + " " * MAX_BYTES, "limit"),
     ],
     ids=range(7),
 )

@@ -8,8 +8,8 @@ import pytest
 from scipy import ndimage
 
 from sucor_nipype import SucorError, apply, restore
+from sucor_nipype.core.registration.rigid import RigidRegistration
 from sucor_nipype.core.space.rigid import rigid_matrix
-from sucor_nipype.core.tissue.registration import RigidRegistration
 from sucor_nipype.interfaces import ApplySuCor
 from tests.support import (
     OPPOSED,

@@ -16,10 +16,10 @@ from scipy import ndimage
 
 from sucor_nipype import apply
 from sucor_nipype.core.space.rigid import rigid_parameters
-from sucor_nipype.demo.runs import READOUT_TIME, moving_run
-from sucor_nipype.demo.scanner import STILL
 from sucor_nipype.io.itk import read_affine
 from sucor_nipype.io.motion import PARAMETERS, read_motion
+from sucor_nipype.simulation.runs import READOUT_TIME, moving_run
+from sucor_nipype.simulation.scanner import STILL
 from tests.support import (
     Dataset,
     acquire,

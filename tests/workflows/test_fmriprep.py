@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from sucor_nipype.cli import fmriprep as command
-from sucor_nipype.interfaces.announcing import Announce
+from sucor_nipype.interfaces.reportlet import Reportlet
 from tests.support import (
     OPPOSED,
     Dataset,
@@ -135,7 +135,7 @@ if __name__ == "__main__":
 
 def run_wrapped(data, **environment):
     need("fmriprep")
-    Path("driver.py").write_text(DRIVER)
+    Path("multiresolution.py").write_text(DRIVER)
     arguments = (
         data / "bids",
         "out",
@@ -146,7 +146,7 @@ def run_wrapped(data, **environment):
         "--notrack",
     )
     quiet = {"NO_ET": "1", "TEMPLATEFLOW_AUTOUPDATE": "0"}
-    script = [sys.executable, "driver.py", *arguments]
+    script = [sys.executable, "multiresolution.py", *arguments]
     return subprocess.run(
         script, env=os.environ | quiet | environment, capture_output=True, text=True, timeout=600
     )
@@ -165,7 +165,7 @@ def test_the_verdict_is_logged_kept_and_left_for_the_report(tmp_path, caplog, mo
     scans = [s | {"Name": "sub-1_ses-a_epi.nii", "ShimSetting": [1]} for s in sidecar["Scans"]]
     Path("sucor.json").write_text(json.dumps(sidecar | {"Scans": scans}))
     shims = {"<b>moved": [2.0], "same": [1.0], "unknown": None}
-    Announce(sidecar="sucor.json", output_dir=str(tmp_path), label="x", shims=shims).run()
+    Reportlet(sidecar="sucor.json", output_dir=str(tmp_path), label="x", shims=shims).run()
     record = read_json("sub-1/ses-a/fmap/sub-1_ses-a_fmapid-x_desc-sucor_fieldmap.json")
     (flag,) = record["Flags"]
     assert (record["Status"], flag["Code"]) == ("check", "shim_differs")

@@ -13,7 +13,7 @@ from ..space.types import Array
 DISCREPANCY_FACTOR = 1.5
 # In logarithms: the change grows at first about as the square of the smoothing length.
 FIRST_SLOPE, TOLERANCE = 2.0, 0.01
-MOST_SECANTS = 12
+MAX_SECANTS = 12
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def smooth_to_discrepancy(field: Array, tissue: Array, zooms: Array, noise: floa
 def rising_root(function: Callable[[float], float], low: float, high: float) -> float:
     """Where a rising, concave function is 0, or else the nearer bound."""
     point, value, slope = low, function(low), FIRST_SLOPE
-    for _ in range(MOST_SECANTS):
+    for _ in range(MAX_SECANTS):
         ahead = min(max(point - value / slope, low), high)
         if abs(ahead - point) < TOLERANCE:
             return ahead

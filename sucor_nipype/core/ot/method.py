@@ -12,7 +12,7 @@ import numpy as np
 from ..pairs import are_opposed, reveal_field
 from ..parallel import each, slabs, together
 from ..space.types import Array, GriddedEpi
-from ..tissue.levels import background_noise, tissue_level, tissue_threshold
+from ..tissue.statistics import background_noise, tissue_level, tissue_threshold
 from .bending import Smoothed, fill_air, smooth_to_discrepancy
 from .noise import field_noise, propagated_noise
 from .transport import Transport, transport

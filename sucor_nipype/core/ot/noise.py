@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..space.types import Array
-from ..tissue.levels import robust_spread
+from ..tissue.statistics import robust_scale
 from .transport import Transport
 
 
@@ -16,7 +16,7 @@ def field_noise(raw: Transport, tissue: Array) -> float:
     for axis in axes:
         detail = np.diff(detail, axis=axis) * np.float32(0.5**0.5)
         inside = np.delete(inside, 0, axis) & np.delete(inside, -1, axis)
-    return robust_spread(detail[inside])
+    return robust_scale(detail[inside])
 
 
 def propagated_noise(raw: Transport, tissue: Array, sigma: float, rate_gap: float) -> float:

@@ -1,7 +1,7 @@
 """The refinement: field, motion and gain fitted together, from coarse to fine."""
 
-from .driver import refined_fit, rough_fit
+from .dropout import extrapolate_into_dropout
+from .multiresolution import coarse_fit, refined_fit
 from .problem import Problem
-from .voids import continued_into_voids
 
-__all__ = ["Problem", "continued_into_voids", "refined_fit", "rough_fit"]
+__all__ = ["Problem", "coarse_fit", "extrapolate_into_dropout", "refined_fit"]

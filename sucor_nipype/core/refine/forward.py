@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..space.columns import CumulativeSignal, counting, cut, nearest
-from ..space.moving import undo_motion
 from ..space.separable import transform
+from ..space.shears import undo_motion
 from ..space.types import Array, GriddedEpi
 from .level import Faces, Level
 

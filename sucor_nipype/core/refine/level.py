@@ -37,7 +37,7 @@ class Level:
         self.has_opposed = problem.has_opposed
         extent, encoded = zooms * [*map(len, centres)], np.isin(range(3), self.pe_axes)
         self.pe_blur = float(np.interp(problem.noise, tuning.NOISE_FLOORS, tuning.PE_BLURS))
-        self.antialias = tuning.ROUGH_ANTIALIAS if stage.rough else tuning.ANTIALIAS
+        self.antialias = tuning.COARSE_ANTIALIAS if stage.coarse else tuning.ANTIALIAS
         counts, intervals = resolution(problem, stage)
         self.shape: tuple[int, ...] = tuple(counts.tolist())
         self.zooms, self.spacing = extent / counts, extent / intervals
@@ -58,7 +58,7 @@ class Level:
             self.at_faces[pe] = [m if m is None or m is maps[pe] else narrowed(m) for m in maps]
         self.from_faces = {axis: transposed(maps) for axis, maps in self.at_faces.items()}
         self.means = [
-            None if matrix is None else tents(nodes, points)
+            None if matrix is None else hat_weights(nodes, points)
             for matrix, nodes, points in zip(self.at_centres, self.nodes, self.centres, strict=True)
         ]
         with serial_if(problem.scans[0].data.size < SLAB_VOXELS):
@@ -116,7 +116,7 @@ def resolution(problem: Problem, stage: tuning.Stage) -> tuple[Array, Array]:
     """The number of voxels, and of intervals between nodes, along each axis."""
     native = np.array([len(line) for line in problem.centres])
     across = native * problem.zooms / problem.size
-    across *= np.clip(1 / np.prod(across), 1, tuning.MOST_THINNESS) ** (1 / 3)
+    across *= np.clip(1 / np.prod(across), 1, tuning.MAX_THINNESS) ** (1 / 3)
     finer = np.where(np.isin(range(3), problem.pe_axes), tuning.PE_REFINEMENT, 1)
     counts = at_most(native, across * stage.voxels * finer)
     return counts, at_most(counts, across * stage.nodes)
@@ -138,7 +138,7 @@ def at_most(native: Array, wanted: Array) -> Array:
     return np.where(counts > 0.8 * native, native, counts).astype(int)
 
 
-def tents(nodes: Array, points: Array) -> Array:
+def hat_weights(nodes: Array, points: Array) -> Array:
     """The (nodes, points) matrix of weighted means over one spacing to each side."""
     weights = np.maximum(1 - np.abs(nodes[:, None] - points) / (nodes[1] - nodes[0]), 0)
     return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)

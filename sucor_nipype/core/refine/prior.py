@@ -7,13 +7,13 @@ import numpy as np
 from ..space.separable import blur
 from ..space.stencil import Stencil
 from ..space.types import Array
-from ..tissue.levels import robust_spread, sample
+from ..tissue.statistics import robust_scale, sample
 from . import tuning
 from .forward import Corrected
 from .level import Faces, Level
 
 
-class Roughness:
+class SmoothnessPrior:
     """The penalty ``b |c|² + |∇c|²`` on the weighted Laplacian ``c`` of the displacement.
 
     A field's sources lie where tissue meets air, and away from them its Laplacian is 0. So the
@@ -47,7 +47,7 @@ class Roughness:
         """Set the weights for the next step from the field so far."""
         curvature = self.laplacian(field) * np.float32(self.units_per_hz)
         inside = sample(curvature, 20_000)[sample(tissue_share, 20_000) > 0.5]
-        usual = max(robust_spread(inside), tuning.LEAST_CURVATURE)
+        usual = max(robust_scale(inside), tuning.MIN_CURVATURE)
         excess = (
             blur(np.square(curvature), [tuning.TAIL_BLUR] * 3) / (tuning.TAIL_ONSET * usual) ** 2
         )
@@ -84,12 +84,12 @@ class FoldPenalty:
         self.stiffness = tuning.FOLD_STIFFNESS * shortfall * rate**2
         self.gradient = -tuning.FOLD_STIFFNESS * shortfall**2 / 2 * rate
 
-    def response(self, faces: Faces) -> Array:
+    def jacobian_product(self, faces: Faces) -> Array:
         """The gradient's change for a change of the field."""
         values = faces[self.axis]
         return self.stiffness * (values.take(self.upper) - values.take(self.lower))
 
-    def add_pull(self, values: Array, pulls: Faces) -> None:
-        flat = pulls[self.axis].reshape(-1)
+    def add_transpose(self, values: Array, gradients: Faces) -> None:
+        flat = gradients[self.axis].reshape(-1)
         flat[self.upper] += values
         flat[self.lower] -= values

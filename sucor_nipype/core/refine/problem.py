@@ -12,8 +12,8 @@ from ..pairs import are_opposed, linked_pairs
 from ..parallel import each
 from ..space.grid import WorkingGrid
 from ..space.types import Array, GriddedEpi
-from ..tissue.levels import noise_floor, tissue_level, tissue_threshold
-from ..tissue.measured import shared_gain
+from ..tissue.missing_data import shared_gain
+from ..tissue.statistics import noise_floor, tissue_level, tissue_threshold
 from . import tuning
 
 Box = tuple[slice, ...]

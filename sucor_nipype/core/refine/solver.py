@@ -11,12 +11,12 @@ import numpy as np
 from ..parallel import together
 from ..space.separable import blur, transform, transposed
 from ..space.types import Array
-from ..tissue.levels import median, sample
+from ..tissue.statistics import median, sample
 from . import tuning
-from .comparison import Misfit
+from .data_term import DataTerm
 from .level import Level
-from .prior import Roughness
-from .system import NormalEquations
+from .normal_equations import NormalEquations
+from .prior import SmoothnessPrior
 
 
 @dataclass(frozen=True)
@@ -41,15 +41,15 @@ class Preconditioner:
     """
 
     def __init__(
-        self, level: Level, comparisons: Sequence[Misfit], prior: Roughness, tissue_share: Array
+        self, level: Level, terms: Sequence[DataTerm], prior: SmoothnessPrior, tissue_share: Array
     ) -> None:
         self.modes = prior.modes
         typical = tuple(int(0.3 * size) for size in tissue_share.shape)
         stiffness = prior.weight * prior.spectrum[typical]
         in_tissue = tissue_share >= min(0.5, tissue_share.max())
         data_spectrum = np.zeros_like(stiffness)
-        for comparison in comparisons:
-            for axis, (lower, upper) in comparison.slopes.items():
+        for term in terms:
+            for axis, (lower, upper) in term.slopes.items():
                 for strength, order in (upper - lower, 0), (upper, 1):
                     local = level.mean_at_nodes(np.square(strength))
                     spectrum = self.derivative_spectrum(level, axis, order)
@@ -59,14 +59,14 @@ class Preconditioner:
         share = np.clip(2 * tissue_share, 0, 1)
 
         self.parts = []
-        kinds = (share, in_tissue, 1.0, 1.0), (1 - share, ~in_tissue, 0.02, tuning.AIR_MODES)
-        for membership, region, seen, kept in kinds:
+        classes_of = (share, in_tissue, 1.0, 1.0), (1 - share, ~in_tissue, 0.02, tuning.AIR_MODES)
+        for membership, region, seen, kept in classes_of:
             if region.any():
                 total = seen * data_spectrum + median_in(prior.weight, region) * prior.spectrum
                 total += prior.membrane_spectrum
                 total += np.float32(1e-7) * total[typical] + np.float32(1e-20)
                 scaling = np.sqrt(membership * (total[typical] / stiffness).clip(0, 3))
-                modes = [m[: max(round(kept * len(m)), tuning.LEAST_MODES)] for m in self.modes]
+                modes = [m[: max(round(kept * len(m)), tuning.MIN_MODES)] for m in self.modes]
                 inverse = 1 / total[tuple(slice(len(m)) for m in modes)]
                 self.parts.append(ModalInverse(scaling, modes, transposed(modes), inverse))
 
@@ -90,15 +90,15 @@ def median_in(values: Array, region: Array) -> float:
     return median(chosen if chosen.size else values[region])
 
 
-def shortened(step: Array, voxels_per_hz: float, tissue_share: Array) -> float:
-    """Cut a step, in place, to the reach of the linear model. Give its mean length in voxels."""
+def limit_step(step: Array, voxels_per_hz: float, tissue_share: Array) -> float:
+    """Cut a step, in place, to the range of the linear model. Give its mean length in voxels."""
     voxels = np.abs(step) * np.float32(voxels_per_hz)
-    step /= np.sqrt(1 + np.square(voxels / tuning.LONGEST_STEP))
+    step /= np.sqrt(1 + np.square(voxels / tuning.MAX_STEP))
     return float(np.vdot(voxels, tissue_share) / (tissue_share.sum() + 1e-6))
 
 
 def newton_step(
-    data: NormalEquations, prior: Roughness, field: Array, precondition: Preconditioner
+    data: NormalEquations, prior: SmoothnessPrior, field: Array, precondition: Preconditioner
 ) -> Array:
     """The field's step, by conjugate gradients. Importing SciPy's would cost a tenth of a run."""
     residual = -data.gradient - prior.gradient(field)
@@ -112,15 +112,15 @@ def newton_step(
             break
         direction *= energy / (previous or energy)
         direction += scaled
-        response, roughness = together(
-            partial(data.response, direction), partial(prior.gradient, direction)
+        product, penalty = together(
+            partial(data.hessian_product, direction), partial(prior.gradient, direction)
         )
-        response += roughness
-        curvature = float(np.vdot(direction, response))
+        product += penalty
+        curvature = float(np.vdot(direction, product))
         if not curvature > 0:
             break
-        response *= energy / curvature
-        residual -= response
+        product *= energy / curvature
+        residual -= product
         solution += np.multiply(direction, energy / curvature, out=scaled)
         previous = energy
     return solution

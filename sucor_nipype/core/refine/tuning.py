@@ -13,7 +13,7 @@ class Stage(NamedTuple):
     ``voxels`` and ``nodes`` count those across the object. The first ``joint_steps`` of its
     Gauss-Newton ``steps`` also fit the motion and the gain's few global terms. The prior's
     stiffness is divided by ``softness``, which lets an early stage reach what a stiff one would
-    take for misfit. A ``rough`` stage is run from both starts, with motion and shading almost free.
+    take for misfit. A ``coarse`` stage is run from both starts, with motion and bias almost free.
     ``tension`` holds the field's slopes too, as a share of that stiffness. Each step has at most
     so many ``iterations`` of conjugate gradients.
     """
@@ -23,7 +23,7 @@ class Stage(NamedTuple):
     steps: int
     joint_steps: int
     softness: float = 1
-    rough: bool = False
+    coarse: bool = False
     tension: float = 0
     iterations: int = 12
 
@@ -32,8 +32,8 @@ class Stage(NamedTuple):
 
 # A finer last stage costs in proportion, and leaves the error where it is: at the folds.
 STAGES = (
-    Stage(16, 10, 6, 6, softness=2, rough=True, iterations=8),
-    Stage(28, 20, 6, 6, softness=2, rough=True, iterations=8),
+    Stage(16, 10, 6, 6, softness=2, coarse=True, iterations=8),
+    Stage(28, 20, 6, 6, softness=2, coarse=True, iterations=8),
     Stage(42, 32, 3, 2, softness=5),
     Stage(58, 44, 3, 2, softness=1.5),
     Stage(80, 58, 2, 0),
@@ -42,25 +42,25 @@ STAGES = (
 PE_REFINEMENT = 1.25
 PE_MARGIN, MARGIN = 0.08, 0.025
 # A slab or a tube may spend on finer voxels what it saves by being thin, up to this factor.
-MOST_THINNESS = 4
+MAX_THINNESS = 4
 # Interpolation smooths noise most at half a voxel, which would draw shifts there. A blur along PE
 # evens that out. It grows between these two widths, in voxels, as the noise floor does.
 PE_BLURS, NOISE_FLOORS = (0.41, 0.58), (0.03, 0.08)
 # In new voxels. Summing between faces already smooths, and more would blur the scalp into air.
-# Rough stages want the blur, as it lets them see further.
-ANTIALIAS, ROUGH_ANTIALIAS = 0.15, 0.45
+# Coarse stages want the blur, as it lets them see further.
+ANTIALIAS, COARSE_ANTIALIAS = 0.15, 0.45
 # A start that ends with a fifth more of the objective is right once in a few dozen times.
-CONTEST_SHARPNESS = 18
+MULTISTART_SHARPNESS = 18
 
 # The data
 
-# A neighbourhood that misfits by this many spreads has half the weight.
+# A neighbourhood that misfits by this many scales has half the weight.
 OUTLIER_ONSET = 2.2
 # Without a floor, noiseless scans would switch the prior off.
-LEAST_SPREAD = 0.005
+MIN_SCALE = 0.005
 # Correction multiplies the noise where it undoes a stretch, and the model fails near a fold.
-PILE_UP_DISTRUST = 0.06
-# Scans along different axes ring and blur differently, so their comparison weighs less.
+PILE_UP_PENALTY = 0.06
+# Scans along different axes ring and blur differently, so their term weighs less.
 CROSSED_SHARE = 0.1
 # A scan distorted less than this share of the most distorted one is of another sequence.
 UNDISTORTED_SHARE = 0.25
@@ -77,7 +77,7 @@ EDGE_SHARE = 0.7
 # tissue it is more often the kink of a fold, and keeps only a share of that effect.
 TAIL_ONSET, DEEP_TAIL = 1.3, 0.012
 TAIL_BLUR = 0.8
-LEAST_CURVATURE = 0.003
+MIN_CURVATURE = 0.003
 # The Jacobian under which folding is resisted.
 FOLD_ONSET = 0.08
 FOLD_STIFFNESS = 2000.0
@@ -86,61 +86,63 @@ FOLD_STIFFNESS = 2000.0
 
 # One start has this much, so that a dark place reads as compressed, not as stretched.
 # It is held for the first steps, since it means nothing until the shapes match.
-MOST_DIMMING, HELD_STEPS = 0.8, 9
-LEAST_DIMMING = 0.02
+MAX_ATTENUATION, HELD_STEPS = 0.8, 9
+MIN_ATTENUATION = 0.02
 # How much faster a late echo fades as it leaves k-space, and where it is dark already.
-WINDOW_DIMMING, DARK_DIMMING = 10.0, 1.5
+WINDOW_ATTENUATION, DARK_ATTENUATION = 10.0, 1.5
 DARKEST = 0.1
-# Darkness is judged against the tissue within this reach.
-COIL_REACH = 1 / 6
-# In voxels. Finer tents take up the very detail that shows the displacement.
+# Darkness is measured against the receive field, smoothed by this sigma.
+COIL_SIGMA = 1 / 6
+# In voxels. Finer basis take up the very detail that shows the displacement.
 GAIN_SPACING = 2.5
-GAIN_REACH = 1.5
-# The spread that a loss is allowed anywhere, and further for each unit of dimming.
-LEAST_LOSS, DIMMED_LOSS = 0.002, 0.04
+GAIN_SIGMA = 1.5
+# The scale that a loss is allowed anywhere, and further for each unit of attenuation.
+MIN_LOSS, ATTENUATED_LOSS = 0.002, 0.04
 # Even a spin echo throws some of the object's rim out of sight, which would shift whole columns.
 RIM_LOSS = 0.13
-# Softer, a false shading along PE trades against a shift of a small object.
-SHADING_STIFFNESS = 400.0
-ROUGH_SHADING = 0.3
+# Softer, a false bias along PE trades against a shift of a small object.
+BIAS_STIFFNESS = 400.0
+COARSE_BIAS = 0.3
 CONTRAST_STIFFNESS = 0.01
 
-# The voids. A pair of numbers is the middle and the width of a soft threshold.
+# Dropout extrapolation. A pair of numbers is the middle and the width of a soft threshold.
 
 # A spin echo does not fade, so its dark places hold no tissue.
-FADING_DIMMING = 0.25, 0.2
-# Of the brightness around, and of the share that is visible within the reach.
-VISIBLE, SOLID, SOLID_REACH = (0.62, 0.35), (0.7, 0.2), 0.03
-# No source lies where this share, within the reach, is solid: about 12 mm out in a head.
-SOURCE_FREE, VOID_REACH = 0.08, 0.05
+FADING_ATTENUATION = 0.25, 0.2
+# Of the brightness around, and of the share that is visible within the sigma.
+VISIBLE, SOLID, SOLID_SIGMA = (0.62, 0.35), (0.7, 0.2), 0.03
+# No source lies where this share, within the sigma, is solid: about 12 mm out in a head.
+SOURCE_FREE, DROPOUT_SIGMA = 0.08, 0.05
 SOURCES_ACROSS, SOURCE_MARGIN, SOURCE_WIDTH, SOURCE_ITERATIONS = 24, 0.1, 0.65, 20
 # In units of the field's usual slope. Only a steep field dephases; elsewhere, dark is just dark.
-VOID_SLOPE = 4, 4
-# In units of its usual size. More would fold, and drag the tissue beside it when it is flattened.
-MOST_CHANGE = 20
+DROPOUT_SLOPE = 4, 4
+# In units of its usual size. More would fold, and drag the tissue beside it when it is
+# bias_corrected.
+MAX_CHANGE = 20
 
 # The prior on motion, in radians or radii of the object
 
 # Misfits are not independent, so against a global term's prior the image counts as this many.
 SAMPLES = 100
-# A rough stage assumes a wider prior. Wider still, a round object gets a false pitch.
-MOTION_FLOOR, ROUGH_MOTION = 0.001, 0.006
-# Beyond this, a motion is not in doubt, and the prior lets go of it.
+# A coarse stage assumes a wider prior. Wider still, a round object gets a false pitch.
+MOTION_FLOOR, COARSE_MOTION = 0.001, 0.006
+# Beyond this, a motion is not in uncertainty, and the prior lets go of it.
 CLEAR_MOTION = 0.01
-# A head seldom turns about one axis alone, so a turn lends this share of its freedom to the rest.
+# A head seldom rotates about one axis alone, so a rotation lends this share of its freedom to the
+# rest.
 SHARED_MOTION = 0.3
 
 # The solver
 
-# In voxels of the level: the reach of the linear model, and the mean step that is convergence.
-LONGEST_STEP = 1.25
+# In voxels of the level: the range of the linear model, and the mean step that is convergence.
+MAX_STEP = 1.25
 CONVERGED_STEP = 0.1
 # Conjugate gradients stop at this share of their first residual, or after a stage's iterations.
 TOLERANCE = 0.1
 # The field in air is smooth, so only this share of the modes on each axis is solved for there.
 AIR_MODES = 0.38
-LEAST_MODES = 16
+MIN_MODES = 16
 # Keeps the preconditioner from amplifying modes that neither the data nor the prior see.
 MEMBRANE_SHARE = 1e-3
 # On fewer nodes, waking a thread costs more than it saves.
-LEAST_THREADED_NODES = 170_000
+MIN_THREADED_NODES = 170_000

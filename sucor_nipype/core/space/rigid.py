@@ -23,7 +23,7 @@ def rigid_matrix(parameters: Array) -> Array:
 
 
 def rigid_parameters(matrix: Array) -> Array:
-    """The inverse of `rigid_matrix`, for turns of less than half a circle."""
+    """The inverse of `rigid_matrix`, for rotations of less than half a circle."""
     axial = (matrix[[2, 0, 1], [1, 2, 0]] - matrix[[1, 2, 0], [2, 0, 1]]) / 2
     angle = np.arctan2(np.linalg.norm(axial), (np.trace(matrix[:3, :3]) - 1) / 2)
     return np.concatenate([axial / np.sinc(angle / np.pi), matrix[:3, 3]])
@@ -83,7 +83,7 @@ def motion_parameters(motion: Array, affine: Array, shape: Sequence[int]) -> tup
     return np.round(np.degrees(parameters[:3]), 4), np.round(parameters[3:], 4)
 
 
-def surface_travel(motion: Array, centre: Array, size: float) -> float:
+def surface_displacement(motion: Array, centre: Array, size: float) -> float:
     """The furthest, in mm, that a motion takes a pole of a sphere of diameter ``size``."""
     poles = centre + size / 2 * np.vstack([np.eye(3), -np.eye(3)])
     return float(np.linalg.norm(poles @ motion[:3, :3].T + motion[:3, 3] - poles, axis=1).max())

@@ -1,1 +1,1 @@
-"""What images say about their object: levels, noise, masks, likeness and averages."""
+"""What images say about their object: levels, noise, bias fields and masks."""

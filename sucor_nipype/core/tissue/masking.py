@@ -7,7 +7,7 @@ import numpy as np
 from ..space.image import Image
 from ..space.separable import blur
 from ..space.types import Array
-from .levels import tissue_level, tissue_threshold
+from .statistics import tissue_level, tissue_threshold
 
 
 def brain_mask(image: Image, size: float) -> Array:

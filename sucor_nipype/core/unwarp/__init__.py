@@ -1,1 +1,1 @@
-"""Applying a field: resampling, restoration and placement."""
+"""Applying a field: unwarping and least-squares restoration."""

@@ -9,15 +9,15 @@ import numpy as np
 from ..parallel import each, slab_gradient, slabs
 from ..space.columns import column_starts, counting, cut, nearest, periodic_prefilter, wrapped
 from ..space.image import EpiImage, Image
-from ..space.moving import held_still
 from ..space.rigid import coverage, is_identity, mapped_grid
 from ..space.sampling import Interpolator, spline_weights
 from ..space.separable import along
+from ..space.shears import undo_volume_motion
 from ..space.types import Array, Encoding
 
 BLOCK_VOXELS = 2**16
-# Up to about 12 degrees, a turn is as good as three shears, and those are much quicker.
-MOST_SHEAR = 0.2
+# Up to about 12 degrees, a rotation is as good as three shears, and those are much quicker.
+MAX_SHEAR = 0.2
 
 
 def jacobian(field: Array, encoding: Encoding) -> Array:
@@ -95,9 +95,9 @@ def unwarp_onto(
     """
     shape, encoding = field.data.shape, volume.encoding
     to_volume = np.linalg.solve(volume.affine, motion @ field.affine)
-    sheared = cubic and modulate and np.abs(to_volume[:3, :3] - np.eye(3)).max() < MOST_SHEAR
+    sheared = cubic and modulate and np.abs(to_volume[:3, :3] - np.eye(3)).max() < MAX_SHEAR
     if volume.data.shape == shape and (sheared or is_identity(to_volume, shape)):
-        still = held_still(volume, to_volume, field.data)
+        still = undo_volume_motion(volume, to_volume, field.data)
         data = Unwarper(field.data, still.encoding, cubic, modulate)(still.data)
         return data, corrected_coverage(still, field.data)
 

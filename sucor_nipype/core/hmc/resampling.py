@@ -1,0 +1,41 @@
+"""Correcting a volume with the field where its head is, and bringing the head back."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..space.columns import at_distorted_positions, interpolate, slope
+from ..space.image import Image
+from ..space.shears import displacement, shears
+from ..space.types import Array, Encoding
+
+
+class MotionResampler:
+    """``corrected(x) = distorted(M x + d(x))`` times the Jacobian, for a field on the run's grid.
+
+    The map is split into a pass along each axis, so each is interpolated once.
+    """
+
+    def __init__(self, field: Image, encoding: Encoding, cubic: bool) -> None:
+        # Transposed, a NIfTI array is in memory order.
+        self.affine, self.axis = field.affine[:, [2, 1, 0, 3]], 2 - encoding.axis
+        self.order, self.across = 3 if cubic else 1, sorted({0, 1, 2} - {self.axis})
+        self.shifts = np.ascontiguousarray(field.data.T * np.float32(encoding.voxels_per_hz))
+        self.slopes = np.array([slope(self.shifts, axis) for axis in range(3)])
+        columns = self.shifts.swapaxes(self.axis, 2)
+        self.carried = at_distorted_positions(columns, columns).swapaxes(self.axis, 2).copy()
+
+    def __call__(self, volume: Array, motion: Array, modulate: bool) -> Array:
+        data, axis = np.ascontiguousarray(volume.T), self.axis
+        matrix = np.linalg.solve(self.affine, motion @ self.affine)
+        for line, row in shears(matrix, [*self.across, axis]):
+            # The PE direction does not rotate, so a rotation must not carry the distortion across
+            # it.
+            places = self.shifts.copy() if line == axis else self.carried * np.float32(-row[axis])
+            places += displacement(row + np.eye(4)[line], data.shape)
+            if data.shape[line] > 1:
+                data = interpolate(data, places, line, self.order, periodic=line == axis)
+        if modulate:
+            direction = np.linalg.inv(matrix)[:3, axis].astype(np.float32)
+            data *= np.maximum(1 + np.tensordot(direction, self.slopes, 1), 0)
+        return (np.maximum(data, 0, out=data) if volume.min() >= 0 else data).T

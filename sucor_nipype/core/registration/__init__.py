@@ -1,0 +1,1 @@
+"""Rigid registration, and its uses: averaging, and coregistration of fields and T1w images."""

@@ -1,0 +1,54 @@
+"""Where a scan holds a measurement, and what stands in for the rest."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..space.types import Array, GriddedEpi
+from .statistics import tissue_level
+
+# As a share of tissue. Resampling leaves a blank near 0 rather than at it.
+BLANK = 1e-4
+# By chance, only a voxel or two share an image's highest value.
+MIN_CLIPPED = 8
+
+
+def measured(data: Array) -> Array | None:
+    """1, or 0 where a volume is blank or clipped at a ceiling. None if it is neither anywhere."""
+    missing, level, ceiling = data <= 0, tissue_level(data), data.max()
+    if np.count_nonzero(faint := data <= BLANK * level) > BLANK * data.size:
+        missing = faint
+    # An image of one value has its tissue at the top without being clipped.
+    if ceiling > level and np.count_nonzero(clipped := data == ceiling) >= MIN_CLIPPED:
+        missing |= clipped
+    return (~missing).astype(np.float32) if missing.any() else None
+
+
+def shared_gain(first: GriddedEpi, second: GriddedEpi) -> np.float32:
+    """What brings the second scan to the first one's brightness, where both have data."""
+    sums = []
+    for scan in first, second:
+        data = scan.data
+        for coverage in first.coverage, second.coverage:
+            data = data if coverage is None else data * coverage
+        sums.append(float(data.sum()))
+    return np.float32(sums[0] / sums[1] if min(sums) > 0 else 1)
+
+
+def filled(scan: GriddedEpi, partner: GriddedEpi) -> GriddedEpi:
+    """The scan with its gaps holding the signal that each column lacks beside its partner's.
+
+    Distortion keeps a column's sum. So a gap that hides tissue gets it back, and one that hides
+    only air stays dark. Neither then misleads transport, nor bleeds into a coarser voxel.
+    """
+    if scan.coverage is None:
+        return scan
+    axis = scan.axis if scan.voxels_per_hz else partner.axis
+    model = partner.data * shared_gain(scan, partner)
+    lacking = model.sum(axis=axis, keepdims=True) - scan.data.sum(axis=axis, keepdims=True)
+    model *= 1 - scan.coverage
+    hidden = model.sum(axis=axis, keepdims=True)
+    model *= np.divide(lacking.clip(0, hidden), hidden, out=hidden.copy(), where=hidden > 0)
+    return replace(scan, data=scan.data + model)

@@ -1,0 +1,77 @@
+"""The error that a field is likely to leave, place by place.
+
+The weights were fitted to the true errors of simulated pairs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.space.columns import steepness
+from ..core.space.types import Array
+from .comparison import PairComparison
+
+MISPLACED_MM = 2.0
+# Of the gap to the coarse fit, and of the usual displacement, where support is poor.
+UNSETTLED, UNSUPPORTED = 0.2, 0.24
+# In the object's diameters, for a slope of 1. Peaks are cut short where signal piles up, and are
+# only inferred where it has faded.
+PILED, FADED = 0.0034, 0.0094
+# Of the usual displacement: where signal fades and shows no detail, and where a scan has none.
+FEATURELESS, UNMEASURED = 0.55, 0.45
+# From this attenuation on, brightness alone no longer shows a displacement.
+FULL_ATTENUATION = 0.4
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """Each voxel's error is log-logistic, with a ``median`` in mm and a ``sharpness``."""
+
+    median: Array
+    sharpness: float
+
+    @property
+    def mean(self) -> Array:
+        return self.median / np.float32(np.sinc(1 / self.sharpness))
+
+    @property
+    def misplaced(self) -> Array:
+        """The chance that each voxel is over `MISPLACED_MM` off."""
+        odds = (self.median.clip(0, 1e3) / MISPLACED_MM) ** self.sharpness
+        return odds / (1 + odds)
+
+
+def transport_error(pair_qc: PairComparison, usual: float, gap: Array) -> ErrorModel:
+    """Transport's error dwarfs that of the coarse fit, so the gap between them is the error."""
+    unmeasured = pair_qc.local_mean(1 - pair_qc.measured.clip(0, 1), 2)
+    return ErrorModel(gap + usual * UNMEASURED * unmeasured, 6)
+
+
+def fieldmapless_error(unsupported: Array, gap: Array) -> ErrorModel:
+    """From local means of the displacement that lacks support, and of the gap to the coarse fit."""
+    return ErrorModel(0.05 + 0.19 * unsupported + 0.32 * gap, 1.5)
+
+
+def refinement_error(
+    pair_qc: PairComparison,
+    shift: Array,
+    usual: float,
+    gap: Array,
+    support: Array,
+    attenuation: float,
+) -> ErrorModel:
+    """``shift`` is the displacement, ``usual`` its mean size, and ``gap`` to the coarse fit."""
+    around, poor = pair_qc.local_mean, 1 - support / 100
+    steep, fading = steepness(shift, pair_qc.zooms), min(attenuation / FULL_ATTENUATION, 1)
+    dark = np.clip(1 - (pair_qc.first + pair_qc.second) / 2, 0, 1)
+    peaks = (1 - fading) * PILED * np.square(around(steep, 2))
+    peaks += fading * FADED * around(steep * dark, 2)
+    guessed = FEATURELESS * fading * pair_qc.featureless()
+    guessed += UNMEASURED * (1 - pair_qc.measured.clip(0, 1))
+    median = UNSETTLED * around(gap, 1.5) * poor + pair_qc.size * peaks
+    median += usual * (
+        UNSUPPORTED * np.square(around(poor, 2)) + around(guessed.astype(np.float32), 2)
+    )
+    return ErrorModel(median, 2.5)

@@ -1,0 +1,47 @@
+"""QC of a fieldmap-less estimate. The image that it was fitted to cannot confirm it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.estimation import AnatomyMatch
+from ..core.space.image import Image
+from ..core.space.separable import blur
+from ..core.space.types import Array
+from ..core.tissue.masking import brain_mask
+from ..core.tissue.statistics import percent
+from ..core.unwarp.resampling import unwarp_onto
+from ..io.record import Measures
+from ..io.solution import Solution
+from ..options import Options
+from .assessment import Assessment, plain_record
+from .error_model import fieldmapless_error
+from .flags import with_status
+from .metrics import field_measures, min_jacobian
+
+
+def assess_fieldmapless(solution: Solution, match: AnatomyMatch, options: Options) -> Assessment:
+    fit, field, (volume,) = solution.fit, solution.field, solution.averages
+    corrected, measured = unwarp_onto(field, volume, np.eye(4), options.interpolation == "cubic")
+    mask = brain_mask(Image(corrected, field.affine), fit.size)
+
+    def in_mm(hertz: Array) -> Array:
+        mm_per_hz = np.float32(np.linalg.norm(solution.scans[0].shift))
+        return blur(np.abs(hertz) * mm_per_hz, fit.size / 30 / field.zooms)
+
+    unsupported = in_mm(fit.field) * (1 - match.support / 100)
+    misplaced = (
+        100 * fieldmapless_error(unsupported, in_mm(fit.field - fit.coarse)).misplaced * mask
+    )
+    measures = Measures(
+        **field_measures(solution, mask, min_jacobian(solution), match.support),
+        misplaced_percent=float(misplaced[mask].mean()),
+        unmeasured_percent=percent((measured * match.aligned)[mask] <= 0),
+        anatomy_likeness=match.ncc,
+        sideways_mm=match.sideways_mm,
+        air_strength=match.air,
+    )
+    record = plain_record(solution, options, measures)
+    support, misplaced = ((image + 0.5).astype(np.uint8) for image in (match.support, misplaced))
+    before, after = ([image, match.aligned] for image in (volume.data, corrected))
+    return Assessment(corrected, mask, support, misplaced, before, after, with_status(record))

@@ -1,0 +1,1 @@
+"""Showing a correction: figures, pages and methods text."""

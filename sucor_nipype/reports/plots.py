@@ -1,0 +1,42 @@
+"""The plot of a run's head motion, as SVG."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.space.types import Array
+from ..io.motion import framewise_displacement
+from .templating import render
+
+WIDTH, HEIGHT = 900, 80
+COLOURS = {"x": "#c2410c", "y": "#15803d", "z": "#1d4ed8", "": "#333"}
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    low: float
+    high: float
+    lines: dict[str, str]
+
+
+def panel(title: str, series: dict[str, Array]) -> Panel:
+    """A still run is drawn on a scale of 0.5, so that it looks still."""
+    high = float(np.ceil(2 * max(np.abs(values).max() for values in series.values()) + 1e-9) / 2)
+    low, lines = -high * (len(series) > 1), {}
+    for name, values in series.items():
+        points = np.linspace(0, WIDTH, len(values)), HEIGHT * (high - values) / (high - low)
+        lines[name] = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(*points, strict=True))
+    return Panel(title, low + 0.0, high, lines)
+
+
+def motion_plot(rows: Array) -> str:
+    panels = [
+        panel("Translation (mm)", dict(zip("xyz", rows.T[:3], strict=True))),
+        panel("Rotation (°)", dict(zip("xyz", np.degrees(rows.T[3:]), strict=True))),
+        panel("Framewise displacement (mm)", {"": np.r_[0, framewise_displacement(rows)]}),
+    ]
+    sizes = {"width": WIDTH, "height": HEIGHT, "count": len(rows)}
+    return render("motion.svg", panels=panels, colours=COLOURS, **sizes)

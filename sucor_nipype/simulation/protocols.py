@@ -1,0 +1,81 @@
+"""Seeded pairs of a head, under the protocols that studies use."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import nibabel as nb
+import numpy as np
+
+from . import phantoms
+from .cases import Case
+from .kspace import Protocol, Session
+
+
+class Standard(NamedTuple):
+    """Sizes are in mm and times in seconds. ``sampled`` is the partial Fourier factor."""
+
+    shape: tuple[int, int, int]
+    zooms: tuple[float, float, float]
+    axis: str
+    readout_time: float
+    echo: str
+    echo_time: float
+    sampled: float
+    snr: float
+    tesla: float = 3.0
+
+
+PROTOCOLS = {
+    "hcp_dwi": Standard((144, 168, 111), (1.25,) * 3, "i", 0.1115, "spin", 0.089, 0.75, 16),
+    "lifespan_dwi": Standard((140, 140, 92), (1.5,) * 3, "j", 0.096, "spin", 0.089, 0.75, 20),
+    "biobank_dwi": Standard((104, 104, 72), (2, 2, 2), "j", 0.069, "spin", 0.092, 0.75, 28),
+    "long_dwi": Standard((96, 96, 56), (2.5,) * 3, "j", 0.09, "spin", 0.1, 0.75, 40),
+    "clinical_dwi": Standard((128, 128, 30), (1.8, 1.8, 5), "j", 0.045, "spin", 0.08, 0.75, 40),
+    "hcp_fmap": Standard((90, 104, 72), (2, 2, 2), "i", 0.052, "spin", 0.058, 1, 35),
+    "abcd_fmap": Standard((90, 90, 60), (2.4,) * 3, "j", 0.045, "spin", 0.066, 1, 45),
+    "7t_fmap": Standard((130, 130, 85), (1.6,) * 3, "j", 0.041, "spin", 0.06, 0.875, 30, 7),
+    "hcp_bold": Standard((90, 104, 72), (2, 2, 2), "i", 0.052, "gradient", 0.033, 1, 35),
+    "abcd_bold": Standard((90, 90, 60), (2.4,) * 3, "j", 0.045, "gradient", 0.03, 1, 50),
+    "classic_bold": Standard((64, 72, 40), (3, 3, 3), "j", 0.032, "gradient", 0.03, 1, 70),
+    "7t_bold": Standard((130, 130, 85), (1.6,) * 3, "j", 0.041, "gradient", 0.022, 0.875, 35, 7),
+}
+# At 3 T, about 1 % of the brain is then over 120 Hz off resonance, as in a real head.
+AIRINESS = 1.0, 1.2
+# Dim fluid leaves less contrast to match.
+RECOVERY = 0.45, 1.0
+
+
+def scan_protocol(name: str, seed: int) -> Case:
+    """The head, its pitch, the coil, the noise and a slight motion are all drawn anew."""
+    standard = PROTOCOLS[name]
+    random = np.random.default_rng([seed, *name.encode()])
+    session = Session(
+        phantoms.head(random, random.uniform(*AIRINESS), random.uniform(*RECOVERY)),
+        standard.shape,
+        standard.zooms,
+        centre=(*random.normal(0, 1.5, 2), random.uniform(10, 18)),
+        tesla=standard.tesla,
+        coil=(*random.normal(0, 0.15, 3), random.uniform(0.1, 0.7)),
+        pitch=random.uniform(-15, 15),
+    )
+    protocol = Protocol(
+        spin_echo=standard.echo == "spin",
+        echo_time=standard.echo_time,
+        sampled=standard.sampled,
+        ghost=random.uniform(0, 0.04),
+        snr=standard.snr * random.uniform(0.75, 1.3),
+    )
+    directions = [standard.axis, f"{standard.axis}-"][:: random.choice([1, -1])]
+    # A shift along the PE axis could not be told from a constant field.
+    shift = random.normal(0, 0.3, 3) * [axis != standard.axis for axis in "ijk"]
+    motion = (*random.normal(0, 0.3, 3), *shift)
+    volumes = [
+        session.scan(protocol, directions[0], standard.readout_time, random),
+        session.scan(protocol, directions[1], standard.readout_time, random, motion),
+    ]
+    volumes[1] *= random.uniform(0.9, 1.1)
+    images = [nb.Nifti1Image(volume, session.affine) for volume in volumes]
+    times = [standard.readout_time] * 2
+    kind = f"head {standard.echo}"
+    return Case(kind, standard.tesla, images, directions, times, *session.truth(), motion)

@@ -1,0 +1,134 @@
+"""Comparing an estimate and its targets with the T1w, and drawing the figures of its page."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..core.registration.anatomical import AnatomicalFit, Coregistrar
+from ..core.space.image import Image
+from ..core.space.types import Array
+from ..io.atomic import write_text
+from ..io.encoding import parse_direction
+from ..io.record import Record, TargetRecord
+from ..qc import Assessment
+from ..qc.comparison import PairComparison
+from ..qc.flags import with_status
+from ..qc.metrics import run_measures
+from ..reports.figures import Figures
+from ..reports.plots import motion_plot
+from ..reports.report import Section, write_report
+
+BEFORE_AND_AFTER = ("Before", "After")
+
+
+@dataclass(frozen=True)
+class Target:
+    """A typical volume of a corrected scan, before and after, and the field's motion to it."""
+
+    before: Image
+    after: Image
+    motion: Array
+    record: TargetRecord
+    rows: Array | None
+
+
+@dataclass(frozen=True)
+class QualityControl:
+    record: Record
+    figures: dict[str, str]
+
+
+def review(
+    field: Image, estimate: Assessment, targets: Sequence[Target], t1w: Image | None
+) -> QualityControl:
+    record, affine = estimate.record, field.affine
+    size, mask = record.measures.object_size_mm or 1.0, Image(estimate.mask, affine)
+    before, after = (
+        [Image(data, affine) for data in pair] for pair in (estimate.before, estimate.after)
+    )
+    corrected = Image(estimate.corrected, affine)
+
+    # An image that the field was fitted to cannot judge it.
+    anatomy = Coregistrar(t1w, size) if t1w and not record.anatomy else None
+    fit = anatomy.search(corrected, estimate.mask) if anatomy else None
+    aligned = anatomy.t1w.moved(fit.motion) if anatomy and fit else None
+    draw = Figures(mask, axis_of(record.scans[0].phase_encoding_direction), size)
+    figures = {
+        "field": draw.field(field, aligned or corrected),
+        "misplaced": draw.misplaced(Image(estimate.misplaced, affine), corrected),
+        "support": draw.support(Image(estimate.support, affine), corrected),
+    }
+    if record.anatomy:
+        for kind, pair in ("unfitted", before), ("fitted", after):
+            figures[kind] = draw.flicker(pair, ("Scan", "Anatomy"), alike=False)
+    else:
+        measured = Image((np.minimum(*estimate.after) > 0).astype(np.float32), affine)
+        for kind, pair in ("before", before), ("after", after):
+            figures[kind] = draw.flicker(pair, ("First scan", "Other scan"))
+        figures["difference"] = draw.difference(before, after)
+        imbalance = PairComparison(estimate.after, measured, size).imbalance()
+        figures["loss"] = draw.imbalance(imbalance, corrected)
+    measures = record.measures
+    if anatomy and fit and aligned:
+        first, second = (
+            image.data / max(image.data[estimate.mask].mean(), 1e-30) for image in before
+        )
+        uncorrected = anatomy.information_before(Image(first + second, affine), estimate.mask, fit)
+        measures = replace(measures, t1w_mi_before=uncorrected, t1w_mi_after=fit.information)
+        figures["anatomy"] = draw.flicker(
+            [before[0], after[0]], BEFORE_AND_AFTER, draw.edges(aligned)
+        )
+
+    reviewed = []
+    for number, target in enumerate(targets, 1):
+        target_record, figures[f"target{number}"] = review_target(target, mask, size, anatomy, fit)
+        reviewed.append(target_record)
+        if target.rows is not None:
+            figures[f"motion{number}"] = motion_plot(target.rows)
+    measures = replace(measures, **run_measures(reviewed))
+    registered = None if anatomy is None else fit is not None
+    return QualityControl(
+        with_status(
+            replace(record, measures=measures, targets=reviewed, t1w_registered=registered)
+        ),
+        figures,
+    )
+
+
+def review_target(
+    target: Target, mask: Image, size: float, anatomy: Coregistrar | None, fit: AnatomicalFit | None
+) -> tuple[TargetRecord, str]:
+    affine, shape = target.after.affine, target.after.data.shape
+    moved = Image(mask.data.astype(np.float32), mask.affine).moved(target.motion)
+    brain = (moved.on_grid(affine, shape) > 0.5) & (moved.covers(affine, shape) > 0)
+    brain = brain if brain.any() else np.ones(shape, bool)
+    draw = Figures(Image(brain, affine), axis_of(target.record.phase_encoding_direction), size)
+    record, edges = target.record, ""
+    if anatomy and fit:
+        motion = target.motion @ fit.motion
+        before, after = (
+            anatomy.outline_information(image, brain, motion)
+            for image in (target.before, target.after)
+        )
+        record = replace(record, t1w_mi_before=before, t1w_mi_after=after)
+        edges = draw.edges(anatomy.t1w.moved(motion))
+    return record, draw.flicker([target.before, target.after], BEFORE_AND_AFTER, edges)
+
+
+def axis_of(code: str) -> int:
+    return parse_direction(code, "sidecar")[0]
+
+
+def write_single_report(reviewed: QualityControl, folder: Path) -> Path:
+    """The page of one estimate that is not part of a dataset."""
+    figures = {
+        kind: write_text(folder / "figures" / f"{kind}.svg", svg)
+        for kind, svg in reviewed.figures.items()
+    }
+    return write_report(
+        folder / "report.html", "SuCor", [Section("estimate", reviewed.record, figures)]
+    )
