@@ -23,7 +23,7 @@ ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent
 DATA = Path(os.environ.get("SUCOR_TEST_DATA", ROOT.parent / "shared/data")).absolute()
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-RELEASES = {"1.0.0": "936ef23", "1.1.0": "c316261"}
+RELEASES = {"1.0.0": "936ef23", "1.1.0": "c316261", "1.2.0": "cea0074"}
 LAST_RELEASE = [*RELEASES][-1]
 
 Rows = Iterator[list[object]]

@@ -13,7 +13,7 @@ import numpy as np
 
 from sucor_nipype import SucorError
 from sucor_nipype.core.parallel import threads
-from sucor_nipype.core.registration.rigid import RigidRegistration
+from sucor_nipype.core.registration.epi import EpiRegistration
 from sucor_nipype.core.registration.similarity import mutual_information
 from sucor_nipype.core.space.image import EpiImage, Image
 from sucor_nipype.core.space.types import Array
@@ -47,7 +47,7 @@ def corrected_pair(field: Array, volumes: Sequence[EpiImage]) -> list[Array]:
     first, second = (
         Image(unwarp_onto(on_grid, volume, np.eye(4))[0], on_grid.affine) for volume in volumes
     )
-    motion = RigidRegistration(first).align(second) if field.any() else np.eye(4)
+    motion = EpiRegistration(first).align(second) if field.any() else np.eye(4)
     moved = unwarp_onto(on_grid, volumes[1], motion)[0]
     return [first.data, moved * (first.data.sum() / moved.sum())]
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sucor_nipype import estimate
+from sucor_nipype.workflows import init_subject_wf
 
 from .harness import ROOT
 
@@ -47,14 +47,15 @@ def draw_demo(demo: Path) -> None:
 
 
 def draw_graph(demo: Path) -> None:
-    """The example pipeline's own graph, by Graphviz."""
-    factory = runpy.run_path(str(ROOT / "workflows/bids_subject.py"))["init_subject_dwi_wf"]
+    """The BIDS-App's graph for one field, by Graphviz."""
     with TemporaryDirectory() as folder:
-        workflow = factory(demo.absolute() / "bids", "demo", Path(folder))
+        subject = init_subject_wf(demo / "bids", Path(folder, "out"), "demo")
+        workflow = subject.get_node("pepolar")
+        workflow.base_dir = folder
         dot = Path(workflow.write_graph(graph2use="hierarchical", format="dot", simple_form=False))
         style = "-Grankdir=LR", "-Glabel=", "-Nshape=box", "-Nstyle=rounded", "-Nfontname=sans"
         text = dot.read_text().replace(f'label="{workflow.name}";', "")
-        text = re.sub(r'label="\w+\.(\w+)[\w.]*"', r'label="\1"', text)  # the interface's name
+        text = re.sub(r'label="[\w-]+\.(\w+)[\w.]*"', r'label="\1"', text)  # the interface's name
         command = ["dot", "-Tsvg", *style, "-o", ROOT / "docs/graph.svg"]
         subprocess.run(command, input=text, text=True, check=True)
 

@@ -12,8 +12,8 @@ import numpy as np
 from sucor_nipype import estimate
 from sucor_nipype.core import parallel
 from sucor_nipype.io.nifti import header_like, write_volumes
-from sucor_nipype.simulation.head import simulated_head
-from sucor_nipype.simulation.scanner import Scanner, with_noise
+from sucor_nipype.simulation import phantoms
+from sucor_nipype.simulation.kspace import Protocol, Session
 
 from .harness import (
     BIN,
@@ -116,9 +116,9 @@ def growth() -> Rows:
     generator, previous = np.random.default_rng(0), None
     for voxel in 3.6 / 10 ** (np.arange(3) / 3):
         shape, readout = tuple(round(mm / voxel) for mm in (190, 225, 155)), 0.05 * 3 / voxel
-        scanner = Scanner(simulated_head(), shape, voxel)
+        scanner = Session(phantoms.head(np.random.default_rng(0)), shape, (voxel,) * 3, (0, 0, 12))
         for name, code in ("pos", "j"), ("neg", "j-"):
-            volume = with_noise(scanner.distorted(code, readout), 30, generator)
+            volume = scanner.scan(Protocol(snr=30), code, readout, generator)
             nb.save(nb.Nifti1Image(volume.astype(np.int16), scanner.affine), f"{name}.nii.gz")
         arguments = "pos.nii.gz", "neg.nii.gz", "--pe-dir", "j", "j-", "--readout-time", readout
         costs = alternate({method: estimating(method, *arguments) for method in METHODS}, 3)

@@ -87,11 +87,24 @@ def estimate(
         ``"refined"`` or ``"ot"``; ``"field"`` or ``"background"``.
     anatomy
         A T1w or T2w of the same head. With it, one image is enough, for a weaker estimate.
+    nthreads
+        How many threads to use. The result does not depend on it.
+
+    Returns
+    -------
+    Estimate
+        The field ``f`` is in Hz. Signal that belongs at voxel ``x`` is found at ``x + f τ`` in a
+        scan of direction ``j`` and readout time ``τ``, and at ``x − f τ`` in one of ``j-``.
 
     Raises
     ------
     SucorError
         For input that cannot be used, with the cause and the remedy.
+
+    References
+    ----------
+    Chang H, Fitzpatrick JM (1992). A technique for accurate magnetic resonance imaging in the
+    presence of field inhomogeneities. IEEE Trans Med Imaging 11, 319-329.
     """
     options = Options(method=method, noise=noise)
     scans = as_scans(images, pe_dirs, readout_times)
@@ -132,18 +145,34 @@ def apply(
 
     Parameters
     ----------
+    image
+        The distorted scan.
     fieldmap
-        The field in Hz, on any grid.
+        The field in Hz, on any grid, with the sign of `estimate`.
+    pe_dir, readout_time
+        The scan's BIDS ``PhaseEncodingDirection``, and its ``TotalReadoutTime`` in seconds.
     reference
         An undistorted image of the field's head, such as `Estimate.corrected`. With it the field
         is moved to where the head is in ``image``; without it the headers are trusted.
     interpolation
         ``"cubic"`` or ``"linear"``.
     jacobian
-        Whether to modulate intensities, so that signal is conserved.
+        Whether to apply Jacobian modulation, so that signal is conserved.
     realign
         Whether to undo the head's motion within the series too. The result's ``extra["motion"]``
         then has a row for each volume: three translations in mm and three rotations in radians.
+    nthreads
+        How many threads to use.
+
+    Returns
+    -------
+    Nifti1Image
+        In float32, with the shape and affine of ``image``.
+
+    References
+    ----------
+    Jezzard P, Balaban RS (1995). Correction for geometric distortion in echo planar images from B0
+    field variations. Magn Reson Med 34, 65-73.
     """
     options = Options(interpolation=interpolation, jacobian=jacobian, realign=realign)
     with threads(nthreads):
@@ -168,7 +197,28 @@ def restore(
     """Combine an opposed pair into one image by least squares, volume by volume.
 
     This recovers signal that piled up in one polarity. The two images must share a grid, and
-    their volumes a contrast. The other parameters are those of `estimate` and `apply`.
+    their volumes a contrast.
+
+    Parameters
+    ----------
+    images
+        Two 3D or 4D scans of opposite polarity.
+    fieldmap
+        The field in Hz, on any grid.
+    pe_dirs, readout_times
+        As for `estimate`.
+    reference, nthreads
+        As for `apply`.
+
+    Returns
+    -------
+    Nifti1Image
+        In float32, with the shape and affine of the first image.
+
+    References
+    ----------
+    Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in
+    spin-echo echo-planar images. NeuroImage 20, 870-888.
     """
     from .tasks.restoration import restored_volumes
 

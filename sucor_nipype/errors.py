@@ -6,7 +6,15 @@ from os import PathLike
 
 
 class SucorError(ValueError):
-    """A problem that the user can mend. The message names the file, the cause and the remedy."""
+    """A problem that the user can mend. The message names the file, the cause and the remedy.
+
+    Parameters
+    ----------
+    file
+        The file or argument at fault.
+    cause, remedy
+        What is wrong with it, and what to do. All three are attributes too.
+    """
 
     def __init__(self, file: str | PathLike[str], cause: str, remedy: str) -> None:
         super().__init__(str(file), cause, remedy)
@@ -14,6 +22,10 @@ class SucorError(ValueError):
 
     def __str__(self) -> str:
         return f"{self.file}: {self.cause}. {self.remedy}."
+
+
+class MissingMetadataError(SucorError):
+    """A sidecar lacks a key, which matters only if the scan is to be used."""
 
 
 def explain(error: BaseException) -> SucorError | None:

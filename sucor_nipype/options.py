@@ -62,6 +62,7 @@ class Options:
 
 
 READING = ("b0_threshold", "use_estimated_readout_time", "fallback_total_readout_time")
+CHOOSING = ("b0_threshold", "max_volumes")
 ESTIMATING = ("method", "noise", "max_volumes", "interpolation", *READING)
 APPLYING = ("interpolation", "jacobian", "register", "realign", *READING)
 EVERY = (*ESTIMATING, *APPLYING)

@@ -16,8 +16,8 @@ import numpy as np
 import pytest
 
 from sucor_nipype import estimate
-from sucor_nipype.simulation.head import simulated_head
-from sucor_nipype.simulation.scanner import STILL, Scanner, with_noise
+from tests.head import simulated_head
+from tests.scanner import STILL, Scanner, with_noise
 
 ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent

@@ -10,11 +10,18 @@ from pathlib import Path
 import nibabel as nb
 import pytest
 
-from sucor_nipype import interfaces
+import sucor_nipype
+from sucor_nipype import interfaces, workflows
 from sucor_nipype.cli.topup import TUNING
-from tests.support import BIN, ROOT, Dataset, save_scan, small_pair, stack
+from tests.support import BIN, ROOT, Dataset, need, save_scan, small_pair, stack
 
 PAGES = {path.name: path.read_text() for path in sorted((ROOT / "docs").glob("*.md"))}
+PUBLIC = [
+    f"{module.__name__}.{name}"
+    for module in (sucor_nipype, interfaces, workflows)
+    for name in module.__all__
+    if name != "__version__"
+]
 EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -43,7 +50,19 @@ def test_every_flag_is_in_the_manual(command):
             )
 
 
-@pytest.mark.parametrize("interface", interfaces.__all__)
-def test_every_output_is_in_the_manual(interface):
-    for name in getattr(interfaces, interface).output_spec().get():
-        assert f"`{name}`" in PAGES["python.md"] + PAGES["qsiprep.md"]
+@pytest.mark.parametrize("name", interfaces.__all__)
+def test_every_input_and_output_is_described(name):
+    assert f"<!-- traits of {name} -->" in PAGES["api.md"]
+    for spec in getattr(interfaces, name).input_spec, getattr(interfaces, name).output_spec:
+        assert [name for name, trait in spec().items() if not trait.desc] == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_docstrings_follow_numpydoc(name):
+    assert re.search(rf"^::: \S+\.{name.rpartition('.')[2]}$", PAGES["api.md"], re.MULTILINE)
+    # Sections that are known and in order; each parameter described, and what is returned.
+    checks = {"GL06", "GL07", "GL08", "SS01", "PR07", "RT01"}
+    if name.rpartition(".")[2].islower():
+        checks |= {"PR01", "PR02"}
+    errors = need("numpydoc.validate").validate(name)["errors"]
+    assert [message for code, message in errors if code in checks] == []

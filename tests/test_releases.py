@@ -14,7 +14,7 @@ import pytest
 from sucor_nipype import __version__
 from tests.support import ROOT, Dataset, call, ncc, read_json, values
 
-RELEASES = {"1.0.0": "format_1", "1.1.0": "format_2"}
+RELEASES = {"1.0.0": "format_1", "1.1.0": "format_2", "1.2.0": "format_3"}
 
 
 def public(kind):

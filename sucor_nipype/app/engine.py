@@ -15,11 +15,14 @@ from ..console import say
 from ..errors import SucorError, explain
 from ..interfaces.base import PROBLEM_FILE
 from ..interfaces.derivatives import PUBLISHED_FILE
-from ..workflows.subject import apply_node_name, planned_wf, subject_wf_name
+from ..workflows.estimate import node_name
+from ..workflows.subject import planned_wf, subject_wf_name
 from .job import Job, Outcome
 from .plugins import LostWorker, read_plugin
 
-STEPS = {"sucor": "estimating the field", "review": "checking the result", "publish": "writing"}
+# Nipype passes a node's own failure on as text. With less room than this, the disk was the cause.
+MIN_FREE_BYTES = 2**20
+STEPS = {"sucor": "estimating the field", "qc": "checking the result", "publish": "writing"}
 
 
 def show_progress(node: Any, status: str) -> None:
@@ -109,7 +112,7 @@ def failed_targets(job: Job, plan: SubjectPlan) -> set[str]:
         str(target.path)
         for estimate in plan.estimates
         for target in estimate.targets
-        if (folder / estimate.label / apply_node_name(target) / PROBLEM_FILE).exists()
+        if (folder / estimate.label / node_name("apply", target) / PROBLEM_FILE).exists()
     }
 
 
@@ -136,7 +139,7 @@ def collect(
 def unexplained(job: Job, source: Path, crash: Exception | None) -> SucorError:
     if crash and (problem := explain(crash)):
         return problem
-    if "No space left on device" in str(crash):
+    if shutil.disk_usage(job.work).free < MIN_FREE_BYTES:
         return SucorError(job.work, "no space left on device", "Free some, then run again")
     if job.stop_on_first_crash:
         return SucorError(

@@ -88,7 +88,10 @@ def figure_path(sidecar: Path, kind: str) -> Path:
 
 @dataclass(frozen=True)
 class TargetOutputs:
-    """``tables`` takes each bval, bvec or aslcontext file to be written to its original."""
+    """``tables`` takes each bval, bvec or aslcontext file to be written to its original.
+
+    ``leader`` is the number of the target that fMRIPrep takes as the run's reference.
+    """
 
     image: Path
     sidecar: Path
@@ -96,6 +99,7 @@ class TargetOutputs:
     tables: dict[Path, Path]
     transform: Path | None
     is_map: bool
+    leader: int
 
 
 @dataclass(frozen=True)
@@ -125,7 +129,7 @@ def estimate_outputs(estimate: EstimatePlan, output_dir: Path) -> EstimateOutput
     base = output_dir.joinpath(*folders, "fmap", "_".join([*folders, f"fmapid-{estimate.label}"]))
     endings = {
         "fieldmap": "preproc_fieldmap",
-        "coefficients": "coeff_fieldmap",
+        "coeff": "coeff_fieldmap",
         "corrected": "epi_fieldmap" if first.suffix == "epi" else "magnitude_fieldmap",
         "mask": "brain_mask",
         "support": "support_fieldmap",
@@ -138,7 +142,7 @@ def estimate_outputs(estimate: EstimatePlan, output_dir: Path) -> EstimateOutput
         "B0FieldIdentifier": identifier,
         "Sources": [f"bids:raw:{source.relative}" for source in sources],
         "AnatomicalReference": images["corrected"].name,
-        "AssociatedCoefficients": [images["coefficients"].name],
+        "AssociatedCoefficients": [images["coeff"].name],
         "IntendedFor": sorted(f"bids:raw:{target.relative}" for target in estimate.targets),
         "SkullStripped": False,
     }
@@ -181,6 +185,7 @@ def target_outputs(
         tables={copy: originals[-1] for copy, originals in found.items() if originals},
         transform=transform if for_fmriprep else None,
         is_map=target.kind is Kind.MAP,
+        leader=estimate.targets.index(estimate.leader_of(target)),
     )
 
 

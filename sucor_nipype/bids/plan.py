@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from ..errors import SucorError
 from .index import BidsFile
-from .links import echo_order, gives_field
+from .links import echo_order, gives_field, scans_of
 
 # The file whose head position another takes, where its run has one. fMRIPrep's reference for a
 # BOLD run is also the sbref.
@@ -27,6 +27,10 @@ class EstimatePlan:
     reasons: Mapping[BidsFile, str]
     runs: Mapping[BidsFile, Hashable]
     anatomy: BidsFile | None = None
+
+    @property
+    def readout_times(self) -> list[float]:
+        return [scan.encoding.readout_time for scan in scans_of(self.sources)]
 
     def first_of(self, target: BidsFile) -> BidsFile:
         """The echo or part that speaks for all of a series."""

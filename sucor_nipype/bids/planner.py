@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ..errors import SucorError
+from ..errors import MissingMetadataError, SucorError
 from ..io.scans import distorted_alike, require_field
 from ..io.sidecars import shim_setting
 from ..options import Options
@@ -203,7 +203,7 @@ class Planner:
         peers = [f for f in links.series if (f.suffix, f.session) == ("dwi", file.session)]
         may_pair = file in peers and len(peers) > 1
         needed = may_pair or self.selection.from_anatomy
-        if file.problem and (needed or not file.problem.cause.startswith("lacks")):
+        if file.problem and (needed or not isinstance(file.problem, MissingMetadataError)):
             yield file.problem
         elif names and known.isdisjoint(names) and not any(f.problem for f in links.epis):
             cause = f"its B0FieldSource {names[0]!r} is no scan's B0FieldIdentifier"

@@ -109,9 +109,9 @@ def run(args: argparse.Namespace) -> int:
         solution = solve(scans, options, anatomy)
         result = assess(solution, options)
         if args.report or t1w:
-            from ..tasks.reporting import review, write_single_report
+            from ..tasks.reporting import review_with_t1w, write_single_report
 
-            reviewed = review(solution.field, result, [], t1w)
+            reviewed = review_with_t1w(solution.field, result, t1w)
             result = replace(result, record=reviewed.record)
             if args.report:
                 write_single_report(reviewed, args.output_dir)

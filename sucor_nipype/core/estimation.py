@@ -28,7 +28,7 @@ MIN_ATTENUATION = 0.15
 class AnatomyMatch:
     """How an anatomical image fits the one scan whose field came from it.
 
-    ``aligned`` is that image on the scan's grid. ``term`` is the correlation of the scan's
+    ``aligned`` is that image on the scan's grid. ``ncc`` is the correlation of the scan's
     detail with what it predicted, and ``support`` that in each place, from 0 to 100.
     ``sideways_mm`` is how far the two differ in shape across the PE axis, which no field could
     cause. ``air`` is the strength found for the field of its air, which physics puts near 1.
@@ -71,7 +71,25 @@ class FieldFit:
 
 
 def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:
-    """Estimate the field from non-negative volumes, at least two of which reveal it."""
+    """Estimate the field from non-negative volumes, at least two of which reveal it.
+
+    Parameters
+    ----------
+    volumes
+        One for each encoding, on any grids.
+    method, noise
+        ``"refined"`` or ``"ot"``; ``"field"`` or ``"background"``.
+
+    Returns
+    -------
+    FieldFit
+        In Hz, with the sign of `Encoding.voxels_per_hz`.
+
+    References
+    ----------
+    Chang H, Fitzpatrick JM (1992). A technique for accurate magnetic resonance imaging in the
+    presence of field inhomogeneities. IEEE Trans Med Imaging 11, 319-329.
+    """
     grid = WorkingGrid(volumes)
     scans = each(grid.take, volumes)
     pairs = linked_pairs([scan.shift * grid.zooms for scan in scans])

@@ -22,7 +22,6 @@ from ..io.sidecars import companions
 from ..options import APPLYING, options_from
 from ..tasks.correction import plan_correction
 from ..tasks.field_files import read_field
-from ..tasks.publishing import BOLDREF_FILE
 from .base import DIRECTIONS, SucorInterface, given, spec_with
 
 REMEDIES = Remedies("set the input pe_dir", "set the input readout_time", "leave it as it is")
@@ -55,13 +54,25 @@ class ApplySuCorOutputSpec(TraitedSpec):  # type: ignore[misc]
     out_file = File(desc="the corrected scan, in its own grid")
     out_fieldmap = File(desc="the field in Hz on that grid")
     out_transform = File(desc="the ITK affine from the field's head to the scan's")
+    out_boldref_transform = File(desc="the same, to the head in fMRIPrep's reference volume")
     out_motion = File(desc="the head's motion in each volume, if the scan was realigned")
     out_preview = File(desc="two volumes: a typical one before correction, and after")
     out_sidecar = File(desc="JSON that says how the field was coregistered")
 
 
 class ApplySuCor(SucorInterface):
-    """Correct a scan with a field, using the scan's own direction and readout time."""
+    """Correct a scan with a field, using the scan's own direction and readout time.
+
+    With neither ``reference`` nor ``transform``, the headers are trusted to align the two.
+
+    Notes
+    -----
+    The method, the units and the sign are those of `sucor_nipype.apply`.
+
+    Examples
+    --------
+    >>> ApplySuCor(in_file="bold.nii.gz", fieldmap="fieldmap.nii.gz").run()
+    """
 
     input_spec = ApplySuCorInputSpec
     output_spec = ApplySuCorOutputSpec
@@ -93,13 +104,15 @@ class ApplySuCor(SucorInterface):
             logging.getLogger("nipype.interface").warning("%s", message)
         like, typical = scan.series.image, correction.run.typical.data
         preview = np.stack([typical, correction.unwarper(any(correction.modulated))(typical)], -1)
-        itk.write_affine(folder / BOLDREF_FILE, correction.motion_for_fmriprep())
         outputs = {
             "out_file": correction.write(folder / f"{stem(path)}_sucor.nii.gz"),
             "out_fieldmap": write_image(
                 folder / "placed_fieldmap.nii.gz", image_like(like, correction.field)
             ),
             "out_transform": itk.write_affine(folder / "placement.txt", correction.motion),
+            "out_boldref_transform": itk.write_affine(
+                folder / "boldref.txt", correction.motion_for_fmriprep()
+            ),
             "out_preview": write_image(folder / "preview.nii.gz", image_like(like, preview)),
             "out_sidecar": write_json(folder / "placement.json", to_json(correction.record)),
         }

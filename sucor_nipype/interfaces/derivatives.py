@@ -1,87 +1,131 @@
-"""The last two nodes of each estimate in the BIDS-App. They are not public."""
+"""The last two nodes of each estimate in the BIDS-App. They are not public.
+
+They take every output of the nodes before them, as inputs named like ``scan0__out_file``.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import DynamicTraitedSpec, File, TraitedSpec, traits
+from nipype.interfaces.io import add_traits
 
+from ..core.registration.anatomical import Coregistrar
 from ..core.space.image import Image
 from ..io import itk
 from ..io.atomic import write_json, write_text
 from ..io.motion import read_motion
 from ..io.nifti import open_image
 from ..io.record import Record, TargetRecord, read_record, to_json
-from ..tasks.estimate_folder import EstimateFolder
-from ..tasks.publishing import CorrectedFiles, publish
+from ..qc import Assessment
+from ..tasks.estimate_folder import IMAGES
+from ..tasks.publishing import publish
 from ..tasks.reporting import Target, review
+from ..tasks.t1w_agreement import Agreement
 from .base import SucorInterface, given, spec_with
 
 PUBLISHED_FILE = "sucor_published.json"
 
 
-class QualityControlInputSpec(spec_with(())):  # type: ignore[misc]
-    sidecar = File(exists=True, mandatory=True, desc="of SuCor, with its other outputs beside it")
-    placements = traits.List(File(exists=True), usedefault=True, desc="of ApplySuCor, likewise")
+class GatheringInputSpec(DynamicTraitedSpec, spec_with(())):  # type: ignore[misc]
+    scans = traits.Int(0, usedefault=True, desc="how many were corrected")
+
+
+class Gathering(SucorInterface):
+    """An interface whose inputs are the outputs of other nodes."""
+
+    def accept(self, node: str, outputs: Sequence[str]) -> list[tuple[str, str]]:
+        """Add an input for each output of a node, and give the connections to make."""
+        names = [f"{node}__{output}" for output in outputs]
+        add_traits(self.inputs, names)
+        return list(zip(outputs, names, strict=True))
+
+    def outputs_of(self, node: str) -> dict[str, Any]:
+        """By their names without ``out_``, and with files as paths."""
+        prefix = f"{node}__"
+        return {
+            name.removeprefix(prefix).removeprefix("out_"): Path(v) if isinstance(v, str) else v
+            for name, v in self.inputs.trait_get().items()
+            if name.startswith(prefix) and given(v) is not None
+        }
+
+    def corrected_scans(self) -> list[dict[str, Any]]:
+        return [self.outputs_of(f"scan{number}") for number in range(self.inputs.scans)]
+
+
+class QualityControlInputSpec(GatheringInputSpec):
     t1w = File(exists=True)
     warnings = traits.List(traits.Str, usedefault=True, desc="more for the record")
 
 
 class QualityControlOutputSpec(TraitedSpec):  # type: ignore[misc]
-    sidecar = File()
-    figures = traits.List(File)
+    out_sidecar = File()
+    out_figures = traits.List(File)
 
 
-class QualityControl(SucorInterface):
-    """Register the T1w, take the measures, raise the flags and draw the figures."""
+class QualityControl(Gathering):
+    """Complete the measures, raise the flags and draw the figures."""
 
     input_spec = QualityControlInputSpec
     output_spec = QualityControlOutputSpec
 
     def work(self, folder: Path) -> dict[str, Any]:
-        field, estimate = EstimateFolder(Path(self.inputs.sidecar).parent).load()
-        t1w = open_image(Path(self.inputs.t1w)).opening() if given(self.inputs.t1w) else None
-        result = review(
-            field, estimate, [read_target(Path(name)) for name in self.inputs.placements], t1w
-        )
-        record = replace(result.record, warnings=[*self.inputs.warnings, *result.record.warnings])
+        field, estimate = read_estimate(self.outputs_of("estimate"))
+        record, agreement = estimate.record, None
+        if given(self.inputs.t1w) and not record.anatomy:
+            if found := self.outputs_of("t1w"):
+                t1w = open_image(Path(self.inputs.t1w)).opening()
+                anatomy = Coregistrar(t1w, record.measures.object_size_mm or 1.0)
+                to_t1w = itk.read_affine(found["transform"])
+                agreement = Agreement(anatomy, to_t1w, found["mi_before"], found["mi_after"])
+            record = replace(record, t1w_registered=agreement is not None)
+        record = replace(record, warnings=[*self.inputs.warnings, *record.warnings])
+        targets = [*map(read_target, self.corrected_scans())]
+        result = review(field, replace(estimate, record=record), targets, agreement)
         return {
-            "sidecar": write_json(folder / "sucor.json", to_json(record)),
-            "figures": [
+            "out_sidecar": write_json(folder / "sucor.json", to_json(result.record)),
+            "out_figures": [
                 write_text(folder / f"{kind}.svg", svg) for kind, svg in result.figures.items()
             ],
         }
 
 
-def read_target(placement: Path) -> Target:
-    preview = open_image(placement.with_name("preview.nii.gz"))
+def read_estimate(files: Mapping[str, Path]) -> tuple[Image, Assessment]:
+    field, corrected, mask, support, misplaced = (open_image(files[n]).single() for n in IMAGES)
+    pair, record = list(open_image(files["pair"]).volumes()), read_record(files["sidecar"], Record)
+    return field, Assessment(
+        corrected.data, mask.data > 0, support.data, misplaced.data, pair[:2], pair[2:], record
+    )
+
+
+def read_target(files: Mapping[str, Path]) -> Target:
+    preview = open_image(files["preview"])
     before, after = (Image(data, preview.affine) for data in preview.volumes())
     return Target(
         before,
         after,
-        itk.read_affine(placement.with_suffix(".txt")),
-        read_record(placement, TargetRecord),
-        next(map(read_motion, placement.parent.glob("*_timeseries.tsv")), None),
+        itk.read_affine(files["transform"]),
+        read_record(files["sidecar"], TargetRecord),
+        read_motion(files["motion"]) if "motion" in files else None,
     )
 
 
-class PublishInputSpec(spec_with(())):  # type: ignore[misc]
+class PublishInputSpec(GatheringInputSpec):
     outputs = traits.Any(mandatory=True, nohash=True, desc="an EstimateOutputs")
     options = traits.Any(mandatory=True, nohash=True)
-    fieldmap = File(exists=True, mandatory=True, desc="of SuCor, with its other outputs beside it")
-    sidecar = File(exists=True, mandatory=True)
-    figures = traits.List(File(exists=True), usedefault=True)
-    corrected = traits.List(File(exists=True), usedefault=True)
-    transforms = traits.List(File(exists=True), usedefault=True)
+    tables = traits.List(File(exists=True), usedefault=True, desc="the raw ones that it copies")
 
 
 class PublishOutputSpec(TraitedSpec):  # type: ignore[misc]
+    fieldmap = File()
     sidecar = File()
+    corrected = traits.List(File)
 
 
-class Publish(SucorInterface):
+class Publish(Gathering):
     """Copy an estimate's results into the output folder, under their BIDS names."""
 
     input_spec = PublishInputSpec
@@ -89,17 +133,18 @@ class Publish(SucorInterface):
     _always_run = True
 
     def work(self, folder: Path) -> dict[str, Any]:
-        inputs = self.inputs
+        outputs, checked = self.inputs.outputs, self.outputs_of("qc")
         publish(
-            inputs.outputs,
-            EstimateFolder(Path(inputs.fieldmap).parent),
-            [
-                CorrectedFiles(Path(a), Path(b))
-                for a, b in zip(inputs.corrected, inputs.transforms, strict=True)
-            ],
-            {Path(figure).stem: Path(figure) for figure in inputs.figures},
-            read_record(Path(inputs.sidecar), Record),
-            inputs.options,
+            outputs,
+            self.outputs_of("estimate"),
+            self.corrected_scans(),
+            {Path(figure).stem: Path(figure) for figure in checked["figures"]},
+            read_record(checked["sidecar"], Record),
+            self.inputs.options,
         )
-        write_json(folder / PUBLISHED_FILE, str(inputs.outputs.sidecar))
-        return {"sidecar": inputs.outputs.sidecar}
+        write_json(folder / PUBLISHED_FILE, str(outputs.sidecar))
+        return {
+            "fieldmap": outputs.images["fieldmap"],
+            "sidecar": outputs.sidecar,
+            "corrected": [target.image for target in outputs.targets],
+        }

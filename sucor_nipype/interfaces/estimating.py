@@ -5,12 +5,15 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from ..errors import SucorError
 from ..io import itk
 from ..io.encoding import Remedies
 from ..io.nifti import open_image, write_image
+from ..io.origin import Origin
+from ..io.record import read_record
 from ..io.scans import open_scans
 from ..io.sdcflows import coefficient_image
 from ..options import ESTIMATING, options_from
@@ -39,6 +42,9 @@ class SuCorInputSpec(spec_with(ESTIMATING)):  # type: ignore[misc]
     readout_times = InputMultiObject(
         traits.Float, desc="readout times in seconds, overriding the sidecars: one, or one a scan"
     )
+    origins = InputMultiObject(
+        File(exists=True), desc="each scan's out_origin, so that the record names the raw scans"
+    )
     anatomy = File(exists=True, desc="a T1w or T2w of the head, for a scan with no reverse scan")
     grid_reference = traits.Int(
         0, usedefault=True, desc="the scan whose grid and head position the outputs take"
@@ -52,6 +58,7 @@ class SuCorInputSpec(spec_with(ESTIMATING)):  # type: ignore[misc]
 class SuCorOutputSpec(TraitedSpec):  # type: ignore[misc]
     out_fieldmap = File(desc="the field in Hz")
     out_corrected = File(desc="the mean of the corrected scans")
+    out_uncorrected = File(desc="the mean of the opposed pair before correction, or the one scan")
     out_mask = File(desc="a brain mask")
     out_support = File(desc="how well the data support the field, from 0 to 100")
     out_misplaced = File(desc="the chance, in percent, that a voxel is left over 2 mm off")
@@ -75,6 +82,14 @@ class SuCor(SucorInterface):
 
     Only volumes with b=0 are used, where a bval file lies beside a scan. Lists among the outputs
     begin with the ``grid_reference``, and are otherwise in the order of ``in_files``.
+
+    Notes
+    -----
+    The method, the units and the sign are those of `sucor_nipype.estimate`.
+
+    Examples
+    --------
+    >>> field = SuCor(in_files=["AP.nii.gz", "PA.nii.gz"]).run().outputs
     """
 
     input_spec = SuCorInputSpec
@@ -84,6 +99,14 @@ class SuCor(SucorInterface):
         inputs, options = self.inputs, options_from(self.inputs, ESTIMATING)
         overrides = given(inputs.pe_dirs), given(inputs.readout_times), given(inputs.metadata)
         scans = open_scans([Path(name) for name in inputs.in_files], options, REMEDIES, *overrides)
+        if origins := given(inputs.origins):
+            if len(origins) != len(scans):
+                cause = f"there are {len(origins)}, for {len(scans)} scans"
+                raise SucorError("origins", cause, "Give one for each scan, in the same order")
+            scans = [
+                scan.extracted_from(read_record(Path(name), Origin))
+                for scan, name in zip(scans, origins, strict=True)
+            ]
         if not 0 <= inputs.grid_reference < len(scans):
             raise SucorError(
                 "grid_reference", f"there is no scan {inputs.grid_reference}", "Count from 0"
@@ -99,7 +122,10 @@ class SuCor(SucorInterface):
             "out_coeff": write_image(
                 saved.image("coefficients"), coefficient_image(solution.field, solution.fit.size)
             ),
-            "out_pair": saved.save_pair(solution, result),
+            "out_pair": saved.save_image(
+                "pair", solution, np.stack(result.before + result.after, -1)
+            ),
+            "out_uncorrected": saved.save_image("uncorrected", solution, result.uncorrected),
             "out_sidecar": saved.sidecar,
             "out_transforms": [
                 itk.write_affine(folder / f"motion_{number + 1:02}.txt", solution.motion_of(number))

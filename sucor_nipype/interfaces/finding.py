@@ -16,13 +16,14 @@ from ..io.atomic import write_json
 from ..io.content import content_of
 from ..io.gradients import read_bvals, write_table
 from ..io.nifti import header_like, open_image, stem, write_volumes
+from ..io.origin import Origin
+from ..io.record import to_json
 from ..io.scans import EpiFile, described
 from ..io.sidecars import read_metadata
-from ..options import READING, options_from
+from ..options import CHOOSING, READING, options_from
 from ..tasks.sources import choose_sources
 from .base import SucorInterface, given, spec_with
 
-CHOOSING = ("b0_threshold", "max_volumes")
 LOG = logging.getLogger("nipype.interface")
 
 
@@ -32,6 +33,10 @@ class FindFieldmapsInputSpec(spec_with(READING)):  # type: ignore[misc]
     sessions = InputMultiObject(traits.Str, desc="labels; by default, all")
     bids_filters = traits.Dict(desc="the content of a --bids-filter-file")
     pe_dirs = traits.Dict(desc="parts of names, and the direction of the scans that have them")
+    undistorted = InputMultiObject(traits.Str, desc="parts of the names of undistorted images")
+    from_anatomy = traits.Bool(
+        False, usedefault=True, desc="also plan fieldmap-less estimates, where no pair serves"
+    )
 
 
 class FindFieldmapsOutputSpec(TraitedSpec):  # type: ignore[misc]
@@ -44,10 +49,21 @@ class FindFieldmapsOutputSpec(TraitedSpec):  # type: ignore[misc]
     )
     targets = traits.List(traits.List(File), desc="for each estimate, the scans that it corrects")
     t1w = traits.List(traits.Either(File, None), desc="for each estimate, a T1w or None")
+    anatomy = traits.List(
+        traits.Either(File, None), desc="for each estimate, SuCor's anatomy, or None for a pair"
+    )
+    readout_times = traits.List(
+        traits.List(traits.Float), desc="for each estimate, its sources'; 0 if undistorted"
+    )
 
 
 class FindFieldmaps(SucorInterface):
-    """Plan a subject as the BIDS-App does. What cannot be used is logged."""
+    """Plan a subject as the BIDS-App does. What cannot be used is logged.
+
+    Examples
+    --------
+    >>> FindFieldmaps(bids_dir="bids", subject="01").run().outputs.sources
+    """
 
     input_spec = FindFieldmapsInputSpec
     output_spec = FindFieldmapsOutputSpec
@@ -59,6 +75,8 @@ class FindFieldmaps(SucorInterface):
             given(inputs.sessions) or (),
             given(inputs.bids_filters) or {},
             given(inputs.pe_dirs) or {},
+            given(inputs.undistorted) or (),
+            inputs.from_anatomy,
         )
         options = options_from(inputs, READING)
         plan = usable_plan(Path(inputs.bids_dir), inputs.subject, options, selection)
@@ -71,29 +89,38 @@ class FindFieldmaps(SucorInterface):
             "metadata": [[dict(file.metadata) for file in e.sources] for e in estimates],
             "targets": [[file.path for file in estimate.targets] for estimate in estimates],
             "t1w": [estimate.t1w and estimate.t1w.path for estimate in estimates],
+            "anatomy": [estimate.anatomy and estimate.anatomy.path for estimate in estimates],
+            "readout_times": [estimate.readout_times for estimate in estimates],
         }
 
 
 class ExtractB0InputSpec(spec_with(CHOOSING)):  # type: ignore[misc]
     in_file = File(exists=True, mandatory=True, desc="a 3D or 4D EPI scan")
     bval_file = File(exists=True, desc="its b-values; by default they are read from beside it")
+    metadata = traits.Dict(desc="the scan's sidecar; by default it is read from beside the scan")
 
 
 class ExtractB0OutputSpec(TraitedSpec):  # type: ignore[misc]
     out_file = File(desc="the chosen volumes")
     indices = traits.List(traits.Int, desc="their places in the scan, counted from 0")
     metadata = traits.Dict(desc="the scan's sidecar")
+    out_origin = File(desc="JSON that says where the volumes came from, for SuCor's origins")
 
 
 class ExtractB0(SucorInterface):
-    """Take from a scan the unweighted volumes that an estimate would use."""
+    """Take from a scan the unweighted volumes that an estimate would use.
+
+    Examples
+    --------
+    >>> ExtractB0(in_file="AP.nii.gz").run().outputs.indices
+    """
 
     input_spec = ExtractB0InputSpec
     output_spec = ExtractB0OutputSpec
 
     def work(self, folder: Path) -> dict[str, Any]:
         path, options = Path(self.inputs.in_file), options_from(self.inputs, CHOOSING)
-        series, metadata = open_image(path), read_metadata(path)
+        series, metadata = open_image(path), given(self.inputs.metadata) or read_metadata(path)
         encoding = Encoding(1, 1, 0.0)  # it plays no part in the choice
         if given(self.inputs.bval_file):
             bvals = read_bvals(Path(self.inputs.bval_file), series.count)
@@ -110,4 +137,11 @@ class ExtractB0(SucorInterface):
         if scan.bvals is not None:
             write_table(name.with_name(f"{stem(name)}.bval"), np.zeros(len(indices)))
         write_volumes(name, header, (volume.data for volume in sources.volumes.values()))
-        return {"out_file": name, "indices": indices, "metadata": metadata}
+        warnings = scan.content.warnings(scan.name) + sources.warnings
+        origin = Origin(str(path), indices, sources.weighted, warnings, sources.doubt)
+        return {
+            "out_file": name,
+            "indices": indices,
+            "metadata": metadata,
+            "out_origin": write_json(folder / "origin.json", to_json(origin)),
+        }

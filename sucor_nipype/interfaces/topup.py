@@ -44,7 +44,12 @@ class SuCorTopupOutputSpec(TraitedSpec):  # type: ignore[misc]
 
 
 class SuCorTopup(SucorInterface):
-    """Estimate a field from topup's inputs, and write topup's outputs and ITK warps."""
+    """Estimate a field from topup's inputs, and write topup's outputs and ITK warps.
+
+    Examples
+    --------
+    >>> SuCorTopup(in_file="both.nii.gz", encoding_file="acqparams.txt").run()
+    """
 
     input_spec = SuCorTopupInputSpec
     output_spec = SuCorTopupOutputSpec

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..core.space.types import Encoding
-from ..errors import SucorError
+from ..errors import MissingMetadataError, SucorError
 from ..options import Options
 from .text import as_number, plain
 
@@ -111,7 +111,7 @@ def read_encoding(
         remedy = (
             f"Add {'them' if missing[1:] else 'it'} to the JSON sidecar, or {' and '.join(advice)}"
         )
-        raise SucorError(name, f"lacks {' and '.join(missing)}", remedy)
+        raise MissingMetadataError(name, f"lacks {' and '.join(missing)}", remedy)
     if shape[axis] < 4:
         cause = f"has {shape[axis]} voxels along its PE axis {'ijk'[axis]}"
         raise SucorError(name, cause, f"Check its {DIRECTION}")

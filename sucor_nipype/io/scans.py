@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from .encoding import DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding
 from .gradients import read_bvals
 from .kinds import KIND_KEY, OVERRULE, Kind
 from .nifti import ImageFile, open_image
+from .origin import Origin
 from .sidecars import companions, is_in_raw_dataset, read_metadata, spare_metadata
 
 # Up to this b-value, a volume may still serve as a b=0.
@@ -37,6 +38,18 @@ class EpiFile:
     metadata: Mapping[str, Any] = field(default_factory=dict)
     selection: tuple[int, ...] | None = None
     content: Content = field(default_factory=Content)
+    origin: Origin | None = None
+
+    def extracted_from(self, origin: Origin) -> EpiFile:
+        """The same b=0 image, which messages and records then call by its raw scan's name."""
+        if len(origin.volumes) != self.series.count:
+            cause = f"has {self.series.count} volumes, and its origin lists {len(origin.volumes)}"
+            raise SucorError(self.series.name, cause, "Give both outputs of one ExtractB0")
+        series = replace(self.series, name=origin.path)
+        return replace(self, series=series, origin=origin, content=Content(stated=True))
+
+    def raw_index(self, index: int) -> int:
+        return self.origin.volumes[index] if self.origin else index
 
     @property
     def name(self) -> str:

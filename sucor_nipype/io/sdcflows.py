@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.space.image import Image
 from ..core.space.knots import fit_coefficients
-from ..core.space.rigid import rigid_matrix, voxel_sizes
+from ..core.space.rigid import rigid_about, voxel_sizes
 from ..core.space.types import Array
 
 KNOTS_ACROSS_OBJECT = 64
@@ -57,6 +57,4 @@ def never_parallel(motion: Array, knots_affine: Array, target: Array, centre: Ar
         return motion
     area = (voxel_sizes(knots_affine) * voxel_sizes(target)).max()
     diagonal = (knot_axes / voxel_sizes(knots_affine)[:, None]).sum(axis=0) / np.sqrt(3)
-    turn = rigid_matrix(np.r_[diagonal * 5 * PARALLEL_MM2 / area, 0, 0, 0])
-    turn[:3, 3] = centre - turn[:3, :3] @ centre
-    return motion @ turn
+    return motion @ rigid_about(np.r_[diagonal * 5 * PARALLEL_MM2 / area, 0, 0, 0], centre)

@@ -31,6 +31,14 @@ class Assessment:
     record: Record
 
     @property
+    def uncorrected(self) -> Array:
+        """The mean of the distorted scans, each at the brightness of the first."""
+        scans = self.before[:1] if self.record.anatomy else self.before
+        levels = [max(float(scan[self.mask].mean()), 1e-30) for scan in scans]
+        scaled = [scan * (levels[0] / level) for scan, level in zip(scans, levels, strict=True)]
+        return np.asarray(np.mean(scaled, axis=0), np.float32)
+
+    @property
     def images(self) -> list[Array]:
         return [self.corrected, self.mask.astype(np.uint8), self.support, self.misplaced]
 
@@ -55,13 +63,14 @@ def scan_record(solution: Solution, number: int) -> ScanRecord:
     rotation, translation = motion_parameters(
         members[0].motion, solution.field.affine, solution.fit.field.shape
     )
+    left_out = [scan.raw_index(member.index) for member in members if not member.used]
     return ScanRecord(
         name=scan.name,
         phase_encoding_direction=scan.encoding.code,
         total_readout_time=scan.encoding.readout_time,
         readout_time_source=scan.readout_source,
-        volumes=[member.index for member in members if member.used],
-        volumes_left_out=[member.index for member in members if not member.used],
+        volumes=[scan.raw_index(member.index) for member in members if member.used],
+        volumes_left_out=sorted([*left_out, *(scan.origin.weighted if scan.origin else ())]),
         rotation_degrees=rotation.tolist(),
         translation_mm=translation.tolist(),
         shim_setting=shim_setting(scan.metadata),

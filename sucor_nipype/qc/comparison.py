@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..core.registration.similarity import correlation
 from ..core.space.image import Image
 from ..core.space.separable import blur
 from ..core.space.types import Array
+from ..core.tissue.bias import relative_bias
 from ..core.tissue.statistics import tissue_level
 
 VOXELS_ACROSS = 64
@@ -103,22 +103,3 @@ class PairComparison:
     def featureless(self) -> Array:
         """Where the scans share no detail, so that only brightness could show a displacement."""
         return self.local_mean(np.multiply(*self.details), 2) < MIN_DETAIL**2
-
-
-def relative_bias(first: Array, second: Array) -> Array:
-    """The quadratic that best fits the log of two images' ratio, less its outliers."""
-    lines = (np.linspace(-1, 1, count, dtype=np.float32) for count in first.shape)
-    x, y, z = np.meshgrid(*lines, indexing="ij", sparse=True)
-    terms = [x**a * y**b * z**c for a, b, c in product(range(3), repeat=3) if a + b + c <= 2]
-    bright = np.argwhere(np.minimum(first, second) > 0.3)
-    if len(bright) < 100:
-        return np.zeros_like(first)
-    voxels = tuple(bright[:: len(bright) // 5000 + 1].T)
-    design = np.array([np.broadcast_to(term, first.shape)[voxels] for term in terms], float)
-    ratio, fitted = np.log(first[voxels] / second[voxels]), np.zeros(len(voxels[0]))
-    for _ in range(4):
-        weighted = design / (1 + np.square((ratio - fitted) / 0.15))
-        weights = np.linalg.solve(weighted @ design.T + 0.01 * np.eye(10), weighted @ ratio)
-        fitted = weights @ design
-    smooth = sum(np.float32(weight) * term for weight, term in zip(weights, terms, strict=True))
-    return np.clip(smooth, np.float32(fitted.min()), np.float32(fitted.max()))

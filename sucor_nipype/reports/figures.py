@@ -14,6 +14,7 @@ import PIL.Image
 from ..core.space.image import Image
 from ..core.space.separable import blur
 from ..core.space.types import Array
+from ..core.tissue.bias import bias_field
 from .mosaic import Mosaic
 from .templating import render
 
@@ -110,12 +111,9 @@ class Figures:
     def edges(self, t1w: Image) -> str:
         """The border of the T1w's white matter, which in a brain mask is its brightest 40 %."""
         picture, inside = self.mosaic.sample(t1w, order=1), self.brain.astype(np.float32)
-        both = Image(np.stack([picture * inside, inside]), np.diag([8.0, 1, 1, 1]))
-        coarse = Image(blur(both.shrunk(8).data, [0, 2.7, 2.7]), both.affine)
-        signal, share = coarse.grown(both.data.shape)
-        shading = signal / (share + 1e-6)
+        bias = bias_field(picture[None], inside[None], [0, 22, 22], 1e-6)
         inner = blur(inside[None], [0, 0.7, 0.7]) > 0.9
-        flat = blur(picture / (shading + 1e-6) * inner, [0, 1, 1])[0]
+        flat = blur(picture / (bias + 1e-6) * inner, [0, 1, 1])[0]
         return self.path(flat, float(np.percentile(flat[self.brain], 60)))
 
     @staticmethod

@@ -7,7 +7,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,10 +21,8 @@ from ..io.atomic import write_json
 from ..io.nifti import write_image
 from ..io.text import read_json
 from . import phantoms
-from .anatomicals import scan_with_anatomy
-from .head import simulated_head
-from .kspace import Protocol, Session
-from .scanner import STILL, Scanner, with_noise
+from .anatomicals import anatomical, scan_with_anatomy
+from .kspace import STILL, Protocol, Session, with_noise
 
 NAME = "SuCor demo"
 REPETITION_TIME = 2.0
@@ -100,33 +98,25 @@ def write_gradient_echoes(root: Path) -> Truth:
 
 
 def write_spin_echoes(root: Path) -> Truth:
-    head, generator = simulated_head(), np.random.default_rng(0)
-    scanner = Scanner(head, (80, 92, 64), 2.4)
-
-    save = partial(save_scan, root / "sub-demo")
-    save("anat/T1w", with_noise(head.t1w, 60, generator), head.affine)
+    generator, save = np.random.default_rng(0), partial(save_scan, root / "sub-demo")
+    session = Session(phantoms.head(generator), (80, 92, 64), (2.4,) * 3, (0, 0, 12))
+    t1w = anatomical(session.phantom, "T1w", generator, STILL)
+    save("anat/T1w", t1w.get_fdata(), t1w.affine)
     for label, direction, motion in (
         ("AP", "j-", STILL),
         ("PA", "j", (0.8, -0.5, 0.6, 0.7, 0, -0.5)),
     ):
-        volume = with_noise(scanner.distorted(direction, 0.05, motion), 40, generator)
+        volume = session.scan(Protocol(), direction, 0.05, generator, motion)
         encoding = {"PhaseEncodingDirection": direction, "TotalReadoutTime": 0.05}
         save(
-            f"fmap/dir-{label}_epi", volume, scanner.affine, **encoding, B0FieldIdentifier="pepolar"
+            f"fmap/dir-{label}_epi", volume, session.affine, **encoding, B0FieldIdentifier="pepolar"
         )
 
-    coarser = Scanner(head)
-    bold = coarser.distorted(
-        "j-", 0.04, (-1.5, 0.5, 1, 1, -1.5, 1), signal=np.sqrt(head.t2w.clip(0) * 0.75) * head.brain
-    )
-    series = np.stack([with_noise(bold, 50, generator) for _ in range(6)], axis=-1)
+    coarser = replace(session, shape=(64, 76, 52), zooms=(3.0,) * 3)
+    protocol = Protocol(spin_echo=False, echo_time=0.03, snr=np.inf)
+    bold = coarser.scan(protocol, "j-", 0.04, generator, (-1.5, 0.5, 1, 1, -1.5, 1))
+    series = np.stack([with_noise(bold, 20, generator) for _ in range(6)], axis=-1)
     timing = {"TotalReadoutTime": 0.04, "RepetitionTime": REPETITION_TIME, "TaskName": "rest"}
-    save(
-        "func/task-rest_bold",
-        series,
-        coarser.affine,
-        **timing,
-        PhaseEncodingDirection="j-",
-        B0FieldSource="pepolar",
-    )
-    return Truth(scanner.sample(head.field), scanner.sample(head.brain) > 0.5, scanner.affine)
+    links = {"PhaseEncodingDirection": "j-", "B0FieldSource": "pepolar"}
+    save("func/task-rest_bold", series, coarser.affine, **timing, **links)
+    return Truth(*session.truth(), session.affine)

@@ -218,3 +218,9 @@ def power_sums(weights: Array, bases: Array, count: int) -> Array:
     for power in range(1, stride):
         np.multiply(long[power - 1], short[-1], out=long[power])
     return (long.transpose(1, 0, 2) @ short.transpose(1, 2, 0)).reshape(len(bases), -1)[:, :count]
+
+
+def with_noise(volume: Array, sigma: float, random: Generator) -> Array:
+    """The magnitude of a real image with complex noise."""
+    real, imaginary = sigma * random.standard_normal((2, *volume.shape), np.float32)
+    return np.hypot(volume + real, imaginary).astype(np.float32)

@@ -79,9 +79,8 @@ def solve(scans: Sequence[EpiFile], options: Options, anatomy: ImageFile | None 
         ):
             members.append(Member(number, index, within @ motion, status is VolumeStatus.USED))
             if status is not VolumeStatus.USED:
-                warnings.append(
-                    f"{scans[number].name}: volume {index} was left out: {LEFT_OUT[status]}."
-                )
+                name, raw = scans[number].name, scans[number].raw_index(index)
+                warnings.append(f"{name}: volume {raw} was left out: {LEFT_OUT[status]}.")
         if 2 * mean.statuses.count(VolumeStatus.FOREIGN) >= len(group):
             chosen[group[0][0]].doubt = UNLIKE_VOLUMES.format(name=scans[group[0][0]].name)
     for number, sources in enumerate(chosen):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,34 +13,27 @@ from ..io import itk
 from ..io.atomic import copy_file, write_json, write_text
 from ..io.content import read_context
 from ..io.gradients import read_bvals, read_bvecs, write_table
-from ..io.motion import motion_path
+from ..io.motion import motion_path, read_motion, write_motion
 from ..io.nifti import open_image
 from ..io.record import Record, to_json
 from ..io.sdcflows import never_parallel
 from ..options import Options
-from .estimate_folder import EstimateFolder
 
-# Beside a coregistration: the same for the head position of fMRIPrep's reference.
-BOLDREF_FILE = "boldref.txt"
-
-
-@dataclass(frozen=True)
-class CorrectedFiles:
-    image: Path
-    transform: Path
+# The outputs of an interface, by their names without ``out_``.
+Files = Mapping[str, Path]
 
 
 def publish(
     outputs: EstimateOutputs,
-    estimate: EstimateFolder,
-    corrected: Sequence[CorrectedFiles],
+    estimate: Files,
+    corrected: Sequence[Files],
     figures: Mapping[str, Path],
     record: Record,
     options: Options,
 ) -> None:
     outputs.sidecar.unlink(missing_ok=True)
     for kind, path in outputs.images.items():
-        copy_file(estimate.image(kind), path)
+        copy_file(estimate[kind], path)
     for stale in figure_path(outputs.sidecar, "").parent.glob(
         figure_path(outputs.sidecar, "*").name
     ):
@@ -50,13 +43,14 @@ def publish(
     for target, files in zip(outputs.targets, corrected, strict=True):
         modulated = options.jacobian and not target.is_map
         applied = {"Interpolation": options.interpolation, "JacobianModulation": modulated}
-        applied |= {"Realigned": True} if motion_path(files.image).exists() else {}
+        applied |= {"Realigned": True} if "motion" in files else {}
+        files = {**files, "boldref_transform": corrected[target.leader]["boldref_transform"]}
         publish_target(replace(target, metadata=target.metadata | applied), files, estimate)
     write_json(outputs.sidecar, outputs.metadata | to_json(record))
 
 
-def publish_target(target: TargetOutputs, files: CorrectedFiles, estimate: EstimateFolder) -> None:
-    series = open_image(files.image)
+def publish_target(target: TargetOutputs, files: Files, estimate: Files) -> None:
+    series = open_image(files["file"])
     readers = {".bval": read_bvals, ".bvec": read_bvecs}
     for copy, original in target.tables.items():
         if copy.suffix in readers:
@@ -64,18 +58,17 @@ def publish_target(target: TargetOutputs, files: CorrectedFiles, estimate: Estim
         else:
             types = (name.replace("norf", "noRF") for name in read_context(original, series.count))
             write_text(copy, "".join(f"{line}\n" for line in ("volume_type", *types)))
-    copy_file(files.image, target.image)
+    copy_file(files["file"], target.image)
     # The table of an earlier, realigned run would no longer describe this image.
     for suffix in ".tsv", ".json":
-        if (made := motion_path(files.image).with_suffix(suffix)).exists():
-            copy_file(made, motion_path(target.image).with_suffix(suffix))
-        else:
-            motion_path(target.image).with_suffix(suffix).unlink(missing_ok=True)
+        motion_path(target.image).with_suffix(suffix).unlink(missing_ok=True)
+    if "motion" in files:
+        write_motion(motion_path(target.image), read_motion(files["motion"]))
     if target.transform:
-        knots = open_image(estimate.image("coefficients"))
+        knots = open_image(estimate["coeff"])
         centre = knots.affine[:3, :3] @ (np.array(knots.shape) - 1) / 2 + knots.affine[:3, 3]
         motion = never_parallel(
-            itk.read_affine(files.transform.with_name(BOLDREF_FILE)),
+            itk.read_affine(files["boldref_transform"]),
             knots.affine,
             series.affine,
             centre,

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.registration.anatomical import AnatomicalFit, Coregistrar
 from ..core.space.image import Image
 from ..core.space.types import Array
 from ..io.atomic import write_text
@@ -21,6 +20,7 @@ from ..qc.metrics import run_measures
 from ..reports.figures import Figures
 from ..reports.plots import motion_plot
 from ..reports.report import Section, write_report
+from .t1w_agreement import Agreement, compare_with_t1w
 
 BEFORE_AND_AFTER = ("Before", "After")
 
@@ -43,8 +43,9 @@ class QualityControl:
 
 
 def review(
-    field: Image, estimate: Assessment, targets: Sequence[Target], t1w: Image | None
+    field: Image, estimate: Assessment, targets: Sequence[Target], agreement: Agreement | None
 ) -> QualityControl:
+    """The record with the T1w's and the targets' measures, and the figures."""
     record, affine = estimate.record, field.affine
     size, mask = record.measures.object_size_mm or 1.0, Image(estimate.mask, affine)
     before, after = (
@@ -53,9 +54,8 @@ def review(
     corrected = Image(estimate.corrected, affine)
 
     # An image that the field was fitted to cannot judge it.
-    anatomy = Coregistrar(t1w, size) if t1w and not record.anatomy else None
-    fit = anatomy.search(corrected, estimate.mask) if anatomy else None
-    aligned = anatomy.t1w.moved(fit.motion) if anatomy and fit else None
+    agreement = None if record.anatomy else agreement
+    aligned = agreement.aligned if agreement else None
     draw = Figures(mask, axis_of(record.scans[0].phase_encoding_direction), size)
     figures = {
         "field": draw.field(field, aligned or corrected),
@@ -73,34 +73,27 @@ def review(
         imbalance = PairComparison(estimate.after, measured, size).imbalance()
         figures["loss"] = draw.imbalance(imbalance, corrected)
     measures = record.measures
-    if anatomy and fit and aligned:
-        first, second = (
-            image.data / max(image.data[estimate.mask].mean(), 1e-30) for image in before
-        )
-        uncorrected = anatomy.information_before(Image(first + second, affine), estimate.mask, fit)
-        measures = replace(measures, t1w_mi_before=uncorrected, t1w_mi_after=fit.information)
+    if agreement and aligned:
+        measures = replace(measures, t1w_mi_before=agreement.before, t1w_mi_after=agreement.after)
         figures["anatomy"] = draw.flicker(
             [before[0], after[0]], BEFORE_AND_AFTER, draw.edges(aligned)
         )
 
     reviewed = []
     for number, target in enumerate(targets, 1):
-        target_record, figures[f"target{number}"] = review_target(target, mask, size, anatomy, fit)
+        target_record, figures[f"target{number}"] = review_target(target, mask, size, agreement)
         reviewed.append(target_record)
         if target.rows is not None:
             figures[f"motion{number}"] = motion_plot(target.rows)
     measures = replace(measures, **run_measures(reviewed))
-    registered = None if anatomy is None else fit is not None
     return QualityControl(
-        with_status(
-            replace(record, measures=measures, targets=reviewed, t1w_registered=registered)
-        ),
+        with_status(replace(record, measures=measures, targets=reviewed)),
         figures,
     )
 
 
 def review_target(
-    target: Target, mask: Image, size: float, anatomy: Coregistrar | None, fit: AnatomicalFit | None
+    target: Target, mask: Image, size: float, agreement: Agreement | None
 ) -> tuple[TargetRecord, str]:
     affine, shape = target.after.affine, target.after.data.shape
     moved = Image(mask.data.astype(np.float32), mask.affine).moved(target.motion)
@@ -108,8 +101,8 @@ def review_target(
     brain = brain if brain.any() else np.ones(shape, bool)
     draw = Figures(Image(brain, affine), axis_of(target.record.phase_encoding_direction), size)
     record, edges = target.record, ""
-    if anatomy and fit:
-        motion = target.motion @ fit.motion
+    if agreement:
+        anatomy, motion = agreement.anatomy, target.motion @ np.linalg.inv(agreement.to_t1w)
         before, after = (
             anatomy.outline_information(image, brain, motion)
             for image in (target.before, target.after)
@@ -132,3 +125,14 @@ def write_single_report(reviewed: QualityControl, folder: Path) -> Path:
     return write_report(
         folder / "report.html", "SuCor", [Section("estimate", reviewed.record, figures)]
     )
+
+
+def review_with_t1w(field: Image, estimate: Assessment, t1w: Image | None) -> QualityControl:
+    """`review` for a lone estimate, whose T1w is yet to be registered."""
+    agreement = None
+    if t1w and not estimate.record.anatomy:
+        arrays = estimate.uncorrected, estimate.corrected, estimate.mask.astype(np.float32)
+        agreement = compare_with_t1w(t1w, *(Image(data, field.affine) for data in arrays))
+        record = replace(estimate.record, t1w_registered=agreement is not None)
+        estimate = replace(estimate, record=record)
+    return review(field, estimate, [], agreement)

@@ -38,7 +38,9 @@ def choose_sources(scan: EpiFile, options: Options) -> Sources:
     if problem := scan.why_no_source(options):
         raise problem
     sources, indices = Sources(), scan.unweighted(options)
-    if scan.series.count > 1 and not scan.content.is_time_series:
+    if scan.origin:
+        sources.warnings, sources.doubt = [*scan.origin.warnings], scan.origin.doubt
+    elif scan.series.count > 1 and not scan.content.is_time_series:
         indices = confirmed(scan, indices, options, sources)
     indices, spoiled = indices[: options.max_volumes], 0
     for index, data in zip(indices, scan.series.volumes(indices), strict=True):

@@ -11,7 +11,6 @@ from ..core.space.image import Image
 from ..core.space.types import Array
 from ..core.tissue.masking import brain_mask
 from ..core.tissue.statistics import diameter
-from ..errors import SucorError
 from ..io.gradients import read_bvals
 from ..io.nifti import ImageFile
 from ..io.sidecars import companions
@@ -20,13 +19,16 @@ from .runs import finite
 
 @dataclass(frozen=True)
 class Agreement:
-    """``to_t1w`` takes world points of the corrected scan, on whose grid the arrays are."""
+    """``to_t1w`` takes world points of the corrected scan. The rest is mutual information."""
 
+    anatomy: Coregistrar
     to_t1w: Array
-    aligned: Array
-    mask: Array
     before: float
     after: float
+
+    @property
+    def aligned(self) -> Image:
+        return self.anatomy.t1w.moved(np.linalg.inv(self.to_t1w))
 
 
 def unweighted_volume(series: ImageFile, tables: ImageFile) -> Image:
@@ -37,14 +39,13 @@ def unweighted_volume(series: ImageFile, tables: ImageFile) -> Image:
 
 
 def compare_with_t1w(
-    t1w: ImageFile, before: Image, after: Image, brain: Image | None = None
-) -> Agreement:
+    t1w: Image, before: Image, after: Image, brain: Image | None = None
+) -> Agreement | None:
+    """None if the T1w cannot be aligned to the corrected scan."""
     grid, size = (after.affine, after.data.shape), diameter(after)
     mask = brain_mask(after, size) if brain is None else brain.on_grid(*grid) > 0.5
-    anatomy = Coregistrar(t1w.opening(), size)
+    anatomy = Coregistrar(t1w, size)
     if not mask.any() or (fit := anatomy.search(after, mask)) is None:
-        remedy = "Check that it is of the same head, and that any mask covers the brain"
-        raise SucorError(t1w.name, "could not be aligned to the scan", remedy)
+        return None
     uncorrected = anatomy.information_before(Image(before.on_grid(*grid), after.affine), mask, fit)
-    aligned = anatomy.t1w.moved(fit.motion).shrunk(float(after.zooms.min()) / 1.5).on_grid(*grid)
-    return Agreement(np.linalg.inv(fit.motion), aligned, mask, uncorrected, fit.information)
+    return Agreement(anatomy, np.linalg.inv(fit.motion), uncorrected, fit.information)

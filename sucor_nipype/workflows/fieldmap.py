@@ -38,28 +38,32 @@ def init_sucor_wf(
 ) -> LiterateWorkflow:
     """Estimate a field from scans of opposite polarity, where sdcflows would run TOPUP.
 
-    No file is read while the graph is built. ``sloppy``, ``debug`` and ``topup_config`` have no
-    effect. Of ``kwargs``, SuCor's ``method``, ``noise`` and ``b0_threshold`` are used.
+    No file is read while the graph is built.
 
-    Inputs
-    ------
-    in_data
-        3D or 4D EPI files.
-    metadata
-        Their sidecars, as dictionaries.
+    Parameters
+    ----------
+    grid_reference
+        The scan, counted from 0, whose grid and head position the outputs take.
+    use_metadata_estimates, fallback_total_readout_time
+        Whether to accept estimated readout times, and the one in seconds of scans that give none.
+    omp_nthreads
+        The threads of the estimate.
+    sloppy, debug, topup_config
+        Accepted, and without effect.
+    name
+        The workflow's.
+    max_vols_per_pe
+        The most volumes to use of each scan.
+    **kwargs
+        SuCor's ``method``, ``noise`` and ``b0_threshold``. Others are passed over.
 
-    Outputs
+    Returns
     -------
-    fmap, fmap_ref, fmap_mask
-        The field in Hz, the mean corrected scan and a brain mask, on the reference's grid.
-    fmap_coeff
-        The field as B-spline coefficients.
-    method
-        The name of the kind of estimate, for reports.
-    out_warps, jacobians, xfms
-        For each volume used, its warp, Jacobian and motion in FSL's formats.
-    sidecar
-        JSON with the motion, measures, warnings and flags.
+    LiterateWorkflow
+        Its ``inputnode`` takes 3D or 4D EPI files as ``in_data``, and their sidecars as
+        ``metadata``. Its ``outputnode`` has the field in Hz as ``fmap``, with ``fmap_ref``,
+        ``fmap_mask`` and ``fmap_coeff``; the ``method``, for reports; each volume's ``out_warps``,
+        ``jacobians`` and ``xfms`` in FSL's formats; and the record as ``sidecar``.
     """
     interface = SuCor(
         grid_reference=grid_reference,

@@ -3,32 +3,22 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Mapping, Sequence
-from math import prod
 from pathlib import Path
 from typing import Any
 
 from nipype import logging
-from nipype.interfaces.utility import Merge, Select
+from nipype.interfaces.utility import IdentityInterface, Merge
 from nipype.pipeline.engine import Node, Workflow
 from niworkflows.engine.workflows import LiterateWorkflow
 
-from ..bids.derivatives import check_destination, describe_dataset, estimate_outputs
-from ..bids.index import BidsFile
-from ..bids.links import scans_of
-from ..bids.plan import EstimatePlan, SubjectPlan
+from ..bids.derivatives import check_destination, describe_dataset
+from ..bids.plan import SubjectPlan
 from ..bids.planner import usable_plan
 from ..bids.selection import Selection
-from ..interfaces import ApplySuCor, SuCor
-from ..interfaces.base import SucorInterface
-from ..interfaces.derivatives import Publish, QualityControl
-from ..io.nifti import stem
-from ..options import APPLYING, ESTIMATING, Options
+from ..options import Options
 from ..reports.methods import correction_text, estimation_text
-
-BASE_GB = 0.3
-BYTES_PER_VOXEL = 150
+from .estimate import OUTPUTS, estimate_wf
 
 
 def init_subject_wf(
@@ -47,16 +37,36 @@ def init_subject_wf(
 ) -> LiterateWorkflow:
     """Estimate every field of a subject, correct its scans, and write BIDS derivatives.
 
-    The scans are found, and the output folder described, when the workflow is built. Scans that
-    cannot be used are logged; if no estimate is left, the first reason is raised.
+    The scans are found when the workflow is built, by the code behind `FindFieldmaps`, and the
+    output folder is described then too. Each field gets a workflow of `ExtractB0`, `SuCor`,
+    `ApplySuCor` and `T1wAgreement` nodes. Scans that cannot be used are logged.
 
     Parameters
     ----------
+    bids_dir, output_dir
+        The raw dataset, and the folder for the derivatives.
+    subject
+        A label, with or without ``sub-``.
     sessions, bids_filters, pe_dirs, undistorted, from_anatomy
         As ``--session-label``, the content of ``--bids-filter-file``, ``--pe-dir``,
         ``--undistorted`` and ``--from-anatomy``.
+    omp_nthreads
+        The threads of each node.
+    name
+        The workflow's; by default it is made from the subject's label.
     **options
         The BIDS-App's options by their Python names, such as ``method`` or ``b0_threshold``.
+
+    Returns
+    -------
+    LiterateWorkflow
+        Its ``outputnode`` has lists of files in ``output_dir``: ``fieldmaps`` in Hz, their
+        ``sidecars`` with the QC status, and the ``corrected`` scans.
+
+    Raises
+    ------
+    SucorError
+        If no field can be estimated, with the first reason.
     """
     root, destination, chosen = (
         Path(os.path.abspath(bids_dir)),
@@ -69,7 +79,9 @@ def init_subject_wf(
     for message in (*plan.problems, *plan.notes):
         logging.getLogger("nipype.workflow").warning("%s", message)
     describe_dataset(root, destination)
-    return planned_wf(plan, destination, chosen, omp_nthreads, name)
+    workflow = planned_wf(plan, destination, chosen, omp_nthreads, name)
+    gather(workflow, [workflow.get_node(estimate.label) for estimate in plan.estimates])
+    return workflow
 
 
 def subject_wf_name(subject: str) -> str:
@@ -92,115 +104,12 @@ def planned_wf(
     return workflow
 
 
-def estimate_wf(
-    estimate: EstimatePlan, output_dir: Path, options: Options, threads: int
-) -> Workflow:
-    sources, targets = estimate.sources, estimate.targets
-    sucor = node_for(
-        SuCor(
-            in_files=[str(source.path) for source in sources],
-            metadata=[dict(source.metadata) for source in sources],
-            **stated_times(sources),
-            **{key: getattr(options, key) for key in ESTIMATING},
-        ),
-        "sucor", threads, sources,
-    )  # fmt: skip
-    if estimate.anatomy:
-        sucor.inputs.anatomy = str(estimate.anatomy.path)
-    review = node_for(QualityControl(warnings=estimate.warnings), "review", 1, sources[:1])
-    if estimate.t1w:
-        review.inputs.t1w = str(estimate.t1w.path)
-    publish = node_for(
-        Publish(outputs=estimate_outputs(estimate, output_dir), options=options), "publish", 1, []
-    )
-
-    workflow = Workflow(name=estimate.label)
-    workflow.connect([
-        (sucor, review, [("out_sidecar", "sidecar")]),
-        (sucor, publish, [("out_fieldmap", "fieldmap")]),
-        (review, publish, [("sidecar", "sidecar"), ("figures", "figures")]),
-    ])  # fmt: skip
-
-    appliers = {target: apply_node(target, options, threads) for target in targets}
-    for target, applier in appliers.items():
-        workflow.connect(sucor, "out_fieldmap", applier, "fieldmap")
-        place_by_leader(workflow, estimate, target, sucor, appliers)
-
-    # fMRIPrep's reference for a run is its sbref, if it has one.
-    seen_by_fmriprep = [appliers[estimate.leader_of(target)] for target in targets]
-    gathered = (
-        (appliers.values(), "out_sidecar", review, "placements"),
-        (appliers.values(), "out_file", publish, "corrected"),
-        (seen_by_fmriprep, "out_transform", publish, "transforms"),
-    )
-    for nodes, output, consumer, into in gathered if targets else ():
-        merge = Node(Merge(len(targets)), name=f"merge_{into}", run_without_submitting=True)
-        for number, node in enumerate(nodes, 1):
-            workflow.connect(node, output, merge, f"in{number}")
-        workflow.connect(merge, "out", consumer, into)
-    return workflow
-
-
-def place_by_leader(
-    workflow: Workflow,
-    estimate: EstimatePlan,
-    target: BidsFile,
-    sucor: Node,
-    appliers: Mapping[BidsFile, Node],
-) -> None:
-    """Echoes and parts lie, and move, as the first of them does. That one may have moved on."""
-    applier, first = appliers[target], estimate.first_of(target)
-    if first is not target:
-        workflow.connect(appliers[first], "out_transform", applier, "transform")
-        if applier.inputs.realign:
-            workflow.connect(appliers[first], "out_motion", applier, "motion")
-        return
-    leader = estimate.leader_of(target)
-    into = "start" if target.is_time_series else "transform"
-    if leader is not target:
-        workflow.connect(appliers[leader], "out_transform", applier, into)
-        workflow.connect(appliers[leader], "out_file", applier, "reference")
-    elif target in estimate.sources and applier.inputs.register:
-        index = estimate.sources.index(target)
-        pick = Node(Select(index=index), name=f"motion_{applier.name}", run_without_submitting=True)
-        workflow.connect(sucor, "out_transforms", pick, "inlist")
-        workflow.connect(pick, "out", applier, into)
-    else:
-        workflow.connect(sucor, "out_corrected", applier, "reference")
-
-
-def stated_times(sources: Sequence[BidsFile]) -> dict[str, list[float]]:
-    """A time of 0 is taken only as an input of its own, and not from a raw sidecar."""
-    times = [scan.encoding.readout_time for scan in scans_of(sources)]
-    return {} if all(times) else {"readout_times": times}
-
-
-def apply_node(target: BidsFile, options: Options, threads: int) -> Node:
-    interface = ApplySuCor(
-        in_file=str(target.path),
-        metadata=dict(target.metadata),
-        **{key: getattr(options, key) for key in APPLYING},
-    )
-    return node_for(interface, apply_node_name(target), threads, [target])
-
-
-def apply_node_name(target: BidsFile) -> str:
-    return "apply_" + re.sub(r"[^A-Za-z0-9-]", "_", stem(target.path))
-
-
-def node_for(
-    interface: SucorInterface,
-    name: str,
-    threads: int,
-    files: Sequence[BidsFile],
-) -> Node:
-    """A node that declares its memory, and notes why it failed."""
-    interface.inputs.num_threads = threads
-    interface.notes_problems = True
-    voxels = sum(prod(scan.series.shape) for scan in scans_of(files))
-    node = Node(
-        interface, name=name, n_procs=threads, mem_gb=BASE_GB + voxels * BYTES_PER_VOXEL / 2**30
-    )
-    # Later nodes read a node's folder as a whole.
-    node.config = {"execution": {"remove_unnecessary_outputs": False}}
-    return node
+def gather(workflow: Workflow, estimates: Sequence[Workflow]) -> None:
+    """Give a subject's workflow its ``outputnode``."""
+    fields = ["fieldmaps", "sidecars", "corrected"]
+    outputnode = Node(IdentityInterface(fields=fields), name="outputnode")
+    for output, field in zip(OUTPUTS, fields, strict=True):
+        merge = Node(Merge(len(estimates)), name=f"merge_{field}", run_without_submitting=True)
+        for number, estimate in enumerate(estimates, 1):
+            workflow.connect(estimate, f"outputnode.{output}", merge, f"in{number}")
+        workflow.connect(merge, "out", outputnode, field)

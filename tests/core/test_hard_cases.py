@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from sucor_nipype import SucorError, estimate
-from sucor_nipype.simulation.scanner import STILL
+from tests.scanner import STILL
 from tests.support import (
     OPPOSED,
     acquire,

@@ -8,7 +8,7 @@ import pytest
 from scipy import ndimage
 
 from sucor_nipype import SucorError, apply, restore
-from sucor_nipype.core.registration.rigid import RigidRegistration
+from sucor_nipype.core.registration.epi import EpiRegistration
 from sucor_nipype.core.space.rigid import rigid_matrix
 from sucor_nipype.interfaces import ApplySuCor
 from tests.support import (
@@ -91,7 +91,7 @@ def test_the_field_moves_with_the_head():
 
 def test_a_fit_worse_than_the_headers_is_dropped_and_said(monkeypatch, capsys):
     monkeypatch.setattr(
-        RigidRegistration, "align", lambda *_, **__: rigid_matrix(np.r_[0.3, 0, 0, 20, 0, 0])
+        EpiRegistration, "align", lambda *_, **__: rigid_matrix(np.r_[0.3, 0, 0, 20, 0, 0])
     )
     save_scan("scan.nii", small_pair()[0], "j")
     nb.save(small_estimate().fieldmap, "field.nii")
@@ -116,7 +116,7 @@ def test_a_fit_worse_than_the_headers_is_dropped_and_said(monkeypatch, capsys):
 
 
 def test_a_record_says_headers_where_they_were_kept(monkeypatch):
-    monkeypatch.setattr(RigidRegistration, "align", lambda *_, **__: rigid_matrix(np.eye(6)[3] / 9))
+    monkeypatch.setattr(EpiRegistration, "align", lambda *_, **__: rigid_matrix(np.eye(6)[3] / 9))
     nb.save(small_estimate().fieldmap, "field.nii")
     nb.save(apply(small_pair()[0], small_estimate().fieldmap, "j", 0.05), "head.nii")
     scan = save_scan("scan.nii", small_pair()[0], "j")

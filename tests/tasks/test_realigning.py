@@ -19,7 +19,7 @@ from sucor_nipype.core.space.rigid import rigid_parameters
 from sucor_nipype.io.itk import read_affine
 from sucor_nipype.io.motion import PARAMETERS, read_motion
 from sucor_nipype.simulation.runs import READOUT_TIME, moving_run
-from sucor_nipype.simulation.scanner import STILL
+from tests.scanner import STILL
 from tests.support import (
     Dataset,
     acquire,

@@ -1,1 +1,1 @@
-"""An anatomical image: its alignment to a scan, its tissues, and the field of its air."""
+"""Fieldmap-less correction: the field from one scan and an anatomical image."""

@@ -6,15 +6,16 @@ import numpy as np
 
 from ..refine.data_term import DataTerm
 from ..refine.forward import Corrected
-from ..refine.gain import POWERS
 from ..refine.level import Level
 from ..refine.motion import with_rotations
 from ..registration.similarity import correlation
 from ..space.columns import slope
+from ..space.polynomials import quadratic_terms
 from ..space.rigid import coverage, mapped_grid
 from ..space.sampling import Interpolator
 from ..space.separable import blur
 from ..space.types import Array
+from ..tissue.bias import bias_field
 from ..tissue.statistics import median, robust_scale
 from . import tuning
 from .reference import AnatomicalReference, classes
@@ -23,9 +24,10 @@ MAX_SAMPLES = 25_000
 
 
 class AnatomicalDataTerm(DataTerm):
-    """Learns, from the scan itself, how bright each kind of anatomical voxel is, and how surely.
+    """Learns, from the scan itself, how bright each class of anatomical voxel is, and how surely.
 
-    A kind is a class of brightness at a depth in the brain. No contrast is assumed. ``seen`` is the
+    A class is a range of brightness at a depth in the brain. No contrast is assumed. ``seen`` is
+    the
     scan's brain on the level's voxels, and a ``transform`` takes the level's mm to the reference.
     """
 
@@ -50,10 +52,10 @@ class AnatomicalDataTerm(DataTerm):
         return blur(values, sigma * self.reference.mm / self.level.zooms)
 
     def mean_of(self, values: Array, weight: Array, sigma: float) -> Array:
-        return self.around(values * weight, sigma) / (self.around(weight, sigma) + 1e-3)
+        return bias_field(values, weight, sigma * self.reference.mm / self.level.zooms, 1e-3)
 
     def resample_anatomy(self, transform: Array) -> None:
-        """Find each voxel's shares of the classes_of."""
+        """Find each voxel's shares of the classes."""
         points = mapped_grid(self.to_reference(transform), self.level.shape)[:, self.region]
         shares, (near, far) = (
             [Interpolator(values, 1)(points) for values in maps]
@@ -61,17 +63,17 @@ class AnatomicalDataTerm(DataTerm):
         )
         depths = classes(near, 0, 1, tuning.DEPTH_CLASSES)
         depths += classes(far, 0.1, 1, tuning.DEPTH_CLASSES)[1:]
-        self.classes_of = (np.array(shares)[:, None] * depths).reshape(-1, len(near))
+        self.memberships = (np.array(shares)[:, None] * depths).reshape(-1, len(near))
 
     def regress_on_classes(self, values: Array, weight: Array) -> Array:
-        """In the region, the least-squares fit of an image by one value for each kind."""
-        every = self.classes_of.shape[1] // MAX_SAMPLES + 1
-        classes_of = np.ascontiguousarray(self.classes_of[:, ::every])
-        weighted = classes_of * weight[self.region][::every]
-        normal = (weighted @ classes_of.T).astype(float)
+        """In the region, the least-squares fit of an image by one value for each class."""
+        every = self.memberships.shape[1] // MAX_SAMPLES + 1
+        memberships = np.ascontiguousarray(self.memberships[:, ::every])
+        weighted = memberships * weight[self.region][::every]
+        normal = (weighted @ memberships.T).astype(float)
         normal += (1e-5 * np.trace(normal) / len(normal) + 1e-12) * np.eye(len(normal))
         found = np.linalg.solve(normal, weighted @ values[self.region][::every])
-        return found.astype(np.float32) @ self.classes_of
+        return found.astype(np.float32) @ self.memberships
 
     def compare(self, side: Corrected) -> None:
         """Learn from the scan as it is corrected so far, and set the residual and its slopes.
@@ -107,7 +109,7 @@ class AnatomicalDataTerm(DataTerm):
         self.motion_columns = with_rotations(self.level, shifts)
 
     def weights_for(self, squares: Array, measured: Array | None) -> Array:
-        """Low at misfits, and for classes_of that often misfit, such as the scalp."""
+        """Low at misfits, and for classes that often misfit, such as the scalp."""
         weights = self.fov_weight if measured is None else self.fov_weight * measured**4
         usual = np.log(squares + np.float32(0.3))
         usual -= usual[self.region].mean()
@@ -131,7 +133,7 @@ class AnatomicalDataTerm(DataTerm):
         """The RMS of the smooth displacement across the PE axis that the residual asks for."""
         place = np.array(np.nonzero(self.inside), np.float32)
         place = (place - place.mean(axis=1, keepdims=True)) / (place.std(axis=1)[:, None] + 1e-6)
-        terms = np.array([np.prod(place.T**powers, axis=1) for powers in np.array(POWERS)])
+        terms = quadratic_terms(*place)
         squares = 0.0
         for axis in {0, 1, 2} - self.slopes.keys():
             design = (terms * self.motion_columns[3 + axis][self.inside]).astype(float)

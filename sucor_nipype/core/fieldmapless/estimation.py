@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..refine.level import Level
 from ..refine.motion import moved
 from ..refine.normal_equations import Link, NormalEquations
 from ..refine.prior import FoldPenalty, SmoothnessPrior
-from ..refine.solver import Preconditioner, limit_step, newton_step
+from ..refine.solver import gauss_newton_step
 from ..registration.anatomical import Coregistrar
 from ..space.grid import WorkingGrid
 from ..space.image import EpiImage, Image
@@ -45,7 +46,26 @@ class FieldmaplessFit:
 
 
 def fit_fieldmapless(volume: EpiImage, anatomical: Image) -> FieldFit | None:
-    """None if the two hardly overlap. The field's median in the brain is taken to be 0."""
+    """Estimate the field that makes one scan match an anatomical image.
+
+    Parameters
+    ----------
+    volume
+        A distorted magnitude volume.
+    anatomical
+        A T1w, T2w or MP2RAGE of the same head, in any position.
+
+    Returns
+    -------
+    FieldFit or None
+        The field is in Hz on the volume's grid, with a median of 0 in the brain. None if the two
+        images hardly overlap.
+
+    References
+    ----------
+    Studholme C, Constable RT, Duncan JS (2000). Accurate alignment of functional EPI data to
+    anatomical MRI using a physics-based distortion model. IEEE Trans Med Imaging 19, 1115-1127.
+    """
     size = diameter(volume)
     anatomy, mask = Coregistrar(anatomical, size), Image(brain_mask(volume, size), volume.affine)
     # A distorted gradient echo may show no clear peak. The fit itself is the better judge.
@@ -57,7 +77,7 @@ def fit_fieldmapless(volume: EpiImage, anatomical: Image) -> FieldFit | None:
     # To the problem, the anatomy is a scan that no field moves.
     scans = [scan, GriddedEpi(scan.data, np.zeros(3), scan.axis)]
     problem = Problem(scans, grid, size, scan.data > tissue_threshold(scan.data))
-    reference = AnatomicalReference(anatomy.t1w.moved(start.motion), mask, size)
+    reference = AnatomicalReference(anatomy.corrected.moved(start.motion), mask, size)
     shapes, covariance = field_basis(reference)
 
     levels = [Level(problem, stage) for stage in tuning.STAGES]
@@ -118,17 +138,14 @@ def optimise(
         columns = dict(enumerate([*term.motion_columns, *map(term.jacobian_product, on_faces)]))
         del columns[3 + scan.axis]  # a shift along PE is a constant field
         links, values = [Link(term, columns=columns)], np.r_[np.zeros(6), strengths]
-        system = NormalEquations(level, links, [FoldPenalty(side)], values, precision)
-        prior.reweigh(rest, brain)
-        step = newton_step(system, prior, rest, Preconditioner(level, [term], prior, brain))
-        change = system.nuisance_step(step)
-        step_length = limit_step(step, abs(scan.voxels_per_hz), brain)
-        rest, strengths = rest + step, strengths + change[6:]
+        equations = partial(NormalEquations, level, links, [FoldPenalty(side)], values, precision)
+        step = gauss_newton_step(equations, [term], prior, rest, brain)
+        rest, strengths = rest + step.field, strengths + step.nuisance[6:]
 
         # A scanner centres its frequency, so the constant goes back into the transform.
         constant = median(whole()[brain >= 0.5 * brain.max()])
         rest -= np.float32(constant)
         shift = np.eye(6)[3 + scan.axis] * constant * scan.voxels_per_hz * level.zooms[scan.axis]
-        transform = moved(transform, change[:6], level) @ rigid_matrix(-shift)
-    fit = Fit(level, rest, [transform], [], step_length=step_length)
+        transform = moved(transform, step.nuisance[:6], level) @ rigid_matrix(-shift)
+    fit = Fit(level, rest, [transform], [], step_length=step.length)
     return FieldmaplessFit(fit, strengths, replace(fit, field=whole()))

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from itertools import product
-
 import numpy as np
 
 from ..space.dipole import Dipoles
 from ..space.image import Image
+from ..space.polynomials import quadratic_terms
 from ..space.rigid import mapped_grid
 from ..space.separable import blur
 from ..space.types import Array
@@ -48,8 +47,7 @@ def field_basis(reference: AnatomicalReference) -> tuple[list[Image], Array]:
     # Bone is as dark as air. Cavities lie under the front and the middle of the brain.
     cavities = (outline - body) * ramp(0.3 * y - z, 15, 20) * ramp(y, -40, 20)
 
-    powers = [p for p in product(range(3), repeat=3) if sum(p) <= 2]
-    shims = np.array([(x / 80) ** a * (y / 80) ** b * (z / 80) ** c for a, b, c in powers])
+    shims = quadratic_terms(x / 80, y / 80, z / 80)
     inside, near = brain >= 0.5 * brain.max(), (3 * smoothed(brain, 1)).clip(1e-4, 1)
     shapes = []
     for air in 1 - outline, cavities:

@@ -9,6 +9,7 @@ from ..space.image import Image
 from ..space.rigid import centre_of
 from ..space.separable import blur
 from ..space.types import Array
+from ..tissue.bias import bias_field
 from ..tissue.statistics import median
 from . import tuning
 
@@ -41,12 +42,15 @@ class AnatomicalReference:
         data = data / np.float32(median(data[inner]) or 1)
         for _ in range(2):
             solid = inner & (data > 0.7) & (data < 1.5)
-            total, count = (self.around(v, tuning.COIL_SIGMA) for v in (data * solid, solid))
-            data *= (count + 1e-4) / (total + 1e-4)
+            data /= bias_field(data, solid, tuning.COIL_SIGMA * self.mm / self.zooms, 1e-4, 1)
         return data
 
     def brain_near(self, seen: Array, inner: Array) -> Array:
-        """The thick tissue that the scan's brain touches. The scan's own outline is distorted."""
+        """The thick tissue that the scan's brain touches.
+
+        `brain_mask` would not do: the scan's outline is distorted, and a T1w's brain runs on into
+        the scalp and the neck.
+        """
         tissue = (self.brightness > tuning.BRAIN_THRESHOLD) & (self.around(seen, 6) > 0.05)
         labels, count = ndimage.label(self.around(tissue, 2.5) > 0.85)
         shared = np.bincount(labels[inner], minlength=count + 1) * (np.arange(count + 1) > 0)

@@ -1,1 +1,1 @@
-"""The head's motion within a run: a quick survey, exact tracking, and undoing it."""
+"""Head-motion correction: a quick screen, exact estimates, and resampling."""

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..registration.similarity import correlation
+from ..registration.rigid import motion_jacobian, register
+from ..registration.similarity import RobustDifference, correlation
 from ..space.columns import at_distorted_positions, slope
 from ..space.image import EpiImage
-from ..space.rigid import coverage, rigid_matrix
-from ..space.sampling import Interpolator
+from ..space.rigid import coverage
+from ..space.sampling import Interpolator, scattered
 from ..space.separable import blur
 from ..space.types import Array
 from ..tissue.masking import brain_mask
-from ..tissue.statistics import diameter, robust_scale, tissue_level
+from ..tissue.statistics import diameter, tissue_level
 
 # Smoothing in voxels of a 64th of the object, and the points used, from coarse to fine.
 LEVELS = ((2.0, 2_500), (0.7, 16_000))
@@ -22,7 +23,7 @@ SETTLED = 0.02
 OUTLIER_ONSET = 1.5
 # Volumes of one contrast correlate over 0.9. Under this, a fit may be anywhere.
 MIN_NCC = 0.65
-# Where the displacement is this steep, signal is lost, and how much changes as the head rotations.
+# Where the displacement is this steep, signal is lost, and how much changes as the head rotates.
 STEEP = 0.1
 
 
@@ -31,6 +32,18 @@ class MotionEstimator:
 
     Signal from ``x`` in a head that moved by ``M`` is found at ``M x + d(x)``: the field goes with
     the head, and the PE direction stays. A motion takes world points of the typical volume's head.
+
+    Parameters
+    ----------
+    typical
+        A distorted volume, with the head where it mostly is.
+    field
+        In Hz, on the same grid.
+
+    References
+    ----------
+    Friston KJ, et al. (1995). Spatial registration and normalization of images. Hum Brain Mapp 3,
+    165-189.
     """
 
     def __init__(self, typical: EpiImage, field: Array) -> None:
@@ -49,7 +62,7 @@ class MotionEstimator:
         """None for a volume too unlike the typical one."""
         motion, ncc = np.eye(4), 0.0
         for points in self.levels if data.any() else ():
-            motion, ncc = points.descend(self.contrast(data, points.sigmas), motion)
+            motion, ncc = points.align(self.contrast(data, points.sigmas), motion)
         return motion if ncc > MIN_NCC else None
 
 
@@ -68,13 +81,7 @@ class Points:
         self.affine, self.axis, self.size = typical.affine, typical.encoding.axis, estimator.size
         self.sigma = smoothing * max(self.size / 64, typical.zooms.min())
         self.sigmas = self.sigma / typical.zooms
-        image, voxels = estimator.contrast(typical.data, self.sigmas), np.argwhere(region)
-        random = np.random.default_rng(0)
-        voxels = voxels[np.sort(random.permutation(len(voxels))[:count])].T
-        # Off the grid, so that interpolation smooths a still volume as much as a moved one.
-        places = (
-            voxels + random.uniform(-0.5, 0.5, voxels.shape) * (np.array(region.shape) > 1)[:, None]
-        )
+        image, places = estimator.contrast(typical.data, self.sigmas), scattered(region, count)
         self.values, self.shifts = (Interpolator(v, 1)(places) for v in (image, shifts))
         slopes = np.array([Interpolator(slope(image, axis), 1)(places) for axis in range(3)])
         steepness = np.linalg.norm([slope(shifts, axis) for axis in range(3)], axis=0)
@@ -85,10 +92,13 @@ class Points:
 
         world = (self.affine @ self.places)[:3]
         self.centre = world.mean(axis=1)
-        arms, gradient = world.T - self.centre, slopes.T @ np.linalg.inv(self.affine[:3, :3])
+        arms, gradient = (
+            world - self.centre[:, None],
+            np.linalg.solve(self.affine[:3, :3].T, slopes),
+        )
         # A rotation changes the field, mostly by a slope. Contrast changes before the steady state.
-        others = [*(arms.T * slopes[self.axis]), *(self.values**power for power in range(3))]
-        self.design = np.vstack([np.cross(arms, gradient).T, gradient.T, others])
+        others = [*(arms * slopes[self.axis]), *(self.values**power for power in range(3))]
+        self.jacobian = np.array([*motion_jacobian(arms, gradient), *others], np.float32)
 
     def measured(self, places: Array, shape: tuple[int, ...]) -> Array:
         """Near a slab's ends, smoothing takes in other tissue when the head has moved."""
@@ -99,25 +109,17 @@ class Points:
             weight *= np.clip(depth - margin + 0.5, 0, 1)
         return weight
 
-    def descend(self, image: Array, motion: Array) -> tuple[Array, float]:
+    def align(self, image: Array, start: Array) -> tuple[Array, float]:
         """The motion, and the correlation that it leaves."""
-        sampler, others = Interpolator(image, 1), np.zeros(len(self.design) - 6)
-        for _ in range(MAX_STEPS):
+        sampler = Interpolator(image, 1)
+
+        def sample(motion: Array) -> tuple[Array, Array]:
             places = np.linalg.solve(self.affine, motion @ self.affine)[:3] @ self.places
             places[self.axis] += self.shifts
-            values = sampler(places)
-            residual = values - self.values + others @ self.design[6:]
-            scale = OUTLIER_ONSET * robust_scale(residual) + 1e-4
-            weight = self.inside * self.measured(places, image.shape)
-            weighted = self.design * (weight / (1 + np.square(residual / scale)))
-            normal = weighted @ self.design.T
-            normal += np.diag(1e-5 * np.diag(normal) + 1e-12)
-            step = -np.linalg.solve(normal, weighted @ residual)
-            displacement = np.linalg.norm(step[:3]) * self.size / 2 + np.linalg.norm(step[3:6])
-            step *= min(1, 2 * self.sigma / max(displacement, 1e-12))
-            change = rigid_matrix(step[:6])
-            change[:3, 3] += self.centre - change[:3, :3] @ self.centre
-            motion, others = motion @ change, others + step[6:]
-            if displacement < SETTLED * self.sigma:
-                break
-        return motion, correlation(values[weight > 0], self.values[weight > 0])
+            return sampler(places), self.inside * self.measured(places, image.shape)
+
+        geometry = self.centre, self.size / 2, self.sigma
+        similarity = RobustDifference(self.values, self.jacobian, sample, *geometry, OUTLIER_ONSET)
+        motion = register(similarity, start, SETTLED, MAX_STEPS)
+        values, weights = sample(motion)
+        return motion, correlation(values[weights > 0], self.values[weights > 0])

@@ -14,6 +14,20 @@ class MotionResampler:
     """``corrected(x) = distorted(M x + d(x))`` times the Jacobian, for a field on the run's grid.
 
     The map is split into a pass along each axis, so each is interpolated once.
+
+    Parameters
+    ----------
+    field
+        In Hz.
+    encoding
+        The run's.
+    cubic
+        Whether to interpolate by cubic B-splines, rather than linearly.
+
+    References
+    ----------
+    Cox RW, Jesmanowicz A (1999). Real-time 3D image registration for functional MRI. Magn Reson
+    Med 42, 1014-1018.
     """
 
     def __init__(self, field: Image, encoding: Encoding, cubic: bool) -> None:

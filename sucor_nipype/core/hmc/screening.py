@@ -31,7 +31,21 @@ class MotionScreen:
 
 
 def screen_motion(reference: Image, volumes: Iterable[Array]) -> MotionScreen:
-    """To first order, a motion is a weighted sum of a volume's voxels."""
+    """To first order, a motion is a weighted sum of a volume's voxels.
+
+    It stands beside `register` since it needs no interpolation, and so can see every volume.
+
+    Parameters
+    ----------
+    reference
+        Any sound volume of the run.
+    volumes
+        3D arrays on its grid.
+
+    Returns
+    -------
+    MotionScreen
+    """
     size = diameter(reference)
     weights = motion_weights(reference, size)
     sums = np.array([weights @ volume.ravel("F") for volume in volumes], float)

@@ -38,7 +38,24 @@ def fill_air(field: Array, tissue: Array, zooms: Array, size: float) -> Array:
 
 
 def smooth_to_discrepancy(field: Array, tissue: Array, zooms: Array, noise: float) -> Smoothed:
-    """Filter until the field has changed by 1.5 times its noise, RMS over tissue."""
+    """Filter until the field has changed by 1.5 times its noise, RMS over tissue.
+
+    Parameters
+    ----------
+    field, tissue : 3D arrays
+        The raw field in Hz, and a mask. Their voxels measure ``zooms`` mm.
+    noise
+        The field's, in Hz.
+
+    Returns
+    -------
+    Smoothed
+
+    References
+    ----------
+    Morozov VA (1966). On the solution of functional equations by the method of regularization.
+    Soviet Math Dokl 7, 414-417.
+    """
     cosines = [cosine_matrix(size) for size in field.shape]
     inverses = [matrix.T for matrix in cosines]
     spectrum = transform(cosines, field)

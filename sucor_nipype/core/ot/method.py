@@ -31,7 +31,27 @@ def transportable_pairs(
 
 
 def transport_field(scans: Sequence[GriddedEpi], zooms: Array, size: float, noise: str) -> Smoothed:
-    """The mean of each pair's field."""
+    """The field by optimal transport along each column, averaged over the opposed pairs.
+
+    Parameters
+    ----------
+    scans
+        On one grid, whose voxels measure ``zooms`` mm.
+    size
+        The object's diameter in mm.
+    noise
+        Where the discrepancy principle measures it: ``"field"`` or ``"background"``.
+
+    Returns
+    -------
+    Smoothed
+        The field in Hz, and the λ of its filter.
+
+    References
+    ----------
+    Peyré G, Cuturi M (2019). Computational optimal transport, section 2.6. Found Trends Mach
+    Learn 11, 355-607.
+    """
     fits = [pair_field(*pair, zooms, size, noise) for pair in transportable_pairs(scans, zooms)]
     field = sum((fit.field for fit in fits[1:]), fits[0].field) / np.float32(len(fits))
     return Smoothed(field, float(np.mean([fit.strength for fit in fits])))

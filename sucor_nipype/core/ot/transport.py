@@ -39,6 +39,11 @@ def transport(pos: Array, neg: Array, pos_rate: float, neg_rate: float) -> Trans
         Non-negative scans, phase-encoded along the last axis.
     pos_rate, neg_rate : float
         Their displacements in voxels per Hz, of opposite signs.
+
+    Returns
+    -------
+    Transport
+        Two arrays of the same shape.
     """
     pos_cdf, neg_cdf = cumulative_distribution(pos), cumulative_distribution(neg)
     faces = np.broadcast_to(np.arange(pos.shape[-1] + 1, dtype=np.float32), pos_cdf.shape)

@@ -30,7 +30,7 @@ class DataTerm:
         return sum(parts[1:], parts[0])
 
     def add_transpose(self, values: Array, gradients: Faces) -> None:
-        """Add the transpose of `product` to ``gradients``."""
+        """Add the transpose of `jacobian_product` to ``gradients``."""
         for axis, (lower, upper) in self.slopes.items():
             gradients[axis][cut(axis, 1, None)] += upper * values
             gradients[axis][cut(axis, None, -1)] -= lower * values

@@ -23,7 +23,23 @@ from .level import Level
 
 
 def extrapolate_into_dropout(fit: Fit) -> Fit:
-    """Move to the outer sources' field where it is dark, as far as that field could darken it."""
+    """Move to the outer sources' field where it is dark, as far as that field could darken it.
+
+    Parameters
+    ----------
+    fit
+        On any level.
+
+    Returns
+    -------
+    Fit
+        With its field changed only in the dropout.
+
+    References
+    ----------
+    Liu T, et al. (2011). A novel background field removal method for MRI using projection onto
+    dipole fields. NMR Biomed 24, 1129-1136.
+    """
     level, fading = fit.level, ramp(np.array(fit.attenuation), *tuning.FADING_ATTENUATION)
     if not fading:
         return fit  # the change below would be 0

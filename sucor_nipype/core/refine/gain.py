@@ -13,16 +13,15 @@ whatever else is local. Contrast is fitted only against an undistorted image, of
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 
+from ..space.polynomials import POWERS, quadratic_terms
 from ..space.separable import blur, linear_matrix, transform, transposed
 from ..space.types import Array
+from ..tissue.bias import bias_field
 from . import tuning
 from .level import Level
-
-POWERS = [powers for powers in product(range(3), repeat=3) if sum(powers) <= 2]
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ def receive_field(level: Level) -> Array:
     first, second = (level.scans[index].data for index in level.problem.pairs[0])
     mean = ((first + second) / 2).clip(1e-2, 3)
     sigma = tuning.COIL_SIGMA * level.size / level.zooms
-    return blur(np.square(mean), sigma) / blur(mean, sigma)
+    return bias_field(mean, mean, sigma, 0)
 
 
 def dephasing(signal: Array, receive_field: Array) -> Array:
@@ -53,7 +52,7 @@ def dephasing(signal: Array, receive_field: Array) -> Array:
 
 
 def echo_attenuation(jacobian: Array, rate: Array | float) -> tuple[Array, Array]:
-    """The logarithm of what a late echo costs, for unit attenuation, and its slope with compression.
+    """The log of what a late echo costs, for unit attenuation, and its slope with compression.
 
     It is linear at first, with a ``rate`` of 1 for T2* alone. Then it is steep, as the echo leaves
     the part of k-space that is read.
@@ -84,8 +83,8 @@ class LinearBasis:
             ((np.arange(count) + 0.5) / count * 2 - 1) * length / level.size
             for count, length in zip(self.shape, extent, strict=True)
         ]
-        x, y, z = np.meshgrid(*lines, indexing="ij", sparse=True)
-        self.terms = np.array([(x**a * y**b * z**c).ravel() for a, b, c in POWERS], np.float32)
+        terms = quadratic_terms(*np.meshgrid(*lines, indexing="ij", sparse=True))
+        self.terms = terms.reshape(len(terms), -1).astype(np.float32)
 
     def take(self, gain: Gain) -> Gain:
         """A gain from another level."""
@@ -96,7 +95,7 @@ class LinearBasis:
         return (coefficients @ self.terms).reshape(self.shape)
 
     def evaluate(self, values: Array) -> Array:
-        """Values at the basis, on the voxels."""
+        """Values at the knots, on the voxels."""
         return transform(self.to_voxels, values)
 
     def project(self, voxels: Array) -> Array:
@@ -140,7 +139,7 @@ class GainFit:
         self.bias_inverse = np.linalg.inv(normal).astype(np.float32)
 
     def change(self, residual: Array, with_prior: bool) -> tuple[Array, Array]:
-        """The change of bias, and that of bias and loss together at the basis."""
+        """The change of bias, and that of bias and loss together at the knots."""
         gradient = self.basis.project(self.regressor * residual)
         force = self.basis.terms @ (gradient * self.held).ravel()
         if with_prior:

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..parallel import each, serial_if, together
+from ..parallel import each, serial_if
 from ..space.separable import transform
 from ..space.types import Array
 from . import tuning
@@ -19,7 +19,7 @@ from .level import Faces, Level
 from .normal_equations import NormalEquations, PairLink
 from .nuisance import NuisanceParameters
 from .prior import FoldPenalty, SmoothnessPrior
-from .solver import Preconditioner, limit_step, newton_step
+from .solver import gauss_newton_step
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,6 @@ class GaussNewton:
     def __init__(self, level: Level) -> None:
         self.level, self.problem = level, level.problem
         self.basis, self.prior = LinearBasis(level), SmoothnessPrior(level)
-        self.voxels_per_hz = max(abs(scan.voxels_per_hz) for scan in level.scans)
         self.receive_field = receive_field(level)
 
     def run(self, start: Fit) -> Fit:
@@ -114,17 +113,10 @@ class GaussNewton:
             priors = nuisance.add_columns(links, faces)
             return NormalEquations(level, links, [*map(FoldPenalty, sides)], *priors)
 
-        def preconditioner() -> Preconditioner:
-            self.prior.reweigh(fit.field, tissue_share)
-            return Preconditioner(level, [link.term for link in links], self.prior, tissue_share)
-
-        system, precondition = together(equations, preconditioner)
-        step = newton_step(system, self.prior, fit.field, precondition)
-        change = system.nuisance_step(step)
-        step_length = limit_step(step, self.voxels_per_hz, tissue_share)
-
-        residuals = system.residuals_after(step, change)
+        terms = [link.term for link in links]
+        step = gauss_newton_step(equations, terms, self.prior, fit.field, tissue_share)
+        residuals = step.system.residuals_after(step.field, step.nuisance)
         gains = [link.gain.stepped(left) for link, left in zip(links, residuals, strict=True)]
-        motions, gains = nuisance.stepped(gains, change)
+        motions, gains = nuisance.stepped(gains, step.nuisance)
         scale = links[0].term.scale
-        return Fit(level, fit.field + step, motions, gains, fit.steps + 1, scale, step_length)
+        return Fit(level, fit.field + step.field, motions, gains, fit.steps + 1, scale, step.length)

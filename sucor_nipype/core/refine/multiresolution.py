@@ -55,7 +55,25 @@ def coarse_fit(problem: Problem, transport: Transport) -> tuple[Fit, Array]:
 
 
 def refined_fit(problem: Problem, fit: Fit) -> Fit:
-    """Carry a coarse fit to the finest level, where the data can overrule the extrapolation."""
+    """Carry a coarse fit to the finest level, where the data can overrule the extrapolation.
+
+    Parameters
+    ----------
+    problem
+        The scans.
+    fit
+        From `coarse_fit`.
+
+    Returns
+    -------
+    Fit
+        The field in Hz on the finest level's nodes, with each scan's motion in mm.
+
+    References
+    ----------
+    Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in
+    spin-echo echo-planar images. NeuroImage 20, 870-888.
+    """
     *coarser, finest = (stage for stage in tuning.STAGES if not stage.coarse)
     fit = extrapolate_into_dropout(optimise((Level(problem, stage) for stage in coarser), fit))
     return optimise([Level(problem, finest)], fit)

@@ -22,6 +22,8 @@ class NuisanceParameters:
     """The attenuation, then each link's contrast, then six parameters for each later scan's motion.
 
     One that is not fitted in a step has no column, and so does not change.
+
+    Motion is solved for here, and not by `register`, since it trades against the field.
     """
 
     def __init__(

@@ -21,7 +21,7 @@ class SmoothnessPrior:
     """
 
     def __init__(self, level: Level) -> None:
-        unit = level.size / tuning.UNITS_PER_OBJECT
+        self.level, unit = level, level.size / tuning.UNITS_PER_OBJECT
         self.steps, self.units_per_hz = level.spacing / unit, level.problem.mm_per_hz / unit
         stiffness = tuning.STIFFNESS / level.stage.softness
         self.scale = float(stiffness * np.prod(self.steps) * self.units_per_hz**2)

@@ -1,8 +1,8 @@
-"""Preconditioned conjugate gradients for the normal equations."""
+"""A Gauss-Newton step for the field, by preconditioned conjugate gradients."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -90,14 +90,17 @@ def median_in(values: Array, region: Array) -> float:
     return median(chosen if chosen.size else values[region])
 
 
-def limit_step(step: Array, voxels_per_hz: float, tissue_share: Array) -> float:
-    """Cut a step, in place, to the range of the linear model. Give its mean length in voxels."""
-    voxels = np.abs(step) * np.float32(voxels_per_hz)
-    step /= np.sqrt(1 + np.square(voxels / tuning.MAX_STEP))
-    return float(np.vdot(voxels, tissue_share) / (tissue_share.sum() + 1e-6))
+@dataclass(frozen=True)
+class Step:
+    """Changes of the field in Hz and of the nuisance parameters; and its mean length in voxels."""
+
+    field: Array
+    nuisance: Array
+    length: float
+    system: NormalEquations
 
 
-def newton_step(
+def conjugate_gradients(
     data: NormalEquations, prior: SmoothnessPrior, field: Array, precondition: Preconditioner
 ) -> Array:
     """The field's step, by conjugate gradients. Importing SciPy's would cost a tenth of a run."""
@@ -124,3 +127,45 @@ def newton_step(
         solution += np.multiply(direction, energy / curvature, out=scaled)
         previous = energy
     return solution
+
+
+def gauss_newton_step(
+    equations: Callable[[], NormalEquations],
+    terms: Sequence[DataTerm],
+    prior: SmoothnessPrior,
+    field: Array,
+    tissue_share: Array,
+) -> Step:
+    """One step of iteratively reweighted least squares, for a pair or for one scan.
+
+    Parameters
+    ----------
+    equations
+        Builds the data's normal equations, while another thread builds the preconditioner.
+    terms
+        The data terms in them.
+    prior
+        It is reweighted for ``field``.
+    field, tissue_share : arrays on the level's nodes
+        The field so far in Hz, and the share of tissue around each node.
+
+    Returns
+    -------
+    Step
+
+    References
+    ----------
+    Nocedal J, Wright SJ (2006). Numerical Optimization, sections 7.1 and 10.3. Springer.
+    """
+
+    def preconditioner() -> Preconditioner:
+        prior.reweigh(field, tissue_share)
+        return Preconditioner(prior.level, terms, prior, tissue_share)
+
+    system, precondition = together(equations, preconditioner)
+    step = conjugate_gradients(system, prior, field, precondition)
+    nuisance = system.nuisance_step(step)
+    voxels = np.abs(step) * np.float32(max(abs(s.voxels_per_hz) for s in prior.level.scans))
+    step /= np.sqrt(1 + np.square(voxels / tuning.MAX_STEP))
+    length = float(np.vdot(voxels, tissue_share) / (tissue_share.sum() + 1e-6))
+    return Step(step, nuisance, length, system)

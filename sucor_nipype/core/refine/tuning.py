@@ -93,7 +93,7 @@ WINDOW_ATTENUATION, DARK_ATTENUATION = 10.0, 1.5
 DARKEST = 0.1
 # Darkness is measured against the receive field, smoothed by this sigma.
 COIL_SIGMA = 1 / 6
-# In voxels. Finer basis take up the very detail that shows the displacement.
+# In voxels. Finer knots take up the very detail that shows the displacement.
 GAIN_SPACING = 2.5
 GAIN_SIGMA = 1.5
 # The scale that a loss is allowed anywhere, and further for each unit of attenuation.
@@ -117,7 +117,7 @@ SOURCES_ACROSS, SOURCE_MARGIN, SOURCE_WIDTH, SOURCE_ITERATIONS = 24, 0.1, 0.65, 
 # In units of the field's usual slope. Only a steep field dephases; elsewhere, dark is just dark.
 DROPOUT_SLOPE = 4, 4
 # In units of its usual size. More would fold, and drag the tissue beside it when it is
-# bias_corrected.
+# unfolded.
 MAX_CHANGE = 20
 
 # The prior on motion, in radians or radii of the object
@@ -126,7 +126,7 @@ MAX_CHANGE = 20
 SAMPLES = 100
 # A coarse stage assumes a wider prior. Wider still, a round object gets a false pitch.
 MOTION_FLOOR, COARSE_MOTION = 0.001, 0.006
-# Beyond this, a motion is not in uncertainty, and the prior lets go of it.
+# Beyond this, a motion is not in doubt, and the prior lets go of it.
 CLEAR_MOTION = 0.01
 # A head seldom rotates about one axis alone, so a rotation lends this share of its freedom to the
 # rest.

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import compress, product
-from typing import Any
+from functools import cached_property
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from ..space.image import Image
-from ..space.rigid import centre_of, rigid_matrix
+from ..space.rigid import rigid_matrix
+from ..space.sampling import Interpolator, scattered
 from ..space.separable import blur
 from ..space.types import Array
-from ..tissue.statistics import tissue_level, tissue_threshold
-from .similarity import mutual_information
-
-SAMPLES = 20_000
-# A true fit is a peak: a tenth of the head away, the information is far lower.
-# On real heads, true fits are 3.5 times higher or more, and false ones at most 1.35.
-MIN_PEAK = 1.8
+from ..tissue.background import without_background_noise
+from ..tissue.bias import bias_corrected
+from ..tissue.statistics import ramp
+from . import tuning
+from .rigid import register
+from .search import candidate_motions
+from .similarity import MutualInformation, mutual_information
 
 
 @dataclass(frozen=True)
@@ -31,64 +31,55 @@ class AnatomicalFit:
 
 
 class Coregistrar:
-    """A T1w image, to be aligned to EPI volumes of an object ``size`` mm across."""
+    """Coregisters a T1w or T2w with EPI volumes, by mutual information.
+
+    Parameters
+    ----------
+    t1w
+        With any bias field, or with the noisy background of an MP2RAGE.
+    size
+        The diameter in mm of the object in the EPI volumes.
+
+    References
+    ----------
+    Maes F, et al. (1997). Multimodality image registration by maximization of mutual information.
+    IEEE Trans Med Imaging 16, 187-198.
+    """
 
     def __init__(self, t1w: Image, size: float) -> None:
         self.size = size
-        self.versions: dict[tuple[float, bool], Image] = {}
-        self.t1w = Image(np.nan_to_num(t1w.data, posinf=0, neginf=0), t1w.affine).shrunk(size / 160)
+        finite = Image(np.nan_to_num(t1w.data, posinf=0, neginf=0), t1w.affine)
+        self.t1w = without_background_noise(finite, size).shrunk(size / 160)
 
     def search(self, epi: Image, mask: Array) -> AnatomicalFit | None:
         """None if no start leads to a clear peak."""
         peak, fit = self.best(epi, mask)
-        return fit if peak > MIN_PEAK else None
+        return fit if peak > tuning.MIN_PEAK else None
 
     def best(self, epi: Image, mask: Array) -> tuple[float, AnatomicalFit]:
-        """Align from each start in rotation, until one leads to a clear peak. Give the highest."""
+        """The best alignment from the headers or a global search, and the height of its peak."""
+        levels = [self.similarity(epi, mask, *level) for level in tuning.MI_LEVELS]
+        fixed, region = self.fixed(epi, mask, levels[0].scale)
+        found = candidate_motions(fixed, region, levels[0].moving, self.size)
+        motions = [np.eye(4), *found]
+        for level, count in zip(levels, tuning.CANDIDATES, strict=True):
+            motions = [self.optimised(level, motion) for motion in motions[:count]]
+            motions.sort(key=level, reverse=True)
         aside = [rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3)]
-        tried = []
-        for start in self.starts(epi, mask):
-            fit = self.refit(epi, mask, self.optimise(epi, mask, start, 32))
-            here, *nearby = (
-                self.outline_information(epi, mask, shift @ fit.motion)
-                for shift in [np.eye(4), *aside]
-            )
-            tried.append((here / floor if (floor := float(np.median(nearby))) else 0, fit))
-            if tried[-1][0] > MIN_PEAK:
-                break
-        return max(tried, key=lambda found: found[0])
-
-    def starts(self, epi: Image, mask: Array) -> Iterator[Array]:
-        """The headers; then, for a T1w of another session, the best shifts around its centre."""
-        yield np.eye(4)
-        coarse = Coregistrar(self.t1w.shrunk(self.size / 24), self.size)
-        small = epi.shrunk(self.size / 24)
-        brain = Image(mask.astype(np.float32), epi.affine).shrunk(self.size / 24).data > 0.5
-        head = coarse.t1w.data > tissue_threshold(coarse.t1w.data)
-        centres = centre_of(mask, epi.affine) - centre_of(head, coarse.t1w.affine)
-        # The face and neck pull the T1w's centre forward and down by up to a third of the head.
-        steps = product((0,), np.linspace(-0.2, 0.2, 7), np.linspace(-0.35, 0.35, 13))
-        shifts = [
-            rigid_matrix(np.r_[0, 0, 0, centres + self.size * np.array(step)]) for step in steps
-        ]
-        # Few samples inflate the information, so shifts that lose overlap are out of the running.
-        overlaps = [coarse.covered(small, brain, shift).sum() for shift in shifts]
-        shifts = list(compress(shifts, np.array(overlaps) >= 0.9 * max(overlaps)))
-        shifts.sort(key=lambda shift: -coarse.outline_information(small, brain, shift))
-        yield from shifts[:3]
+        floor = float(np.median([levels[-1](motions[0] @ shift) for shift in aside]))
+        motion = np.linalg.inv(motions[0])
+        fit = AnatomicalFit(motion, self.information(epi, mask, motion))
+        return levels[-1](motions[0]) / max(floor, 1e-3), fit
 
     def covered(self, epi: Image, mask: Array, motion: Array) -> Array:
         """The part of a mask that lies inside the T1w's field of view."""
         return mask & (self.t1w.moved(motion).covers(epi.affine, mask.shape) > 0)
 
-    def refit(self, epi: Image, mask: Array, start: Array) -> AnatomicalFit:
-        """Polish an alignment, so that each volume is measured at its own best."""
-        motion = self.optimise(epi, mask, start, 72)
-        return AnatomicalFit(motion, self.information(epi, mask, motion))
-
     def information_before(self, before: Image, mask: Array, fit: AnatomicalFit) -> float:
         """That of the uncorrected volume, which is given its own best alignment."""
-        return self.refit(before, mask, fit.motion).information
+        similarity = self.similarity(before, mask, *tuning.MI_LEVELS[-1])
+        motion = self.optimised(similarity, np.linalg.inv(fit.motion))
+        return self.information(before, mask, np.linalg.inv(motion))
 
     def outline_information(self, epi: Image, mask: Array, motion: Array) -> float:
         """With the bias removed and the brain's edge included.
@@ -96,74 +87,57 @@ class Coregistrar:
         A BOLD scan may have almost no contrast inside the brain, so only its outline can tell.
         """
         around = blur(mask.astype(np.float32), self.size / 55 / epi.zooms) > 0.15
-        return self.information(flattened(epi, self.size), around, motion, flatten=True)
+        return self.information(bias_corrected(epi, self.size), around, motion, flatten=True)
 
     def information(self, epi: Image, mask: Array, motion: Array, flatten: bool = False) -> float:
-        t1w = self.prepared(float(epi.zooms.min()) / 1.5, flatten).moved(motion)
+        t1w = (
+            (self.corrected if flatten else self.t1w)
+            .shrunk(float(epi.zooms.min()) / 1.5)
+            .moved(motion)
+        )
         inside = self.covered(epi, mask, motion)
         if inside.sum() < 0.3 * mask.sum():
             return 0.0
         return mutual_information(epi.data[inside], t1w.on_grid(epi.affine, mask.shape)[inside])
 
-    def prepared(self, voxel: float, flatten: bool) -> Image:
-        if (voxel, flatten) not in self.versions:
-            small = self.prepared(voxel, False) if flatten else self.t1w.shrunk(voxel)
-            self.versions[voxel, flatten] = flattened(small, self.size) if flatten else small
-        return self.versions[voxel, flatten]
+    @cached_property
+    def corrected(self) -> Image:
+        return bias_corrected(self.t1w.shrunk(self.size / tuning.ANATOMY_VOXELS), self.size)
 
-    def optimise(self, epi: Image, mask: Array, start: Array, voxels_across: int) -> Array:
-        import SimpleITK
+    @cached_property
+    def without_scalp(self) -> Image:
+        """The largest piece of thick tissue, which is the brain, and a margin around it."""
+        from scipy.ndimage import label  # late: it is slow to load
 
-        sitk: Any = SimpleITK
-        voxel = self.size / voxels_across
-        fixed, moving = (
-            flattened(epi.shrunk(voxel), self.size),
-            self.prepared(voxel, flatten=True).moved(start),
-        )
+        data, sigmas = self.corrected.data, tuning.THICK_SIGMA * self.size / self.corrected.zooms
+        pieces = label(blur(ramp(data, 0.6, 0.2), sigmas) > 0.88)[0]
+        core = pieces == np.bincount(pieces.ravel(), minlength=2)[1:].argmax() + 1
+        bulk = blur(core.astype(np.float32), 4 * sigmas)
+        core &= bulk > 0.3 * bulk.max()
+        brain = ramp(blur(core.astype(np.float32), 2 * sigmas), 0.15, 0.1)
+        # Fluid is told from what lies outside, since a BOLD scan may show only the outline.
+        return Image(brain * (0.35 + 0.65 * data), self.corrected.affine)
+
+    def fixed(self, epi: Image, mask: Array, voxel: float) -> tuple[Image, Image]:
+        """An EPI volume between 0 and 1, and its brain with the edge around it."""
+        small = bias_corrected(epi.shrunk(voxel), self.size)
         share = Image(mask.astype(np.float32), epi.affine).shrunk(voxel).data
-        region = blur(share, [1, 1, 1]) > 0.2
+        region = (blur(share, [1, 1, 1]) > 0.2).astype(np.float32)
+        return Image(np.minimum(small.data / tuning.BRIGHTEST, 1), small.affine), Image(
+            region, small.affine
+        )
 
-        sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)  # sums in one order: one result
-        sitk.ProcessObject.SetGlobalWarningDisplay(False)
-        transform = sitk.Euler3DTransform(centre_of(mask, epi.affine).tolist())
-        method = sitk.ImageRegistrationMethod()
-        method.SetMetricAsMattesMutualInformation(24 if voxels_across < 40 else 40)
-        method.SetMetricFixedMask(as_itk(sitk, region.astype(np.uint8), fixed.affine))
-        method.SetMetricSamplingStrategy(method.REGULAR)
-        method.SetMetricSamplingPercentage(min(1, SAMPLES / max(region.sum(), 1)), 1)
-        method.SetMetricUseFixedImageGradientFilter(False)
-        method.SetMetricUseMovingImageGradientFilter(False)
-        method.SetInterpolator(sitk.sitkLinear)
-        # Rotations are scaled by the head's radius, so that a step is in mm whatever its kind.
-        method.SetOptimizerScales([(self.size / 3) ** 2] * 3 + [1] * 3)
-        method.SetOptimizerAsRegularStepGradientDescent(voxel / 3, voxel / 60, 60, 0.6, 1e-12)
-        method.SetInitialTransform(transform)
-        try:
-            method.Execute(*(as_itk(sitk, i.data, i.affine) for i in (fixed, moving)))
-        except RuntimeError:  # ITK raises when the images do not overlap, or one is constant
-            return start
-        to_t1w = np.eye(4)
-        to_t1w[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
-        to_t1w[:3, 3] = transform.TransformPoint((0, 0, 0))
-        return np.linalg.solve(to_t1w, start)
+    def similarity(
+        self, epi: Image, mask: Array, voxels_across: int, count: int, bins: int
+    ) -> MutualInformation:
+        voxel, finest = self.size / voxels_across, voxels_across == tuning.MI_LEVELS[-1][0]
+        moving = self.corrected if finest else self.without_scalp
+        (fixed, region), moving = self.fixed(epi, mask, voxel), moving.shrunk(voxel)
+        places = scattered(region.data > 0, count)
+        points, values = apply_affine(fixed.affine, places.T).T, Interpolator(fixed.data, 1)(places)
+        scaled = Image(np.minimum(moving.data / tuning.BRIGHTEST, 1), moving.affine)
+        return MutualInformation(points, values, scaled, voxel, bins)
 
-
-def flattened(image: Image, size: float) -> Image:
-    """Less the coil's bias, which would otherwise align itself instead of the anatomy.
-
-    Bright fat and pile-up are clipped, so that tissue gets the histogram's bins.
-    """
-    data = np.clip(image.data / np.float32(tissue_level(image.data) or 1), 0, 3)
-    tissue, sigma = (data >= tissue_threshold(data)).astype(np.float32), size / 14 / image.zooms
-    bias = (blur(data * tissue, sigma) + 0.01) / (blur(tissue, sigma) + 0.01)
-    return Image(np.clip(data / bias, 0, 2.5).astype(np.float32), image.affine)
-
-
-def as_itk(sitk: Any, data: Array, affine: Array) -> Any:
-    """An ITK image in RAS. Both images are, so the transform between them is too."""
-    image = sitk.GetImageFromArray(np.ascontiguousarray(data.T))
-    zooms = np.linalg.norm(affine[:3, :3], axis=0)
-    image.SetSpacing(zooms.tolist())
-    image.SetDirection((affine[:3, :3] / zooms).ravel().tolist())
-    image.SetOrigin(affine[:3, 3].tolist())
-    return image
+    @staticmethod
+    def optimised(similarity: MutualInformation, start: Array) -> Array:
+        return register(similarity, start, tuning.MI_TOLERANCE, tuning.MI_STEPS)

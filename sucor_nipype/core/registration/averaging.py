@@ -13,16 +13,9 @@ from ..space.image import EpiImage
 from ..space.rigid import coverage, mapped_grid, resample, rigid_parameters
 from ..space.types import Array
 from ..tissue.statistics import tissue_level
-from .rigid import RigidRegistration
+from . import tuning
+from .epi import EpiRegistration
 from .similarity import correlation
-
-# In terms of 1 - correlation between volumes, at a resolution where noise hardly counts.
-# Real repeats are under 0.002 apart, and real opposite polarities over 0.05.
-ALWAYS_ALIKE = 0.01
-NEVER_ALIKE = 0.035
-OUTLIER_FACTOR = 5
-# Distortion does not rotate with the head, so a volume that rotated further cannot be averaged in.
-MAX_ROTATION_DEGREES = 4
 
 
 class VolumeStatus(Enum):
@@ -42,11 +35,21 @@ class Average:
 
 
 def average(volumes: Sequence[EpiImage]) -> Average:
-    """Average volumes that share a grid and an encoding."""
+    """Average volumes that share a grid and an encoding.
+
+    Parameters
+    ----------
+    volumes
+        Magnitudes.
+
+    Returns
+    -------
+    Average
+    """
     first = volumes[0]
     if len(volumes) == 1:
         return Average(first, [np.eye(4)], [VolumeStatus.USED])
-    registration = RigidRegistration(first)
+    registration = EpiRegistration(first)
     motions = [np.eye(4), *each(registration.align, volumes[1:])]
 
     def aligned(index: int) -> tuple[Array, Array]:
@@ -79,16 +82,18 @@ def average(volumes: Sequence[EpiImage]) -> Average:
 def classify(thumbnails: Sequence[Array], motions: Sequence[Array]) -> list[VolumeStatus]:
     """Compare each volume with the most typical one; where two kinds tie, the earlier wins."""
     rotations = np.degrees([np.linalg.norm(rigid_parameters(motion)[:3]) for motion in motions])
-    steady = np.flatnonzero(rotations <= MAX_ROTATION_DEGREES).tolist()
+    steady = np.flatnonzero(rotations <= tuning.MAX_ROTATION_DEGREES).tolist()
     distances = 1 - np.array([[correlation(thumbnails[a], b) for b in thumbnails] for a in steady])
-    typical = int(np.argmin(np.round(np.median(distances[:, steady], axis=1) / ALWAYS_ALIKE)))
+    typical = int(
+        np.argmin(np.round(np.median(distances[:, steady], axis=1) / tuning.ALWAYS_ALIKE))
+    )
     nearest = np.median(np.sort(distances, axis=1)[:, 1])
-    limit = np.clip(OUTLIER_FACTOR * nearest, ALWAYS_ALIKE, NEVER_ALIKE)
+    limit = np.clip(tuning.OUTLIER_FACTOR * nearest, tuning.ALWAYS_ALIKE, tuning.NEVER_ALIKE)
 
     def status(distance: float, rotation: float) -> VolumeStatus:
-        if distance > NEVER_ALIKE:
+        if distance > tuning.NEVER_ALIKE:
             return VolumeStatus.FOREIGN
-        if rotation > MAX_ROTATION_DEGREES:
+        if rotation > tuning.MAX_ROTATION_DEGREES:
             return VolumeStatus.ROTATED
         return VolumeStatus.OUTLIER if distance > limit else VolumeStatus.USED
 

@@ -9,17 +9,8 @@ import numpy as np
 from ..space.image import EpiImage, Image
 from ..space.types import Array
 from ..unwarp.resampling import Unwarper
-from .rigid import RigidRegistration
-
-ROUNDS = 3
-# A fit that the headers match this closely changes nothing, so there is nothing to report.
-TIE = 0.002
-# Under this correlation the contrasts differ, as in VASO, and it can lead a fit far astray.
-LIKE_CONTRAST = 0.5
-# So mutual information must not fall by more than a tenth or, for unlike contrasts, must rise.
-MIN_INFORMATION = {True: 0.9, False: 1.2}
-# As a share of the object: about 0.5 mm. A position that is known is not given up for less.
-NEGLIGIBLE_DISPLACEMENT = 0.003
+from . import tuning
+from .epi import EpiRegistration
 
 
 @dataclass(frozen=True)
@@ -46,8 +37,22 @@ def coregister_field(
 
     The target is corrected with the field where it is thought to be, then aligned, in rotations.
     The start is the headers' alignment, or the ``known`` one of a scan that was made just before.
+
+    Parameters
+    ----------
+    field, reference
+        The field in Hz, and an undistorted image of the same head position.
+    target
+        A distorted volume of the scan.
+    start : (4, 4) array, optional
+        A position that is known, and is given up only for a clearly better one.
+
+    Returns
+    -------
+    Coregistration
+        Its motion takes world points of the field's head to those of the scan's.
     """
-    registration, start = RigidRegistration(reference), np.eye(4) if known is None else known
+    registration, start = EpiRegistration(reference), np.eye(4) if known is None else known
 
     def corrected(motion: Array, sign: float = 1) -> Image:
         if not sign:
@@ -60,18 +65,24 @@ def coregister_field(
 
     at_start = corrected(start)
     motion = registration.align(at_start, start)
-    for _ in range(ROUNDS - 1):
+    for _ in range(tuning.ROUNDS - 1):
         motion = refitted(motion)
     found, found_information = registration.agreement(corrected(motion), motion)
     kept, kept_information = registration.agreement(at_start, start)
     displacement = registration.displacement(np.linalg.solve(start, motion)) / registration.size
 
-    astray = found_information < MIN_INFORMATION[found > LIKE_CONTRAST] * kept_information
-    if known is not None and (astray or found < kept or displacement < NEGLIGIBLE_DISPLACEMENT):
+    astray = (
+        found_information < tuning.MIN_INFORMATION[found > tuning.LIKE_CONTRAST] * kept_information
+    )
+    if known is not None and (
+        astray or found < kept or displacement < tuning.NEGLIGIBLE_DISPLACEMENT
+    ):
         result = Coregistration(start, "estimated", kept)
     elif astray or found < kept:
-        far = astray and displacement > NEGLIGIBLE_DISPLACEMENT
-        result = Coregistration(start, "rejected" if far or found < kept - TIE else "headers", kept)
+        far = astray and displacement > tuning.NEGLIGIBLE_DISPLACEMENT
+        result = Coregistration(
+            start, "rejected" if far or found < kept - tuning.TIE else "headers", kept
+        )
     else:
         result = Coregistration(motion, "registered", found)
 
@@ -80,8 +91,8 @@ def coregister_field(
         return registration.agreement(corrected(better, sign), better)[0]
 
     negated, plain = other(-1), other(0)
-    if max(negated, plain, found) < LIKE_CONTRAST or (
-        astray and displacement > NEGLIGIBLE_DISPLACEMENT
+    if max(negated, plain, found) < tuning.LIKE_CONTRAST or (
+        astray and displacement > tuning.NEGLIGIBLE_DISPLACEMENT
     ):
         return result
     return replace(result, agreement_negated=negated, agreement_uncorrected=plain)

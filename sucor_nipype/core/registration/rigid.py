@@ -1,103 +1,101 @@
-"""Rigid registration of one EPI volume to another of like contrast."""
+"""Rigid registration by Gauss-Newton steps, under any similarity measure."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import Protocol
+
 import numpy as np
 
-from ..space.image import Image
-from ..space.rigid import coverage, rigid_matrix, surface_displacement
-from ..space.sampling import Interpolator
-from ..space.separable import blur
+from ..space.rigid import rigid_about
 from ..space.types import Array
-from ..tissue.statistics import diameter, robust_scale, tissue_level, tissue_threshold
-from .similarity import correlation, mutual_information
-
-VOXELS_ACROSS = (14, 28, 56)
-MAX_POINTS = 30_000
-MAX_STEPS = 15
+from . import tuning
 
 
-def local_contrast(image: Image, voxel: float) -> Image:
-    """The image over its local mean, which cancels coil bias and much of the contrast."""
-    small = image.shrunk(voxel)
-    zooms = small.zooms
-    data = small.data / np.float32(tissue_level(small.data))
-    return Image(
-        blur(data, 0.6 * voxel / zooms) / (blur(data, 3 * voxel / zooms) + 0.2), small.affine
-    )
+@dataclass(frozen=True)
+class Linearization:
+    """A weighted least-squares problem in six motion parameters, then any nuisance parameters.
 
-
-class RigidRegistration:
-    """Aligns images to a fixed one, by robust Gauss-Newton steps from coarse to fine.
-
-    A motion takes world points of the fixed image to those of the moving one.
+    ``jacobian`` is (parameters, points), and the other two have a value for each point.
     """
 
-    def __init__(self, fixed: Image) -> None:
-        self.size = diameter(fixed)
-        self.levels = [FixedLevel(fixed, self.size / across) for across in VOXELS_ACROSS]
-
-    def align(self, moving: Image, start: Array | None = None, finest_only: bool = False) -> Array:
-        motion = np.eye(4) if start is None else start
-        for level in self.levels[-1:] if finest_only else self.levels:
-            motion = level.descend(local_contrast(moving, level.voxel), motion)
-        return motion
-
-    def agreement(self, moving: Image, motion: Array) -> tuple[float, float]:
-        """The correlation and the mutual information of the two images' local contrast."""
-        level = self.levels[-1]
-        values, covered = level.sample(local_contrast(moving, level.voxel), motion)
-        pair = values[covered > 0.5], level.values[covered > 0.5]
-        return correlation(*pair), mutual_information(*pair, bins=16)
-
-    def displacement(self, motion: Array) -> float:
-        """How far a motion takes the object's surface, in mm."""
-        return surface_displacement(motion, self.levels[0].centre, self.size)
+    jacobian: Array
+    residual: Array
+    weights: Array
 
 
-class FixedLevel:
-    """Points in and around the fixed image's tissue, and how their values change with motion."""
+class Similarity(Protocol):
+    """A similarity measure at some points of a fixed image.
 
-    def __init__(self, fixed: Image, voxel: float) -> None:
-        self.voxel = voxel
-        image, plain = local_contrast(fixed, voxel), fixed.shrunk(voxel).data
-        near_tissue = blur((plain >= tissue_threshold(plain)).astype(np.float32), [1, 1, 1]) > 0.1
-        index = np.flatnonzero(near_tissue)
-        index = index[:: (index.size // MAX_POINTS) | 1]
-        voxels = np.unravel_index(index, plain.shape)
-        self.values = image.data[voxels]
-        self.points = image.affine[:3, :3] @ np.array(voxels) + image.affine[:3, 3:]
-        self.centre = self.points.mean(axis=1)
-        slopes = [
-            np.gradient(image.data, axis=axis)[voxels] if size > 1 else np.zeros(index.size)
-            for axis, size in enumerate(plain.shape)
-        ]
-        gradient = np.transpose(slopes) @ np.linalg.inv(image.affine[:3, :3])
-        turning = np.cross(self.points.T - self.centre, gradient)
-        self.design = np.column_stack([turning, gradient, self.values, np.ones(index.size)])
+    Rotations are about ``centre``, from which the points lie up to ``radius`` mm away. ``scale``
+    is the images' resolution in mm, and so the range of the linear model. Each step is stretched
+    by up to ``relaxation``, for a measure whose Hessian is an overestimate.
+    """
 
-    def sample(self, moving: Image, motion: Array) -> tuple[Array, Array]:
-        to_voxels = np.linalg.solve(moving.affine, motion)
-        points = to_voxels[:3, :3] @ self.points + to_voxels[:3, 3:]
-        return Interpolator(moving.data, order=1)(points), coverage(points, moving.data.shape)
+    centre: Array
+    radius: float
+    scale: float
+    relaxation: float
 
-    def descend(self, moving: Image, motion: Array) -> Array:
-        radius = np.linalg.norm(self.points.T - self.centre, axis=1).max()
-        for _ in range(MAX_STEPS):
-            values, covered = self.sample(moving, motion)
-            if covered.mean() < 0.1:
-                break
-            residual = values - self.values
-            spread = robust_scale(residual[covered > 0]) + 1e-3
-            weighted = self.design.T * (covered / (1 + (residual / (3 * spread)) ** 2))
-            normal = weighted @ self.design
-            step = -np.linalg.lstsq(
-                normal + 1e-4 * np.diag(np.diag(normal)), weighted @ residual, 1e-12
-            )[0][:6]
-            displacement = np.linalg.norm(step[:3]) * radius + np.linalg.norm(step[3:])
-            change = rigid_matrix(step * min(1, 2 * self.voxel / max(displacement, 1e-12)))
-            change[:3, 3] += self.centre - change[:3, :3] @ self.centre
-            motion = motion @ change
-            if displacement < 0.005 * self.voxel:
-                break
-        return motion
+    def linearize(self, motion: Array, nuisance: Array | None) -> Linearization: ...
+
+
+def motion_jacobian(arms: Array, gradient: Array) -> Array:
+    """The (6, points) derivatives of an intensity by three rotations and three translations.
+
+    ``arms`` are the (3, points) positions from the centre of rotation, and ``gradient`` is per mm.
+    """
+    rotations = [arms[a - 2] * gradient[a - 1] - arms[a - 1] * gradient[a - 2] for a in range(3)]
+    return np.array([*rotations, *gradient])
+
+
+def register(
+    similarity: Similarity,
+    start: Array,
+    tolerance: float = tuning.TOLERANCE,
+    max_steps: int = tuning.MAX_STEPS,
+) -> Array:
+    """Find the rigid motion that is best by a similarity measure.
+
+    Parameters
+    ----------
+    similarity
+        The two images, and how they are compared.
+    start : (4, 4) array
+        A first guess.
+    tolerance
+        A step is the last if it moves the points by less than this share of the measure's scale.
+    max_steps
+        The most Gauss-Newton steps.
+
+    Returns
+    -------
+    (4, 4) array
+        Takes world points of the fixed image, in mm, to those of the moving one.
+
+    References
+    ----------
+    Baker S, Matthews I (2004). Lucas-Kanade 20 years on. Int J Comput Vis 56, 221-255.
+    """
+    motion, nuisance, previous, stretch = start, None, np.zeros(6), 1.0
+    in_mm = np.repeat([similarity.radius, 1], 3)
+    for _ in range(max_steps):
+        problem = similarity.linearize(motion, nuisance)
+        if problem.weights.mean() < tuning.MIN_OVERLAP:
+            break
+        weighted = problem.jacobian * problem.weights
+        normal = (weighted @ problem.jacobian.T).astype(float)
+        normal += np.diag(tuning.DAMPING * np.diag(normal) + 1e-12)
+        step = -np.linalg.solve(normal, weighted @ problem.residual)
+        # Steps that keep their direction are too short.
+        stretch = (
+            min(1.6 * stretch, similarity.relaxation) if step[:6] * in_mm @ previous > 0 else 1
+        )
+        previous = step[:6] * in_mm
+        length = stretch * np.linalg.norm(previous.reshape(2, 3), axis=1).sum()
+        step *= stretch * min(1, 2 * similarity.scale / max(length, 1e-12))
+        motion = motion @ rigid_about(step[:6], similarity.centre)
+        nuisance = step[6:] if nuisance is None else nuisance + step[6:]
+        if length < tolerance * similarity.scale:
+            break
+    return motion

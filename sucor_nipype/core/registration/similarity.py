@@ -1,10 +1,22 @@
-"""How alike two sets of intensities are."""
+"""Similarity measures: as numbers, and linearized for `register`."""
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable
+from dataclasses import dataclass
 
+import numpy as np
+from nibabel.affines import apply_affine
+
+from ..space.columns import slope
+from ..space.image import Image
+from ..space.rigid import coverage
+from ..space.sampling import Interpolator
+from ..space.separable import blur
 from ..space.types import Array
+from ..tissue.statistics import robust_scale
+from . import tuning
+from .rigid import Linearization, motion_jacobian
 
 
 def correlation(a: Array, b: Array) -> float:
@@ -32,3 +44,90 @@ def mutual_information(a: Array, b: Array, bins: int = 64) -> float:
     independent = np.outer(joint.sum(axis=1), joint.sum(axis=0))
     seen = joint > 0
     return float(np.sum(joint[seen] * np.log(joint[seen] / independent[seen])))
+
+
+@dataclass
+class RobustDifference:
+    """Squared differences under Cauchy weights, for images of like contrast.
+
+    ``values`` are the fixed image's. ``jacobian`` is taken from that image too, and its rows after
+    the sixth are nuisance regressors. ``sample`` gives, for a motion, the moving image's values
+    and their weights. A residual of ``onset`` robust scales has half the weight.
+    """
+
+    values: Array
+    jacobian: Array
+    sample: Callable[[Array], tuple[Array, Array]]
+    centre: Array
+    radius: float
+    scale: float
+    onset: float = tuning.OUTLIER_ONSET
+    relaxation: float = 1
+
+    def linearize(self, motion: Array, nuisance: Array | None) -> Linearization:
+        values, weights = self.sample(motion)
+        residual = values - self.values
+        if nuisance is not None:
+            residual += nuisance.astype(np.float32) @ self.jacobian[6:]
+        limit = np.float32(self.onset * robust_scale(residual[weights > 0]) + 1e-3)
+        return Linearization(self.jacobian, residual, weights / (1 + np.square(residual / limit)))
+
+
+class MutualInformation:
+    """Mutual information by Parzen windows, for images of any contrast.
+
+    Its Hessian is taken as the Fisher information, which makes each step a least-squares problem.
+
+    Parameters
+    ----------
+    points : (3, n) array
+        World positions in mm.
+    values : (n,) array
+        The fixed image there. Both images lie between 0 and 1.
+    moving
+        The other image, at a resolution of ``scale`` mm.
+    bins
+        Of the joint histogram, on each side.
+
+    References
+    ----------
+    Thévenaz P, Unser M (2000). Optimization of mutual information for multiresolution image
+    registration. IEEE Trans Image Process 9, 2083-2099.
+    """
+
+    relaxation: float = tuning.MI_RELAXATION
+
+    def __init__(
+        self, points: Array, values: Array, moving: Image, scale: float, bins: int
+    ) -> None:
+        self.points, self.moving, self.scale, self.bins = points, moving, scale, bins
+        self.centre = points.mean(axis=1)
+        self.arms = (points - self.centre[:, None]).astype(np.float32)
+        self.radius = float(np.linalg.norm(self.arms, axis=0).max())
+        self.rows = np.rint(values * (bins - 1)).astype(int) * bins
+        images = moving.data, *(slope(moving.data, axis) for axis in range(3))
+        self.samplers = [Interpolator(image * np.float32(bins - 1.001), 1) for image in images]
+
+    def histogram(self, motion: Array) -> tuple[Array, Array, Array, Array]:
+        """The points' voxels, weights and cells; and each cell's log of p(f, m) / p(f) p(m)."""
+        voxels = apply_affine(np.linalg.solve(self.moving.affine, motion), self.points.T).T
+        weights, place = coverage(voxels, self.moving.data.shape), self.samplers[0](voxels)
+        cells, upper = self.rows + place.astype(int), weights * (place % 1)
+        counts = np.bincount(cells, weights - upper, self.bins**2)
+        counts += np.bincount(cells + 1, upper, self.bins**2)
+        joint = blur(counts.reshape(1, self.bins, -1).astype(np.float32), [0, 0.7, 0.7])[0]
+        joint += np.outer(joint.sum(axis=1), joint.sum(axis=0)) * 0.02 / (joint.sum() + 1) + 1e-3
+        independent = np.outer(joint.sum(axis=1), joint.sum(axis=0)) / joint.sum()
+        return voxels, weights, cells, np.log(joint / independent).ravel()
+
+    def __call__(self, motion: Array) -> float:
+        """In nats a point. Those outside the moving image count 0, so lost overlap is no gain."""
+        _, weights, cells, table = self.histogram(motion)
+        return float(np.mean(weights * (table[cells] + table[cells + 1]) / 2))
+
+    def linearize(self, motion: Array, nuisance: Array | None) -> Linearization:
+        voxels, weights, cells, table = self.histogram(motion)
+        to_voxels = np.linalg.solve(self.moving.affine, motion)[:3, :3].astype(np.float32)
+        gradient = to_voxels.T @ np.array([sampler(voxels) for sampler in self.samplers[1:]])
+        scores = motion_jacobian(self.arms, gradient * (table[cells + 1] - table[cells]))
+        return Linearization(scores, np.full(len(cells), -1, np.float32), weights)

@@ -52,10 +52,10 @@ def limit_slope(field: Array, lowest: float, highest: float) -> Array:
 
 
 @lru_cache(maxsize=32)
-def periodic_prefilter(size: int) -> Array:
-    """Samples to the cubic B-spline coefficients at -1 ... size + 1 of a periodic column."""
-    identity = np.eye(size)
-    sampling = (4 * identity + np.roll(identity, 1, 0) + np.roll(identity, -1, 0)) / 6
+def periodic_prefilter(size: int, order: int = 3) -> Array:
+    """Samples to the B-spline coefficients at -1 ... size + 1 of a periodic column."""
+    identity, peak = np.eye(size), {2: 6, 3: 4}[order]
+    sampling = (peak * identity + np.roll(identity, 1, 0) + np.roll(identity, -1, 0)) / (peak + 2)
     return without_dust(np.linalg.inv(sampling)[np.arange(-1, size + 2) % size])
 
 
@@ -99,29 +99,31 @@ def nearest(image: Array, positions: Array, axis: int) -> Array:
 
 @lru_cache(maxsize=32)
 def spline_taps(size: int, order: int, periodic: bool) -> Array:
-    """Samples to what a linear or cubic spline weighs, for cells from 0 to size - 1."""
+    """Samples to what a spline of order 1 to 3 weighs, for cells from 0 to size - 1."""
     if order == 1:
         return np.pad(np.eye(size, dtype="f4"), ((0, 1), (0, 0)), "wrap" if periodic else "edge")
     if periodic:
-        return periodic_prefilter(size)
-    return np.pad(mirror_prefilter(size, 3), ((1, 2), (0, 0)), "reflect")
+        return periodic_prefilter(size, order)
+    return np.pad(mirror_prefilter(size, order), ((1, 2), (0, 0)), "reflect")
 
 
 def interpolate(
     image: Array, positions: Array, axis: int, order: int, periodic: bool = False
 ) -> Array:
-    """Each column at new positions, by a spline of order 1 or 3. It wraps, or repeats its ends."""
+    """Each column at new positions, by a spline of order 1 to 3. It wraps, or repeats its ends."""
     size = image.shape[axis]
     coefficients = along(spline_taps(size, order, periodic), image, axis)
     t = positions.copy() if periodic else positions.clip(0, size - 1)
-    cell = np.floor(t)
+    cell = np.rint(t) if order == 2 else np.floor(t)
     t -= cell
     taps = taps_from(coefficients, wrapped(cell, size) if periodic else cell, axis, order + 1)
     if order == 1:
         return taps[0] + t * (taps[1] - taps[0])
-    p0, p1, p2, p3 = taps
+    p0, p1, p2 = taps[:3]
     bend = p0 + p2 - 2 * p1
-    twist = p3 + p1 - 2 * p2 - bend
+    if order == 2:
+        return p1 + (bend / 4 + t * (p2 - p0 + t * bend)) / 2
+    twist = taps[3] + p1 - 2 * p2 - bend
     return p1 + bend / 6 + t * (p2 - p0 + t * (bend + t * twist / 3)) / 2
 
 
@@ -140,6 +142,8 @@ class CumulativeSignal:
     """Each column's running sum along ``axis``, as a cubic spline over the faces between voxels.
 
     Face 0 is the lower edge of voxel 0.
+
+    Unlike `interpolate`, it conserves signal where a column is compressed.
     """
 
     def __init__(self, image: Array, axis: int) -> None:

@@ -22,6 +22,13 @@ def rigid_matrix(parameters: Array) -> Array:
     return matrix
 
 
+def rigid_about(parameters: Array, centre: Array) -> Array:
+    """`rigid_matrix`, with the rotation about a point."""
+    matrix = rigid_matrix(parameters)
+    matrix[:3, 3] += centre - matrix[:3, :3] @ centre
+    return matrix
+
+
 def rigid_parameters(matrix: Array) -> Array:
     """The inverse of `rigid_matrix`, for rotations of less than half a circle."""
     axial = (matrix[[2, 0, 1], [1, 2, 0]] - matrix[[1, 2, 0], [2, 0, 1]]) / 2

@@ -25,7 +25,19 @@ def spline_weights(place: Array, order: int) -> tuple[Array, list[Array]]:
 
 
 class Interpolator:
-    """An image that can be sampled anywhere. It repeats its edges, or wraps along one axis."""
+    """An image that can be sampled anywhere. It repeats its edges, or wraps along one axis.
+
+    Points that move along one axis only are sampled far faster by `columns.interpolate`.
+
+    Parameters
+    ----------
+    data : 3D array
+        The image.
+    order
+        Of the B-spline: 1, 2 or 3.
+    periodic_axis
+        The axis that wraps, if any.
+    """
 
     def __init__(self, data: Array, order: int = 3, periodic_axis: int | None = None) -> None:
         self.order, self.shape, self.periodic_axis = order, data.shape, periodic_axis
@@ -67,3 +79,13 @@ class Interpolator:
             term = self.summed(index, weights[1:], offset + tap * self.strides[-len(weights)])
             terms.append(np.multiply(term, weight, out=term))
         return sum(terms[1:], terms[0])
+
+
+def scattered(region: Array, count: int) -> Array:
+    """Up to ``count`` seeded points in a mask, as (3, n) voxel positions.
+
+    They lie off the grid, so that interpolation smooths a still image as much as a moved one.
+    """
+    voxels, random = np.argwhere(region if region.any() else ~region), np.random.default_rng(0)
+    voxels = voxels[np.sort(random.permutation(len(voxels))[:count])].T
+    return voxels + random.uniform(-0.5, 0.5, voxels.shape) * (np.array(region.shape) > 1)[:, None]

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
-from .columns import at_distorted_positions, counting, nearest, taps_from, wrapped
+from .columns import at_distorted_positions, counting, interpolate, nearest
 from .image import EpiImage
-from .separable import along, mirror_prefilter, without_dust
 from .types import Array, GriddedEpi
 
 NEGLIGIBLE_VOXELS = 0.02
@@ -41,7 +39,7 @@ def undo_motion(scan: GriddedEpi, matrix: Array, field: Callable[[], Array]) -> 
         if shape[line] == 1 or max(moves.max(), -moves.min()) < NEGLIGIBLE_VOXELS:
             continue
         positions = moves + counting(shape[line], line)
-        data = sample_along(data, positions, line, periodic=line == axis)
+        data = interpolate(data, positions, line, 2, periodic=line == axis)
         if covered is not None and scan.coverage is not None:
             within = positions if line == axis else positions.clip(0, shape[line] - 1)
             covered = nearest(covered, within, line)
@@ -70,38 +68,6 @@ def shears(matrix: Array, order: Sequence[int]) -> list[tuple[int, Array]]:
 def displacement(row: Array, shape: tuple[int, ...]) -> Array:
     i, j, k = (np.float32(row[axis]) * counting(shape[axis], axis) for axis in range(3))
     return i + (j + k + np.float32(row[3]))
-
-
-@lru_cache(maxsize=32)
-def quadratic_prefilter(size: int, periodic: bool) -> Array:
-    """Samples to the quadratic B-spline coefficients at -1 ... size."""
-    if not periodic:
-        return np.pad(mirror_prefilter(size, 2), ((1, 1), (0, 0)), "reflect")
-    identity = np.eye(size)
-    sampling = (6 * identity + np.roll(identity, 1, 0) + np.roll(identity, -1, 0)) / 8
-    return without_dust(np.linalg.inv(sampling)[np.arange(-1, size + 1) % size])
-
-
-def sample_along(data: Array, positions: Array, axis: int, periodic: bool) -> Array:
-    """Each column along ``axis`` at new positions, by a quadratic spline."""
-    size = data.shape[axis]
-    coefficients = along(quadratic_prefilter(size, periodic), data, axis)
-    t = positions.copy() if periodic else np.clip(positions, 0, size - 1)
-    cell = np.rint(t)
-    t -= cell
-    low, middle, high = taps_from(coefficients, wrapped(cell, size) if periodic else cell, axis, 3)
-    slope = high - low
-    bend = high
-    bend += low
-    bend -= middle
-    bend -= middle
-    slope += bend * t
-    slope *= t
-    bend *= 0.25
-    slope += bend
-    slope *= 0.5
-    slope += middle
-    return slope
 
 
 def undo_volume_motion(volume: EpiImage, matrix: Array, field: Array) -> EpiImage:

@@ -7,6 +7,7 @@ import numpy as np
 from ..space.image import Image
 from ..space.separable import blur
 from ..space.types import Array
+from .bias import bias_field
 from .statistics import tissue_level, tissue_threshold
 
 
@@ -26,7 +27,7 @@ def brain_mask(image: Image, size: float) -> Array:
     # Against the tissue nearby, the skull is dark even where the coil makes the scalp bright.
     tissue = small.data >= tissue_threshold(small.data)
     clipped = np.minimum(small.data, 2 * tissue_level(small.data))
-    nearby = local_mean(clipped * tissue, 1 / 12) / (local_mean(tissue, 1 / 12) + 1e-6)
+    nearby = bias_field(clipped, tissue, size / 12 / small.zooms, 1e-6)
     tissue &= small.data >= 0.5 * nearby
 
     core = thickest(local_mean(tissue, 1 / 48), 0.88)

@@ -29,6 +29,22 @@ class Unwarper:
     """``corrected(x) = distorted(x + d(x)) (1 + dd/dx)``, for any number of volumes on one grid.
 
     Indices and weights are computed once. Columns wrap around, as signal does in EPI.
+
+    That is why it stands beside `interpolate`, which finds its weights anew for each volume.
+
+    Parameters
+    ----------
+    field : 3D array
+        In Hz. The displacement ``d`` in voxels is this times ``encoding.voxels_per_hz``.
+    encoding
+        The volumes'.
+    cubic, modulate
+        Whether to use cubic B-splines rather than lines, and Jacobian modulation.
+
+    References
+    ----------
+    Unser M (1999). Splines: a perfect fit for signal and image processing. IEEE Signal Process
+    Mag 16, 22-38.
     """
 
     def __init__(

@@ -42,6 +42,20 @@ class Restorer:
 
     Signal that piled up in one polarity is spread out in the other, so the pair holds detail that
     neither corrected scan does. The system is factorised once, for any number of volumes.
+
+    Parameters
+    ----------
+    field : 3D array
+        In Hz.
+    axis
+        The PE axis.
+    voxels_per_hz
+        For each scan, the displacement along that axis, with its sign.
+
+    References
+    ----------
+    Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in
+    spin-echo echo-planar images. NeuroImage 20, 870-888.
     """
 
     def __init__(self, field: Array, axis: int, voxels_per_hz: Sequence[float]) -> None:

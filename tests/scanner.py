@@ -1,4 +1,7 @@
-"""Echo-planar imaging of a simulated head: signal is put where its frequency sends it."""
+"""A scanner in image space, which puts signal where its frequency sends it.
+
+The product's simulator works in k-space. This one is quick, and is a second opinion on the sign.
+"""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from .atlas import atlas_image
+from sucor_nipype.simulation.atlas import atlas_image
 
 VOXEL_MM = 2.0
 AIR_HZ = 9.4 * 127.7  # air against tissue, in ppm, times the frequency at 3 T in MHz

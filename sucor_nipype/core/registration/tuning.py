@@ -1,0 +1,51 @@
+"""The constants of rigid registration, with their reasons. Lengths are shares of the object."""
+
+# The solver
+TOLERANCE, MAX_STEPS = 0.005, 15
+# Levenberg's term, as a share of the diagonal. It only keeps a blank direction from diverging.
+DAMPING = 1e-5
+# With less weight than this on the points, a step would follow a few of them anywhere.
+MIN_OVERLAP = 0.02
+
+# EPI to EPI
+# Voxels across the object, from coarse to fine. A finer level only adds noise.
+VOXELS_ACROSS = (14, 28, 56)
+MAX_POINTS = 30_000
+# In robust scales. Dropout and pile-up differ between scans, and are outliers.
+OUTLIER_ONSET = 3
+
+# EPI to an anatomical image
+# Voxels across the object, points, and the bins of the joint histogram, from coarse to fine.
+MI_LEVELS = ((40, 2_500, 14), (52, 7_000, 20), (72, 20_000, 32))
+# Fine enough to show the skull.
+ANATOMY_VOXELS = 120
+MI_RELAXATION, MI_TOLERANCE, MI_STEPS = 4, 0.01, 30
+# The scalp's outer edge would draw the brain's, so all but the last level see only thick tissue:
+# where a Gaussian of this sigma lies mostly in tissue, and twice as far around that.
+THICK_SIGMA = 1 / 60
+# The histograms end here, in units of tissue.
+BRIGHTEST = 1.8
+# The global search. A head's outline still correlates half a step away, at this resolution.
+SEARCH_VOXELS, SEARCH_STEP_DEGREES, SEARCH_DEGREES = 24, 18, 45
+# So many starts go on to each level.
+CANDIDATES = (12, 4, 1)
+# A true fit is a peak: a tenth of the head away, the information is far lower.
+# On real heads, true fits are 3.5 times higher or more, and false ones at most 1.35.
+MIN_PEAK = 1.8
+
+# A field's reference to a scan
+ROUNDS = 3
+# A fit that the headers match this closely changes nothing, so there is nothing to report.
+TIE = 0.002
+# Under this correlation the contrasts differ, as in VASO, and it can lead a fit far astray.
+LIKE_CONTRAST = 0.5
+# So mutual information must not fall by more than a tenth or, for unlike contrasts, must rise.
+MIN_INFORMATION = {True: 0.9, False: 1.2}
+# About 0.5 mm. A position that is known is not given up for less.
+NEGLIGIBLE_DISPLACEMENT = 0.003
+
+# Averaging, in terms of 1 - correlation, at a resolution where noise hardly counts.
+# Real repeats are under 0.002 apart, and real opposite polarities over 0.05.
+ALWAYS_ALIKE, NEVER_ALIKE, OUTLIER_FACTOR = 0.01, 0.035, 5
+# Distortion does not rotate with the head, so a volume that rotated further cannot be averaged in.
+MAX_ROTATION_DEGREES = 4

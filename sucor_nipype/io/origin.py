@@ -1,0 +1,16 @@
+"""Where the volumes of an extracted b=0 image came from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The raw scan, and the indices there of the volumes taken and of those that look weighted."""
+
+    path: str
+    volumes: list[int]
+    weighted: list[int]
+    warnings: list[str]
+    doubt: str | None = None
