@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import nibabel as nb
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .core.parallel import threads
 from .core.space.types import Array
 from .errors import SucorError
 from .io.content import CORRECTED_MARK
 from .io.encoding import DIRECTION, READOUT, Remedies, read_encoding
+from .io.gradients import checked_bvals, checked_bvecs
 from .io.nifti import checked_image, image_like
 from .io.record import to_json
 from .io.scans import EpiFile, described_by_arguments
@@ -101,6 +103,11 @@ def estimate(
     SucorError
         For input that cannot be used, with the cause and the remedy.
 
+    Warns
+    -----
+    UserWarning
+        For each reason why the QC status is ``check``.
+
     References
     ----------
     Chang H, Fitzpatrick JM (1992). A technique for accurate magnetic resonance imaging in the
@@ -115,6 +122,8 @@ def estimate(
     arrays = solution.fit.field, *result.images
     fieldmap, corrected, mask, support, misplaced = (image_like(images[0], data) for data in arrays)
     record = result.record
+    for flag in record.flags:
+        warnings.warn(f"check: {flag.reason}", stacklevel=2)
     return Estimate(
         fieldmap,
         corrected,
@@ -139,6 +148,9 @@ def apply(
     interpolation: str = Options.interpolation,
     jacobian: bool = Options.jacobian,
     realign: bool = Options.realign,
+    bvals: ArrayLike | None = None,
+    bvecs: ArrayLike | None = None,
+    metadata: Mapping[str, Any] | None = None,
     nthreads: int = 1,
 ) -> nb.Nifti1Image:
     """Correct a 3D or 4D scan in its own grid, with its own direction and readout time.
@@ -161,6 +173,13 @@ def apply(
     realign
         Whether to undo the head's motion within the series too. The result's ``extra["motion"]``
         then has a row for each volume: three translations in mm and three rotations in radians.
+        In a DWI, eddy currents are corrected and outlier slices replaced as well. Its ``extra``
+        also has the rotated ``"bvecs"``, and the (volumes, slices) ``"outliers"``.
+    bvals, bvecs
+        A DWI's gradient table as in FSL's files, of shapes (volumes,) and (3, volumes). By default
+        they are read from beside the file that ``image`` was loaded from.
+    metadata
+        BIDS keys that help ``realign``, such as ``SliceTiming`` or ``PostLabelingDelay``.
     nthreads
         How many threads to use.
 
@@ -176,12 +195,14 @@ def apply(
     """
     options = Options(interpolation=interpolation, jacobian=jacobian, realign=realign)
     with threads(nthreads):
-        (correction,) = placed(
-            as_scans([image], [pe_dir], readout_time), fieldmap, reference, options
-        )
+        (scan,) = as_scans([image], [pe_dir], readout_time)
+        scan = with_arguments(scan, bvals, bvecs, metadata)
+        (correction,) = placed([scan], fieldmap, reference, options)
         corrected = stacked(image, correction.volumes(), [correction])
     if correction.rows is not None:
         corrected.extra["motion"] = correction.rows
+    if correction.diffusion:
+        corrected.extra |= {"bvecs": correction.bvecs, "outliers": correction.diffusion.outliers}
     return corrected
 
 
@@ -249,6 +270,27 @@ def as_scans(
         encoding = read_encoding(metadata, series.shape, series.name, Options(), Remedies())
         scans.append(described_by_arguments(series, *encoding))
     return scans
+
+
+def with_arguments(
+    scan: EpiFile,
+    bvals: ArrayLike | None,
+    bvecs: ArrayLike | None,
+    metadata: Mapping[str, Any] | None,
+) -> EpiFile:
+    scan, count = replace(scan, metadata={**scan.metadata, **(metadata or {})}), scan.series.count
+    try:
+        if bvals is not None:
+            scan = replace(
+                scan, bvals=checked_bvals(np.array(bvals, float, ndmin=2), count, "bvals")
+            )
+        if bvecs is not None:
+            scan = replace(
+                scan, bvecs=checked_bvecs(np.array(bvecs, float, ndmin=2), count, "bvecs")
+            )
+    except SucorError as error:
+        return replace(scan, bvecs=None, bad_table=error)
+    return scan
 
 
 def name_of(image: Any, default: str) -> str:

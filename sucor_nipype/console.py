@@ -25,13 +25,15 @@ def say(text: object, error: bool = False, end: str = "\n") -> None:
     )
 
 
-def with_progress(items: Iterable[Item], total: int, doing: str) -> Iterator[Item]:
+def with_progress(
+    items: Iterable[Item], total: int, doing: str, unit: str = "volume"
+) -> Iterator[Item]:
     """Count volumes on one line of a terminal, once the work has taken a while."""
     first = due = time.monotonic() + PATIENCE_SECONDS
     for number, item in enumerate(items, 1):
         yield item
         if sys.stderr.isatty() and time.monotonic() >= due:
-            say(f"{doing}: volume {number} of {total}", error=True, end="\x1b[K\r")
+            say(f"{doing}: {unit} {number} of {total}", error=True, end="\x1b[K\r")
             due = time.monotonic() + REFRESH_SECONDS
     if due != first:
         say("", error=True, end="\x1b[K")

@@ -43,10 +43,17 @@ class Options:
     )
 
     realign: bool = option(
-        False, bool, "also undo the head's motion within a run, with the field where the head is"
+        False,
+        bool,
+        "also correct head motion within a run and, in a DWI, eddy currents and outlier slices",
+    )
+    merge_dwi: bool = option(
+        False, bool, "with --realign, also write the DWI runs of one field and grid as one series"
     )
 
     def __post_init__(self) -> None:
+        if self.merge_dwi and not self.realign:
+            raise SucorError("--merge-dwi", "needs the runs in one head position", "Add --realign")
         for declared in fields(self):
             value, choices = getattr(self, declared.name), declared.metadata["choices"]
             if choices and value not in choices:
@@ -65,7 +72,7 @@ READING = ("b0_threshold", "use_estimated_readout_time", "fallback_total_readout
 CHOOSING = ("b0_threshold", "max_volumes")
 ESTIMATING = ("method", "noise", "max_volumes", "interpolation", *READING)
 APPLYING = ("interpolation", "jacobian", "register", "realign", *READING)
-EVERY = (*ESTIMATING, *APPLYING)
+EVERY = (*ESTIMATING, *APPLYING, "merge_dwi")
 
 
 def options_from(source: object, names: tuple[str, ...]) -> Options:

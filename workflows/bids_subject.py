@@ -9,10 +9,13 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+from sucor_nipype import SucorError
 from sucor_nipype.interfaces import ApplySuCor, ExtractB0, FindFieldmaps, SuCor, T1wAgreement
 
 # isort: split
 from nipype import DataSink, MapNode, Node, Workflow
+
+ONLY_DWI = {name: {"suffix": "dwi"} for name in ("bold", "cbv", "sbref", "asl", "m0scan")}
 
 
 def pick(items: list, index: int) -> object:  # Nipype runs this without the module's imports
@@ -20,8 +23,7 @@ def pick(items: list, index: int) -> object:  # Nipype runs this without the mod
 
 
 def init_subject_dwi_wf(bids_dir: Path, subject: str, output_dir: Path, field: int = 0) -> Workflow:
-    only_dwi = {name: {"suffix": "dwi"} for name in ("bold", "cbv", "sbref", "asl", "m0scan")}
-    find = Node(FindFieldmaps(bids_dir=bids_dir, subject=subject, bids_filters=only_dwi), "find")
+    find = Node(FindFieldmaps(bids_dir=bids_dir, subject=subject, bids_filters=ONLY_DWI), "find")
     b0 = MapNode(ExtractB0(), iterfield=["in_file"], name="extract_b0")
     sucor = Node(SuCor(), name="sucor")
     unwarp = MapNode(ApplySuCor(), iterfield=["in_file"], name="unwarp")
@@ -52,6 +54,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--field", type=int, default=0, help="which of its DWI fields, from 0")
     args = parser.parse_args(argv)
     folders = args.bids_dir.absolute(), args.output_dir.absolute()
+    try:
+        found = FindFieldmaps(
+            bids_dir=folders[0], subject=args.subject, bids_filters=ONLY_DWI
+        ).run()
+    except SucorError as error:
+        parser.error(str(error))
+    targets, t1ws = (
+        items[args.field : args.field + 1] for items in (found.outputs.targets, found.outputs.t1w)
+    )
+    if not (any(targets) and any(t1ws)):
+        parser.error(
+            f"{args.subject} has no T1w, or no DWI for field {args.field}. Choose another."
+        )
     init_subject_dwi_wf(folders[0], args.subject, folders[1], args.field).run()
 
 

@@ -22,7 +22,12 @@ from .plugins import LostWorker, read_plugin
 
 # Nipype passes a node's own failure on as text. With less room than this, the disk was the cause.
 MIN_FREE_BYTES = 2**20
-STEPS = {"sucor": "estimating the field", "qc": "checking the result", "publish": "writing"}
+STEPS = {
+    "sucor": "estimating the field",
+    "fit_diffusion": "fitting eddy currents and motion",
+    "qc": "checking the result",
+    "publish": "writing",
+}
 
 
 def show_progress(node: Any, status: str) -> None:

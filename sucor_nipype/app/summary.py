@@ -10,7 +10,6 @@ from ..bids.plan import SubjectPlan
 from ..errors import SucorError
 from ..io.record import Record, read_record
 from ..io.sidecars import name_parts
-from ..reports.methods import correction_text
 from ..reports.report import FIGURES, Section, write_report
 from .job import Job, Outcome
 
@@ -30,10 +29,11 @@ def plan_lines(plan: SubjectPlan) -> Iterator[str]:
         yield from (f"    from      {described(source)}" for source in estimate.sources)
         if estimate.anatomy:
             yield f"    and       {estimate.anatomy.relative}"
+            yield f"              because {estimate.why_anatomy}"
         for target in estimate.targets:
             yield f"    corrects  {described(target)}"
             yield f"              because {estimate.reasons[target]}"
-        if estimate.t1w:
+        if estimate.t1w and not estimate.anatomy:
             yield f"    checks by {estimate.t1w.relative}"
         yield from (f"    warning: {warning}" for warning in estimate.warnings)
     yield from (f"  not corrected: {name}: {reason}" for name, reason in plan.uncorrected.items())
@@ -52,7 +52,7 @@ def sections(job: Job, subject: str) -> list[Section]:
         numbers = range(1, len(record.targets) + 1)
         kinds = [
             *FIGURES,
-            *(f"{kind}{number}" for number in numbers for kind in ("target", "motion")),
+            *(f"{kind}{number}" for number in numbers for kind in ("target", "motion", "outliers")),
         ]
         figures = {kind: path for kind in kinds if (path := figure_path(sidecar, kind)).exists()}
         found.append(Section(name_parts(sidecar.stem)[0]["fmapid"], record, figures))
@@ -103,16 +103,12 @@ def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
 
 
 def write_page(job: Job, outcome: Outcome) -> None:
-    subject, options = outcome.plan.subject, job.options
+    subject = outcome.plan.subject
     estimates = sections(job, subject)
-    applied = correction_text(
-        options.interpolation, options.jacobian, options.register, options.realign
-    )
     write_report(
         job.output_dir / f"sub-{subject}.html",
         f"sub-{subject}",
         estimates,
         problems=[str(problem) for problem in outcome.problems],
         notes=[remark[0].upper() + remark[1:] for remark in remarks(outcome, estimates)],
-        more_methods=[applied] * any(estimate.record.targets for estimate in estimates),
     )

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,25 +16,32 @@ from ..io.content import context_files
 from ..io.kinds import Kind
 from ..io.motion import motion_path
 from ..io.nifti import stem
-from ..io.sidecars import companions
+from ..io.sidecars import LINK_KEYS
 from ..io.text import read_json
-from .index import LINK_KEYS, BidsFile
+from .index import BidsFile
 from .labels import first_files
-from .plan import EstimatePlan
+from .plan import EstimatePlan, shared_name
 
 GENERATOR = "SuCor"
 FIELD_SIDECAR = "_desc-preproc_fieldmap.json"
+RUN_KINDS = {"func": "bold", "dwi": "dwi", "perf": "asl"}
+# Of scans whose names differ only in the suffix, the first gives the reference and the mask.
+SERIES_ORDER = ("bold", "cbv", "dwi", "asl", "sbref", "m0scan")
 # BIDS does not yet define fmapid, transforms, time series, or a scan's tables with a desc.
 IGNORED = (
     "*_fmapid-*",
     "*_xfm.txt",
+    "*_xfm.json",
+    "*_dwiref.*",
+    "*_aslref.*",
     "*_timeseries.*",
     "*.bval",
     "*.bvec",
     "*_aslcontext.tsv",
     "*.html",
     "figures",
-    "group_sucor.*",
+    "group_sucor*",
+    "logs",
 )
 
 
@@ -80,15 +88,55 @@ def field_sidecars(output_dir: Path, subjects: Iterable[str]) -> list[Path]:
     ]
 
 
+def subject_folder(path: Path) -> Path:
+    return next(folder for folder in path.parents if folder.name.startswith("sub-"))
+
+
 def figure_path(sidecar: Path, kind: str) -> Path:
     """Where the estimate that has this sidecar keeps one of its figures."""
-    subject = next(folder for folder in sidecar.parents if folder.name.startswith("sub-"))
-    return subject / "figures" / sidecar.name.replace(FIELD_SIDECAR, f"_desc-{kind}_fieldmap.svg")
+    return (
+        subject_folder(sidecar)
+        / "figures"
+        / sidecar.name.replace(FIELD_SIDECAR, f"_desc-{kind}_fieldmap.svg")
+    )
+
+
+@dataclass(frozen=True)
+class RunOutputs:
+    """The files that a run has once, whichever suffixes its scans have. ``t1w`` is a BIDS URI."""
+
+    base: Path
+    kind: str
+    t1w: str | None
+
+    @property
+    def reference(self) -> Path:
+        return Path(f"{self.base}_desc-preproc_{self.kind}ref.nii.gz")
+
+    @property
+    def mask(self) -> Path:
+        return Path(f"{self.base}_desc-brain_mask.nii.gz")
+
+    @property
+    def to_t1w(self) -> Path:
+        return Path(f"{self.base}_from-preproc_to-T1w_mode-image_xfm.txt")
+
+    @property
+    def confounds(self) -> Path:
+        return Path(f"{self.base}_desc-confounds_timeseries.tsv")
+
+    def paths(self) -> list[Path]:
+        files = self.reference, self.mask, self.to_t1w, self.confounds
+        return [*files, *map(sidecar_beside, files)]
+
+
+def sidecar_beside(path: Path) -> Path:
+    return path.with_name(f"{path.name.partition('.')[0]}.json")
 
 
 @dataclass(frozen=True)
 class TargetOutputs:
-    """``tables`` takes each bval, bvec or aslcontext file to be written to its original.
+    """``tables`` takes any aslcontext file to be written to its original.
 
     ``leader`` is the number of the target that fMRIPrep takes as the run's reference.
     """
@@ -100,6 +148,12 @@ class TargetOutputs:
     transform: Path | None
     is_map: bool
     leader: int
+    run: RunOutputs | None
+
+    def paths(self) -> list[Path]:
+        tables = self.sidecar.with_suffix(".bval"), self.sidecar.with_suffix(".bvec")
+        paths = [self.image, self.sidecar, *tables, *self.tables, motion_path(self.image)]
+        return [*paths, *filter(None, [self.transform])] + (self.run.paths() if self.run else [])
 
 
 @dataclass(frozen=True)
@@ -110,17 +164,11 @@ class EstimateOutputs:
     sidecar: Path
     metadata: dict[str, Any]
     targets: list[TargetOutputs]
+    merges: list[TargetOutputs]
 
     def paths(self) -> list[Path]:
-        paths = [*self.images.values(), self.sidecar]
-        for target in self.targets:
-            paths += [
-                target.image,
-                target.sidecar,
-                *([target.transform] if target.transform else []),
-            ]
-            paths += [*target.tables, motion_path(target.image)]
-        return paths
+        of_targets = (path for target in self.targets + self.merges for path in target.paths())
+        return [*self.images.values(), self.sidecar, *of_targets]
 
 
 def estimate_outputs(estimate: EstimatePlan, output_dir: Path) -> EstimateOutputs:
@@ -136,11 +184,12 @@ def estimate_outputs(estimate: EstimatePlan, output_dir: Path) -> EstimateOutput
         "misplaced": "misplaced_fieldmap",
     }
     images = {kind: Path(f"{base}_desc-{ending}.nii.gz") for kind, ending in endings.items()}
-    identifier = estimate.identifier or estimate.label.replace("auto", "auto_")
+    identifier = estimate.identifier or re.sub(r"^auto(?=\d+$)", "auto_", estimate.label)
     sources = [*estimate.sources, *filter(None, [estimate.anatomy])]
     metadata = {
         "B0FieldIdentifier": identifier,
         "Sources": [f"bids:raw:{source.relative}" for source in sources],
+        "SpatialReference": f"bids:raw:{first.relative}",
         "AnatomicalReference": images["corrected"].name,
         "AssociatedCoefficients": [images["coeff"].name],
         "IntendedFor": sorted(f"bids:raw:{target.relative}" for target in estimate.targets),
@@ -150,7 +199,36 @@ def estimate_outputs(estimate: EstimatePlan, output_dir: Path) -> EstimateOutput
     targets = [
         target_outputs(target, estimate, field_uri, output_dir) for target in estimate.targets
     ]
-    return EstimateOutputs(images, Path(f"{base}{FIELD_SIDECAR}"), metadata, targets)
+    merges = [
+        merged_outputs(
+            group, [targets[estimate.targets.index(file)] for file in group], estimate, output_dir
+        )
+        for group in estimate.merges
+    ]
+    return EstimateOutputs(images, Path(f"{base}{FIELD_SIDECAR}"), metadata, targets, merges)
+
+
+def merged_outputs(
+    files: Sequence[BidsFile],
+    runs: Sequence[TargetOutputs],
+    estimate: EstimatePlan,
+    output_dir: Path,
+) -> TargetOutputs:
+    """Named by what its runs' names share or, where that is taken, by the first run's too."""
+    name, first = shared_name(files), runs[0]
+    is_taken = name in estimate.other_names
+    base = output_dir / (shared_name(files[:1]) if is_taken else name)
+    sidecar = Path(f"{base}_desc-{'merged' if is_taken else 'preproc'}_dwi.json")
+    metadata = {
+        k: v for k, v in first.metadata.items() if all(r.metadata.get(k) == v for r in runs)
+    }
+    metadata["Sources"] = [f"bids::{run.image.relative_to(output_dir).as_posix()}" for run in runs]
+    metadata["SpatialReference"] = metadata["Sources"][0]
+    run = replace(first.run, base=base) if first.run and not is_taken else None
+    leader = estimate.targets.index(files[0])
+    return TargetOutputs(
+        sidecar.with_suffix(".nii.gz"), sidecar, metadata, {}, None, False, leader, run
+    )
 
 
 def corrected_name(target: BidsFile, suffix: str) -> str:
@@ -166,17 +244,21 @@ def target_outputs(
     # The links are dropped, so that no later tool corrects the scan a second time.
     metadata = {key: value for key, value in target.metadata.items() if key not in LINK_KEYS}
     metadata |= {"SkullStripped": False, "Sources": [f"bids:raw:{target.relative}", field_uri]}
+    metadata["SpatialReference"] = f"bids:raw:{target.relative}"
     if target.suffix == "m0scan" and target.links["IntendedFor"]:
         metadata["IntendedFor"] = [
             derived_intent(entry, target, estimate) for entry in target.links["IntendedFor"]
         ]
-    found = {sidecar.with_suffix(end): companions(target.path, end) for end in (".bval", ".bvec")}
+    found = {}
     if target.suffix == "asl":
         context = output_dir / f"{corrected_name(target, 'aslcontext')}.tsv"
         found[context] = context_files(target.path)
     # fMRIPrep asks for the transform by every entity of a run, its echoes and its part included.
     run = stem(target.path).rpartition("_")[0]
     transform = sidecar.with_name(f"{run}_from-boldref_to-{estimate.label}_mode-image_xfm.txt")
+    namesakes = [file for file in estimate.targets if file.key_without() == target.key_without()]
+    speaks = target is min(namesakes, key=lambda file: SERIES_ORDER.index(file.suffix))
+    t1w = f"bids:raw:{estimate.t1w.relative}" if estimate.t1w else None
     for_fmriprep = target in first_files(estimate.targets) and not estimate.anatomy
     return TargetOutputs(
         image=sidecar.with_suffix(".nii.gz"),
@@ -186,6 +268,7 @@ def target_outputs(
         transform=transform if for_fmriprep else None,
         is_map=target.kind is Kind.MAP,
         leader=estimate.targets.index(estimate.leader_of(target)),
+        run=RunOutputs(sidecar.with_name(run), RUN_KINDS[target.datatype], t1w) if speaks else None,
     )
 
 

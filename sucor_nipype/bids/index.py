@@ -11,19 +11,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import nibabel as nb
+
 from ..errors import SucorError
 from ..io.content import TIME_SERIES
 from ..io.encoding import DIRECTION, READOUT, Remedies
 from ..io.kinds import OVERRULE, Kind, kind_of
 from ..io.nifti import ImageFile, open_image, stem
 from ..io.scans import EpiFile, open_scan
-from ..io.sidecars import name_parts, read_metadata, text_list
+from ..io.sidecars import LINK_KEYS, name_parts, read_metadata, text_list
 from ..options import Options
 
 SERIES_SUFFIXES = ("bold", "cbv", "dwi", "sbref", "asl", "m0scan")
 SERIES_FOLDERS = ("dwi", "func", "perf")
+ANATOMICAL_SUFFIXES = ("T2w", "T1w", "UNIT1")
 GRE_SUFFIXES = ("fieldmap", "phasediff", "phase1")
-LINK_KEYS = ("B0FieldIdentifier", "B0FieldSource", "IntendedFor")
 PART_LABELS = ("mag", "magnitude", "phase", "real", "imag")
 LABEL = re.compile(r"[A-Za-z0-9+]+")
 
@@ -156,11 +158,11 @@ def read_file(file: BidsFile, options: Options, overrides: Mapping[str, Any]) ->
     """Read as much as the plan needs. A fault is kept with the file, and not raised."""
     try:
         file = with_kind(file)
-        if file.suffix in ("T1w", "T2w"):
+        if file.suffix in ANATOMICAL_SUFFIXES:
             file = replace(file, anatomical=open_image(file.path))
         if file.is_epi or file.datatype == "fmap":
             file = with_kind(with_links(file))
-        elif file.suffix in ("T1w", "T2w"):
+        elif file.suffix in ANATOMICAL_SUFFIXES:
             with suppress(SucorError):  # its sidecar matters only if it declares a field
                 file = with_links(file)
         if file.is_epi and not file.no_target:
@@ -191,13 +193,21 @@ def with_kind(file: BidsFile) -> BidsFile:
     return replace(file, kind=kind, no_target=reason)
 
 
+def runs_backwards(file: BidsFile, axis: str) -> bool:
+    """Whether a label such as dir-AP points down the axis. It is only a guess to offer."""
+    label = file.entities.get("dir", "").upper()
+    return nb.aff2axcodes(open_image(file.path).affine)["ijk".index(axis)] == label[:1]
+
+
 def with_scan(file: BidsFile, options: Options, overrides: Mapping[str, Any]) -> BidsFile:
     path, axis = file.path, file.metadata.get("PhaseEncodingAxis")
     if path.name.endswith(".nii") and os.path.lexists(f"{path}.gz"):
         raise SucorError(path, "exists as both .nii and .nii.gz", "Remove one")
     axis = axis if axis in ("i", "j", "k") else "j"
+    sign = "-" * (DIRECTION not in file.metadata and runs_backwards(file, axis))
     remedies = Remedies(
-        direction=f"pass --pe-dir {stem(path)}={axis} (or ={axis}-, as the protocol says)",
+        direction=f"pass --pe-dir {stem(path)}={axis}{sign} (or ={axis}{'-' * (not sign)}, as the "
+        "protocol says; the two scans of a pair need opposite signs)",
         readout="pass --fallback-total-readout-time 0.05, with the protocol's time in place of "
         "0.05 unless every scan lacks it and all have the same",
         undistorted=f"pass --undistorted {stem(path)}",

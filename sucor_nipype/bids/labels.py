@@ -82,6 +82,12 @@ def fmriprep_warnings(
             f"fMRIPrep does not pair these scans as SuCor does, so it will not use this field for "
             f"{', '.join(run.name for run in missed)}. To make them agree, {SAFE_LINKS}."
         )
+    if later := [f for f in targets if f.suffix == "bold" and f.is_magnitude and f not in runs]:
+        yield (
+            "With --derivatives, fMRIPrep finds the field only for all echoes of a run, or for "
+            "the "
+            f"first. With --echo-idx for another, such as {later[0].name}, run sucor-fmriprep."
+        )
     for run, longer in permutations(runs, 2):
         if run.entities.items() < longer.entities.items():
             yield (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Sequence
+from datetime import date
 from enum import IntEnum
 from math import inf
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from ..io.sidecars import shim_setting
 from ..io.text import as_number
 from .index import BidsFile
 
+DAY = 86_400
 # What an acq label may call the scans of a folder.
 SYNONYMS = {
     "dwi": ("dwi", "dti", "diff", "dmri"),
@@ -51,7 +53,7 @@ def match_score(target: BidsFile, sources: Sequence[BidsFile]) -> MatchScore:
     return MatchScore(
         match if shim and known else Shim.UNKNOWN,
         max(geometry_gap(target, source) for source in sources),
-        min(gap(seconds_of(target), seconds_of(source)) for source in sources),
+        min(seconds_between(target, source) for source in sources),
         min(
             gap(*(as_number(f.metadata.get("SeriesNumber")) for f in (target, s))) for s in sources
         ),
@@ -85,6 +87,24 @@ def seconds_of(file: BidsFile) -> float | None:
     if not (match := re.search(r"(\d\d?):(\d\d?):(\d\d?)", str(stated))):
         return None
     return 3600 * int(match[1]) + 60 * int(match[2]) + int(match[3])
+
+
+def seconds_between(one: BidsFile, other: BidsFile) -> float:
+    """By their dates too, if both have one. Else a session is taken to be under 12 hours long."""
+    days = [*map(day_of, (one, other))]
+    first, second = seconds_of(one), seconds_of(other)
+    if first is None or second is None:
+        return inf
+    if days[0] and days[1]:
+        return abs(first - second + DAY * (days[0] - days[1]))
+    return min(abs(first - second), abs(DAY - abs(first - second)))
+
+
+def day_of(file: BidsFile) -> int | None:
+    try:
+        return date.fromisoformat(str(file.metadata.get("AcquisitionDateTime"))[:10]).toordinal()
+    except ValueError:
+        return None
 
 
 def shared_names(target: BidsFile, source: BidsFile) -> int:

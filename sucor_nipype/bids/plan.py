@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from ..errors import SucorError
 from .index import BidsFile
 from .links import echo_order, gives_field, scans_of
+from .matching import geometry_gap
 
 # The file whose head position another takes, where its run has one. fMRIPrep's reference for a
 # BOLD run is also the sbref.
@@ -16,7 +17,10 @@ FOLLOWS = {"bold": "sbref", "cbv": "sbref", "asl": "m0scan"}
 
 @dataclass(frozen=True)
 class EstimatePlan:
-    """``reasons`` says why each target gets this field, and ``runs`` which targets go together."""
+    """``reasons`` says why each target gets this field, and ``runs`` which targets go together.
+
+    ``other_names`` are those that a merged series must not take, since others may have them.
+    """
 
     label: str
     identifier: str | None
@@ -27,10 +31,27 @@ class EstimatePlan:
     reasons: Mapping[BidsFile, str]
     runs: Mapping[BidsFile, Hashable]
     anatomy: BidsFile | None = None
+    why_anatomy: str = ""
+    other_names: frozenset[str] = frozenset()
 
     @property
     def readout_times(self) -> list[float]:
         return [scan.encoding.readout_time for scan in scans_of(self.sources)]
+
+    @property
+    def dwi_runs(self) -> list[BidsFile]:
+        """The magnitude series that can be fitted together."""
+        firsts = (f for f in self.targets if f.suffix == "dwi" and self.first_of(f) is f)
+        return [file for file in firsts if file.is_magnitude]
+
+    @property
+    def merges(self) -> list[list[BidsFile]]:
+        """The DWI runs that share a grid."""
+        groups: list[list[BidsFile]] = []
+        for file in self.dwi_runs:
+            home = next((group for group in groups if not geometry_gap(group[0], file)), None)
+            home.append(file) if home else groups.append([file])
+        return [group for group in groups if group[1:]]
 
     def first_of(self, target: BidsFile) -> BidsFile:
         """The echo or part that speaks for all of a series."""
@@ -77,3 +98,11 @@ class SubjectPlan:
     def without(self, files: Collection[str]) -> SubjectPlan:
         """The plan less some files that turned out to be unusable."""
         return replace(self, estimates=[estimate.without(files) for estimate in self.estimates])
+
+
+def shared_name(files: Sequence[BidsFile]) -> str:
+    """From the dataset's root, by the entities that some files have in common."""
+    shared = (
+        item for item in files[0].entities.items() if all(item in f.entities.items() for f in files)
+    )
+    return f"{files[0].relative.rpartition('/')[0]}/{'_'.join(map('-'.join, shared))}"

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ..errors import MissingMetadataError, SucorError
 from ..io.scans import distorted_alike, require_field
 from ..io.sidecars import shim_setting
 from ..options import Options
-from .anatomy import HINT, anatomy_label, best_anatomical, unserved_runs
+from .anatomy import HINT, anatomy_label, anatomy_warnings, best_anatomical, unserved_runs
 from .candidates import Candidate, Origin
 from .estimators import Estimator, sdcflows_estimators, with_given_directions
-from .index import BidsFile, index_subject
+from .index import ANATOMICAL_SUFFIXES, BidsFile, index_subject
 from .labels import assign_labels, fmriprep_warnings
 from .links import Links, scans_of, usable
-from .plan import EstimatePlan, SubjectPlan
+from .plan import EstimatePlan, SubjectPlan, shared_name
 from .ranking import Pairing
 from .selection import Selection
 
@@ -69,6 +71,10 @@ class Planner:
             if self.is_wanted(candidate, pairing.targets_of(candidate))
         ]
         estimates += self.from_anatomy(labels)
+        names = Counter(shared_name([file]) for file in self.files if file.suffix == "dwi")
+        names.update(shared_name(group) for estimate in estimates for group in estimate.merges)
+        taken = frozenset(name for name, uses in names.items() if uses > 1)
+        estimates = [replace(estimate, other_names=taken) for estimate in estimates]
         for candidate in pairing.candidates:
             if not candidate.usable and self.is_wanted(candidate, pairing.meant_for(candidate)):
                 self.report_unusable(candidate, bool(estimates))
@@ -98,7 +104,7 @@ class Planner:
         self, candidate: Candidate, label: str, estimators: Sequence[Estimator]
     ) -> EstimatePlan:
         claimed = [file for file in self.pairing.targets_of(candidate) if file in self.chosen]
-        t1w = self.t1w_for(candidate.session)
+        t1w = self.t1w_for(candidate.sources[0])
         self.problems += [file.problem for file in (*candidate.members, *claimed) if file.problem]
         targets = [file for file in claimed if file.scan]
         claims = {file: self.pairing.choices[file] for file in targets}
@@ -118,38 +124,57 @@ class Planner:
 
     def from_anatomy(self, labels: list[str]) -> Iterator[EstimatePlan]:
         """Unless they were asked for, only a hint of them is left. Their labels join the others."""
-        files = [f for f in self.files if f.anatomical and self.selection.passes_filters(f)]
+        wanted = self.selection.from_anatomy
         for source, run in unserved_runs(self.pairing):
-            labels.append(anatomy_label(source, labels))
+            label = anatomy_label(source, labels)
             targets = [file for file in run if file in self.chosen]
-            if (anatomy := best_anatomical(files, source.session)) is None:
-                lacking = "there is no readable T1w or T2w" * self.selection.from_anatomy
-                self.hints |= dict.fromkeys(targets, lacking)
-            elif not self.selection.from_anatomy:
-                self.hints |= dict.fromkeys(targets, HINT.format(anatomy.name))
-            elif targets:
+            found = best_anatomical(self.anatomicals(), source, self.files)
+            if found is None:
+                self.hints |= dict.fromkeys(
+                    targets, "there is no readable T1w, T2w or UNIT1" * wanted
+                )
+            elif not wanted:
+                self.hints |= dict.fromkeys(targets, HINT.format(found[0].name))
+            else:
+                labels.append(label)
+            if found and wanted and targets:
                 self.guided.update(targets)
-                reasons = dict.fromkeys(targets, "no pair serves it")
-                warnings = list(source_warnings([source], targets))
-                if self.pairing.links.is_spoken_for(source):
-                    warnings.append(
-                        f"The field that the dataset names for {source.name} is no usable pair."
-                    )
-                runs = dict.fromkeys(targets, source)
+                warnings = [*source_warnings([source], targets), *self.pairs_passed_over(source)]
+                warnings += anatomy_warnings(found[0], source)
+                reasons, runs = (
+                    dict.fromkeys(targets, "no pair serves it"),
+                    dict.fromkeys(targets, source),
+                )
+                t1w = found[0] if found[0].suffix != "T2w" else self.t1w_for(source)
                 yield EstimatePlan(
-                    labels[-1], None, [source], targets, None, warnings, reasons, runs, anatomy
+                    label, None, [source], targets, t1w, warnings, reasons, runs, *found
                 )
 
-    def t1w_for(self, session: str | None) -> BidsFile | None:
-        found = [
-            file
-            for file in self.files
-            if file.suffix == "T1w" and file.is_magnitude and self.selection.passes_filters(file)
+    def pairs_passed_over(self, source: BidsFile) -> Iterator[str]:
+        pairs = [c for c in self.pairing.candidates if c.usable and c.session == source.session]
+        if self.pairing.links.is_spoken_for(source):
+            yield f"The field that the dataset names for {source.name} is no usable pair."
+        elif pairs:
+            names = " and ".join(file.name for file in pairs[0].sources)
+            yield (
+                f"{source.name} gets the weaker, fieldmap-less estimate, although its session "
+                "has a "
+                f"pair ({names}). If that has the same shim, name it by B0FieldSource or "
+                "IntendedFor."
+            )
+
+    def t1w_for(self, scan: BidsFile) -> BidsFile | None:
+        files = [f for f in self.anatomicals() if f.suffix != "T2w"]
+        if found := best_anatomical(files, scan, self.files):
+            return found[0]
+        self.problems += [file.problem for file in files if file.problem and file.suffix == "T1w"][
+            :1
         ]
-        found.sort(key=lambda file: (file.problem is not None, file.session != session))
-        if found and found[0].problem:
-            self.problems.append(found[0].problem)
-        return found[0] if found and not found[0].problem else None
+        return None
+
+    def anatomicals(self) -> list[BidsFile]:
+        files = (f for f in self.files if f.suffix in ANATOMICAL_SUFFIXES and f.is_magnitude)
+        return [file for file in files if self.selection.passes_filters(file)]
 
     def report_unusable(self, candidate: Candidate, others_work: bool) -> None:
         """A field that cannot be estimated is an error, unless nothing is lost with it."""

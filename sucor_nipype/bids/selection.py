@@ -13,7 +13,7 @@ from ..errors import SucorError
 from ..io.text import as_number, plain, read_json
 from .index import BidsFile
 
-QUERIES = ("fmap", "bold", "cbv", "dwi", "sbref", "asl", "m0scan", "t1w", "t2w")
+QUERIES = ("fmap", "bold", "cbv", "dwi", "sbref", "asl", "m0scan", "t1w", "t2w", "unit1")
 OTHER_APPS_QUERIES = ("flair", "roi", "pet")
 # Arguments of pybids' search that are not entities. Only the first changes what is found here.
 SEARCH_OPTIONS = ("regex_search", "scope", "invalid_filters")
@@ -28,8 +28,12 @@ def known_entities() -> dict[str, Any]:
 
 
 def read_filters(path: Path) -> dict[str, dict[str, Any]]:
+    return checked_filters(read_json(path), path)
+
+
+def checked_filters(content: Mapping[str, Any], path: Path | str) -> dict[str, dict[str, Any]]:
     filters = {}
-    for query, conditions in read_json(path).items():
+    for query, conditions in content.items():
         if query.lower() not in QUERIES + OTHER_APPS_QUERIES or not isinstance(conditions, dict):
             remedy = (
                 f'Write it like {{"bold": {{"task": "rest"}}}}, with any of {", ".join(QUERIES)}'

@@ -73,11 +73,13 @@ def build_parser() -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
     from ..io.atomic import refuse_to_overwrite
+    from ..io.content import files_beside
     from ..io.encoding import Remedies
-    from ..io.motion import motion_path
-    from ..io.nifti import open_image, write_volumes
+    from ..io.nifti import open_image
     from ..io.scans import open_scans
-    from ..tasks.correction import corrected_header, plan_correction
+    from ..qc.runs import diffusion_notes
+    from ..tasks.corrected_files import write_corrected
+    from ..tasks.correction import plan_correction
     from ..tasks.field_files import find_field
 
     options = options_from(args, APPLYING)
@@ -93,9 +95,11 @@ def run(args: argparse.Namespace) -> int:
         )
     found = find_field(args.fieldmap, scans[0].series)
     reference_file = args.reference or found.reference
-    refuse_to_overwrite(
-        [*paths, found.path] + [reference_file] * bool(reference_file), [args.output]
-    )
+    inputs = [*paths, found.path, *filter(None, [reference_file])]
+    refuse_to_overwrite(inputs, [args.output])
+    # x.nii and x.nii.gz share their sidecars, and a table may serve the output that it lies beside.
+    tables = [table for path in inputs for table in files_beside(path)]
+    spared = [*tables, *filter(None, [args.motion])]
     reference = (
         open_image(reference_file).opening() if reference_file and options.register else None
     )
@@ -109,19 +113,19 @@ def run(args: argparse.Namespace) -> int:
             plan_correction(scan, found.field, options, reference, motion, head_motion=args.motion)
             for scan, motion in zip(scans, motions, strict=True)
         ]
+        volumes = None
         if args.opposite:
             from ..tasks.restoration import restored_volumes
 
-            header = corrected_header(scans[0].series.image)
-            write_volumes(args.output, header, restored_volumes(*corrections))
-        else:
-            corrections[0].write(args.output)
+            volumes = restored_volumes(*corrections)
+        written = write_corrected(corrections[0], args.output, volumes, spared)
     for correction in corrections:
         for message in correction.messages():
             say(f"warning: {message}", error=True)
-    say(f"wrote {args.output}")
-    if corrections[0].rows is not None:
-        say(f"wrote {motion_path(args.output)}")
+        for note in diffusion_notes(correction.record):
+            say(f"note: {note.reason}")
+    for path in args.output, *written.values():
+        say(f"wrote {path}")
     return 0
 
 

@@ -1,4 +1,4 @@
-"""Run any command with SuCor as its topup and applytopup."""
+"""Run any command with SuCor as its topup and applytopup and, if asked, its eddy."""
 
 from __future__ import annotations
 
@@ -17,12 +17,13 @@ from ..console import say
 from ..errors import SucorError
 from ..io.fsl_folder import (
     MESSAGES_VARIABLE,
+    eddy_names,
     environment_for,
     installed_fsl,
     passed_on,
     write_folder,
 )
-from ..reports.methods import CREDIT
+from ..reports.methods import CREDIT, EDDY_CREDIT
 from .common import execute, new_parser
 
 NEVER_CALLED = (
@@ -52,6 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="run nothing, and leave a folder to put on PATH and to use as FSLDIR",
     )
+    parser.add_argument("--eddy", action="store_true", help="take the place of eddy too")
     parser.add_argument(
         "command", nargs=argparse.REMAINDER, metavar="COMMAND", help="the command and its arguments"
     )
@@ -63,14 +65,15 @@ def run(args: argparse.Namespace) -> int:
     if bool(command) == bool(args.write):
         raise SucorError("COMMAND", "either it or --write is needed", "Give one of the two")
     fsl = installed_fsl(os.environ)
+    eddy = eddy_names(fsl, os.environ) if args.eddy else ()
     if args.write:
-        write_folder(args.write.absolute(), fsl)
+        write_folder(args.write.absolute(), fsl, eddy)
         say(f'export FSLDIR={shlex.quote(str(args.write.absolute()))}; export PATH="$FSLDIR:$PATH"')
         return 0
 
     with TemporaryDirectory(prefix="sucor-as-fsl-") as scratch:
         folder, messages = Path(scratch, "fsl"), Path(scratch, "messages.txt")
-        write_folder(folder, fsl)
+        write_folder(folder, fsl, eddy)
         messages.touch()
         environment = environment_for(folder, os.environ) | {MESSAGES_VARIABLE: str(messages)}
         status = run_through(command, environment)
@@ -87,8 +90,12 @@ def closing_words(messages: Mapping[str, list[str]]) -> Iterator[str]:
     """Errors come last, where they are seen."""
     if "topup" in messages["done"]:
         yield CREDIT
-    elif not any(text.startswith("topup") for text in messages["started"] + messages["error"]):
+    elif not any(
+        text.startswith(("topup", "eddy")) for text in messages["started"] + messages["error"]
+    ):
         yield f"warning: {NEVER_CALLED}"
+    if "eddy" in messages["done"]:
+        yield EDDY_CREDIT
     yield from (f"warning: {text}" for text in messages["warning"])
     yield from (f"error: {text}" for text in messages["error"])
     for call in Counter(messages["started"]) - Counter(messages["ended"]):

@@ -1,4 +1,4 @@
-"""What `sucor-topup` and `sucor-applytopup` share: FSL's way with flags, and being heard."""
+"""What the stand-ins for FSL's programs share: FSL's way with flags, and being heard."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from ..console import say
-from ..errors import explain
+from ..errors import SucorError, explain
 from ..io.fsl_folder import pass_on
 from .common import execute
 
@@ -33,6 +33,22 @@ def usual_words(words: Sequence[str]) -> Iterator[str]:
             yield word
 
 
+def configured(words: Sequence[str], parser: argparse.ArgumentParser) -> list[str]:
+    """The arguments in a ``--config`` file. They go first, so that the command line wins."""
+    finder = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    finder.add_argument("--config", nargs="?")
+    name = finder.parse_known_args(words)[0].config
+    # FSL looks for its own files, such as b02b0.cnf, elsewhere. They hold only tuning.
+    if not name or not os.path.isfile(name) or not os.path.getsize(name):
+        return []
+    from ..io.text import read_text  # late: it loads NumPy
+
+    lines = (re.sub(r"(^|\s)#.*", "", line).strip() for line in read_text(Path(name)).splitlines())
+    flags = (re.sub(r"\s*=\s*|\s+", "=", line, count=1) for line in lines)
+    known = parser._option_string_actions
+    return [flag for flag in usual_words([*flags]) if flag.partition("=")[0] in known]
+
+
 def listed(text: str) -> list[str]:
     return [part.strip() for part in text.split(",") if part.strip()]
 
@@ -47,6 +63,7 @@ def execute_like_fsl(
     parser: argparse.ArgumentParser,
     run: Callable[[argparse.Namespace], int],
     argv: Sequence[str] | None,
+    with_config: bool = False,
 ) -> int:
     """Run a program, and tell `sucor-as-fsl` how it went."""
     program, refuse = parser.prog.removeprefix("sucor-"), parser.error
@@ -69,4 +86,9 @@ def execute_like_fsl(
         return status
 
     vars(parser)["error"] = refuse_aloud
-    return execute(parser, run_aloud, [*usual_words(sys.argv[1:] if argv is None else argv)])
+    words = [*usual_words(sys.argv[1:] if argv is None else argv)]
+    try:
+        earlier = configured(words, parser) if with_config else []
+    except SucorError as error:
+        refuse_aloud(str(error))
+    return execute(parser, run_aloud, earlier + words)

@@ -99,10 +99,9 @@ def run(args: argparse.Namespace) -> int:
     warn(image, [THIRD_AXIS] * along_third + fsl.namesakes(images))
     print_status(record)
     say(CREDIT)
-    messages = [*record.warnings, *(f"check: {flag.reason}" for flag in record.flags)]
-    pass_on("warning", *(f"{image.absolute()}: {message}" for message in messages))
+    pass_on("warning", *(f"{image.absolute()}: {message}" for message in record.messages))
     return 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return execute_like_fsl(build_parser(), run, argv)
+    return execute_like_fsl(build_parser(), run, argv, with_config=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -53,3 +53,8 @@ def linked_pairs(shifts: Sequence[Array]) -> list[tuple[int, int]]:
             family = [family[a] if member == family[b] else member for member in family]
             pairs.append((a, b))
     return pairs
+
+
+def can_transport(shifts: Iterable[Array]) -> bool:
+    """Whether two of the scans reveal the field along one axis."""
+    return any(reveal_field(a, b) and not are_crossed(a, b) for a, b in combinations(shifts, 2))

@@ -7,22 +7,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype import logging
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
+from ..core.space.types import Array
+from ..core.tissue.masking import analysis_mask
 from ..io import itk
 from ..io.atomic import write_json
+from ..io.confounds import write_confounds
+from ..io.diffusion_model import read_model, write_model
 from ..io.encoding import DIRECTION, READOUT, Remedies
-from ..io.gradients import read_bvecs
-from ..io.motion import motion_path
 from ..io.nifti import image_like, open_image, stem, write_image
 from ..io.record import to_json
 from ..io.scans import open_scan
-from ..io.sidecars import companions
 from ..options import APPLYING, options_from
-from ..tasks.correction import plan_correction
+from ..qc.runs import diffusion_notes
+from ..tasks.confounds import SignalStatistics, confounds_of
+from ..tasks.corrected_files import write_corrected
+from ..tasks.correction import Correction, plan_correction
 from ..tasks.field_files import read_field
-from .base import DIRECTIONS, SucorInterface, given, spec_with
+from .base import DIRECTIONS, LOG, SucorInterface, given, log_warnings, spec_with
 
 REMEDIES = Remedies("set the input pe_dir", "set the input readout_time", "leave it as it is")
 
@@ -42,6 +45,14 @@ class ApplySuCorInputSpec(spec_with(APPLYING)):  # type: ignore[misc]
         desc="such an affine to the head in reference or, without that, in the first volume",
     )
     motion = File(exists=True, desc="realign by this out_motion of another echo or part")
+    diffusion_model = File(
+        exists=True, desc="correct a DWI by this out_diffusion_model of another echo or part"
+    )
+    position = File(
+        exists=True,
+        desc="the ITK affine from the field's head to that of reference, for realign to bring the "
+        "scan there, as an ASL series to its M0",
+    )
     metadata = traits.Dict(desc="the scan's sidecar; by default it is read from beside the scan")
     pe_dir = traits.Enum(*DIRECTIONS, desc="the scan's direction, overriding its sidecar")
     readout_time = traits.Float(desc="the scan's readout time in seconds, overriding its sidecar")
@@ -52,6 +63,13 @@ class ApplySuCorInputSpec(spec_with(APPLYING)):  # type: ignore[misc]
 
 class ApplySuCorOutputSpec(TraitedSpec):  # type: ignore[misc]
     out_file = File(desc="the corrected scan, in its own grid")
+    out_json = File(desc="its sidecar")
+    out_bval = File(desc="a DWI's b-values")
+    out_bvec = File(desc="a DWI's directions, rotated with the head if it was realigned")
+    out_reference = File(desc="a typical volume, corrected")
+    out_mask = File(desc="a brain mask for analysis")
+    out_confounds = File(desc="fMRIPrep's confounds, if the scan was realigned")
+    out_diffusion_model = File(desc="a DWI's motion, eddy currents and outliers, if realigned")
     out_fieldmap = File(desc="the field in Hz on that grid")
     out_transform = File(desc="the ITK affine from the field's head to the scan's")
     out_boldref_transform = File(desc="the same, to the head in fMRIPrep's reference volume")
@@ -85,8 +103,8 @@ class ApplySuCor(SucorInterface):
         )
         overrides = {key: value for key, value in stated.items() if value is not None}
         scan = open_scan(path, options, given(inputs.metadata), overrides, REMEDIES)
-        for bvecs in companions(path, ".bvec")[-1:]:
-            read_bvecs(bvecs, scan.series.count)  # a bad one should stop the node before the work
+        if scan.bad_table and not options.realign:
+            raise scan.bad_table
 
         def loaded(read: Callable[[Path], Any], name: Any) -> Any:
             return read(Path(name)) if given(name) else None
@@ -99,23 +117,49 @@ class ApplySuCor(SucorInterface):
             motion=loaded(itk.read_affine, inputs.transform),
             start=loaded(itk.read_affine, inputs.start),
             head_motion=loaded(Path, inputs.motion),
+            position=loaded(itk.read_affine, inputs.position),
+            model=loaded(read_model, inputs.diffusion_model),
         )
-        for message in correction.messages():
-            logging.getLogger("nipype.interface").warning("%s", message)
-        like, typical = scan.series.image, correction.run.typical.data
-        preview = np.stack([typical, correction.unwarper(any(correction.modulated))(typical)], -1)
-        outputs = {
-            "out_file": correction.write(folder / f"{stem(path)}_sucor.nii.gz"),
-            "out_fieldmap": write_image(
-                folder / "placed_fieldmap.nii.gz", image_like(like, correction.field)
-            ),
-            "out_transform": itk.write_affine(folder / "placement.txt", correction.motion),
-            "out_boldref_transform": itk.write_affine(
-                folder / "boldref.txt", correction.motion_for_fmriprep()
-            ),
-            "out_preview": write_image(folder / "preview.nii.gz", image_like(like, preview)),
-            "out_sidecar": write_json(folder / "placement.json", to_json(correction.record)),
-        }
-        if correction.rows is not None:
-            outputs["out_motion"] = motion_path(outputs["out_file"])
-        return outputs
+        log_warnings(correction.messages())
+        for note in diffusion_notes(correction.record):
+            LOG.info("%s", note.reason)
+        return write_outputs(correction, folder / f"{stem(path)}_sucor.nii.gz")
+
+
+def write_outputs(correction: Correction, path: Path) -> dict[str, Path]:
+    folder, reference, diffusion = path.parent, correction.reference(), correction.diffusion
+    mask = analysis_mask(reference, correction.size)
+    signal, volumes = SignalStatistics(mask), correction.volumes()
+    written = write_corrected(
+        correction, path, signal.watch(volumes) if correction.realignment else volumes
+    )
+
+    def image(name: str, data: Array) -> Path:
+        return write_image(
+            folder / f"{name}.nii.gz", image_like(correction.scan.series.image, data)
+        )
+
+    outputs = {
+        **{
+            f"out_{kind}": written[kind]
+            for kind in written.keys() & {"json", "bval", "bvec", "motion"}
+        },
+        "out_file": path,
+        "out_reference": image("reference", reference.data),
+        "out_mask": image("mask", mask.astype(np.uint8)),
+        "out_fieldmap": image("placed_fieldmap", correction.field),
+        "out_preview": image(
+            "preview", np.stack([correction.run.typical.data, reference.data], -1)
+        ),
+        "out_transform": itk.write_affine(folder / "placement.txt", correction.motion),
+        "out_boldref_transform": itk.write_affine(
+            folder / "boldref.txt", correction.motion_for_fmriprep()
+        ),
+        "out_sidecar": write_json(folder / "placement.json", to_json(correction.record)),
+    }
+    if correction.realignment:
+        columns = confounds_of(correction, correction.realignment.motions, reference, signal)
+        outputs["out_confounds"] = write_confounds(folder / "confounds.tsv", columns)
+    if diffusion:
+        outputs["out_diffusion_model"] = write_model(folder / "diffusion.npz", diffusion.model)
+    return outputs

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import fields
 from hashlib import md5
 from pathlib import Path
 from typing import Any
 
+from nipype import logging
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
 from nipype.utils.filemanip import ensure_list, hash_infile
 
@@ -17,6 +19,7 @@ from ..io.atomic import write_json
 from ..io.content import files_beside
 from ..options import Options
 
+LOG = logging.getLogger("nipype.interface")
 READ_WITH_SIDECARS = ("in_file", "in_files", "fieldmap", "before", "after")
 PROBLEM_FILE = "sucor_problem.json"
 DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
@@ -60,6 +63,11 @@ def spec_with(names: tuple[str, ...]) -> Any:
 def given(value: Any) -> Any:
     """An input's value, or None if it was not set."""
     return value if isdefined(value) else None
+
+
+def log_warnings(messages: Iterable[object]) -> None:
+    for message in messages:
+        LOG.warning("%s", message)
 
 
 def as_text(value: Any) -> Any:

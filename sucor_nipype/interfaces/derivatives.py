@@ -25,7 +25,7 @@ from ..tasks.estimate_folder import IMAGES
 from ..tasks.publishing import publish
 from ..tasks.reporting import Target, review
 from ..tasks.t1w_agreement import Agreement
-from .base import SucorInterface, given, spec_with
+from .base import SucorInterface, given, log_warnings, spec_with
 
 PUBLISHED_FILE = "sucor_published.json"
 
@@ -58,6 +58,7 @@ class Gathering(SucorInterface):
 
 class QualityControlInputSpec(GatheringInputSpec):
     t1w = File(exists=True)
+    merges = traits.Int(0, usedefault=True, desc="how many series were to be merged")
     warnings = traits.List(traits.Str, usedefault=True, desc="more for the record")
 
 
@@ -82,9 +83,12 @@ class QualityControl(Gathering):
                 to_t1w = itk.read_affine(found["transform"])
                 agreement = Agreement(anatomy, to_t1w, found["mi_before"], found["mi_after"])
             record = replace(record, t1w_registered=agreement is not None)
-        record = replace(record, warnings=[*self.inputs.warnings, *record.warnings])
+        merges = (self.outputs_of(f"merge{number}") for number in range(self.inputs.merges))
+        later = [warning for merge in merges for warning in merge.get("warnings", ())]
+        record = replace(record, warnings=[*self.inputs.warnings, *record.warnings, *later])
         targets = [*map(read_target, self.corrected_scans())]
         result = review(field, replace(estimate, record=record), targets, agreement)
+        log_warnings(f"check: {f.reason}" for f in result.record.flags if f not in record.flags)
         return {
             "out_sidecar": write_json(folder / "sucor.json", to_json(result.record)),
             "out_figures": [
@@ -138,6 +142,8 @@ class Publish(Gathering):
             outputs,
             self.outputs_of("estimate"),
             self.corrected_scans(),
+            [self.outputs_of(f"merge{number}") for number in range(len(outputs.merges))],
+            self.outputs_of("t1w").get("transform"),
             {Path(figure).stem: Path(figure) for figure in checked["figures"]},
             read_record(checked["sidecar"], Record),
             self.inputs.options,
@@ -146,5 +152,5 @@ class Publish(Gathering):
         return {
             "fieldmap": outputs.images["fieldmap"],
             "sidecar": outputs.sidecar,
-            "corrected": [target.image for target in outputs.targets],
+            "corrected": [t.image for t in outputs.targets + outputs.merges if t.image.exists()],
         }

@@ -22,7 +22,7 @@ from ..tasks.estimate_folder import IMAGES, EstimateFolder
 from ..tasks.estimation import solve
 from ..tasks.itk_warps import write_itk_warps
 from ..tasks.topup_outputs import TopupFiles
-from .base import DIRECTIONS, SucorInterface, given, spec_with
+from .base import DIRECTIONS, SucorInterface, given, log_warnings, spec_with
 
 REMEDIES = Remedies(
     "set the input pe_dirs", "set the input readout_times", "set its readout_times to 0"
@@ -117,6 +117,7 @@ class SuCor(SucorInterface):
         solution = solve(scans, options, anatomy)
         result, saved = assess(solution, options), EstimateFolder(folder)
         saved.save(solution, result)
+        log_warnings(result.record.messages)
         outputs: dict[str, Any] = {
             **{f"out_{name}": saved.image(name) for name in IMAGES},
             "out_coeff": write_image(

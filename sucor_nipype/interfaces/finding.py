@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype import logging
 from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
 
 from ..bids.planner import usable_plan
-from ..bids.selection import Selection
+from ..bids.selection import Selection, checked_filters
 from ..core.space.types import Encoding
 from ..io.atomic import write_json
 from ..io.content import content_of
@@ -22,9 +21,7 @@ from ..io.scans import EpiFile, described
 from ..io.sidecars import read_metadata
 from ..options import CHOOSING, READING, options_from
 from ..tasks.sources import choose_sources
-from .base import SucorInterface, given, spec_with
-
-LOG = logging.getLogger("nipype.interface")
+from .base import SucorInterface, given, log_warnings, spec_with
 
 
 class FindFieldmapsInputSpec(spec_with(READING)):  # type: ignore[misc]
@@ -73,7 +70,7 @@ class FindFieldmaps(SucorInterface):
         inputs = self.inputs
         selection = Selection(
             given(inputs.sessions) or (),
-            given(inputs.bids_filters) or {},
+            checked_filters(given(inputs.bids_filters) or {}, "bids_filters"),
             given(inputs.pe_dirs) or {},
             given(inputs.undistorted) or (),
             inputs.from_anatomy,
@@ -81,8 +78,7 @@ class FindFieldmaps(SucorInterface):
         options = options_from(inputs, READING)
         plan = usable_plan(Path(inputs.bids_dir), inputs.subject, options, selection)
         estimates = plan.estimates
-        for message in (*plan.problems, *plan.notes, *(w for e in estimates for w in e.warnings)):
-            LOG.warning("%s", message)
+        log_warnings([*plan.problems, *plan.notes, *(w for e in estimates for w in e.warnings)])
         return {
             "labels": [estimate.label for estimate in estimates],
             "sources": [[file.path for file in estimate.sources] for estimate in estimates],
@@ -128,8 +124,7 @@ class ExtractB0(SucorInterface):
         else:
             scan = described(series, encoding, "", metadata)
         sources = choose_sources(scan, options)
-        for message in filter(None, [*sources.warnings, sources.doubt]):
-            LOG.warning("%s", message)
+        log_warnings(filter(None, [*sources.warnings, sources.doubt]))
 
         indices, name = list(sources.volumes), folder / f"{stem(path)}_b0.nii.gz"
         header = header_like(series.image, (*series.shape, len(indices)))
@@ -138,7 +133,9 @@ class ExtractB0(SucorInterface):
             write_table(name.with_name(f"{stem(name)}.bval"), np.zeros(len(indices)))
         write_volumes(name, header, (volume.data for volume in sources.volumes.values()))
         warnings = scan.content.warnings(scan.name) + sources.warnings
-        origin = Origin(str(path), indices, sources.weighted, warnings, sources.doubt)
+        origin = Origin(
+            str(path), indices, sources.weighted + sources.spoilt, warnings, sources.doubt
+        )
         return {
             "out_file": name,
             "indices": indices,

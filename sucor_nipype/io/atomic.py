@@ -6,7 +6,7 @@ import glob
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,9 +17,16 @@ from ..errors import SucorError
 PARTIAL = ".sucor-partial"
 
 
+def require_replaceable(path: Path) -> None:
+    if os.path.exists(path) and not os.path.isfile(path):
+        cause = "cannot be written, since it exists and is not a regular file"
+        raise SucorError(path, cause, "Choose another output name")
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a hidden name beside ``path``, which takes its place if the block succeeds."""
+    require_replaceable(path)
     partial = path.with_name(f".{path.name}.{uuid4().hex[:8]}{PARTIAL}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -54,6 +61,12 @@ def write_json(path: Path, content: Any) -> Path:
     )
 
 
+def write_columns(path: Path, columns: Mapping[str, Sequence[str]]) -> Path:
+    """A TSV file."""
+    lines = [list(columns), *zip(*columns.values(), strict=True)]
+    return write_text(path, "".join("\t".join(line) + "\n" for line in lines))
+
+
 def copy_file(source: Path, path: Path) -> Path:
     with atomic(path) as partial:
         shutil.copyfile(source, partial)
@@ -63,7 +76,14 @@ def copy_file(source: Path, path: Path) -> Path:
 def refuse_to_overwrite(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
     taken = {path.resolve() for path in inputs}
     for path in outputs:
+        require_replaceable(path)
         if path.resolve() in taken:
             raise SucorError(
                 path, "is an input, and would be overwritten", "Choose another output name"
             )
+
+
+def remove_stale(*paths: Path) -> None:
+    """Remove earlier outputs that would no longer describe the new ones."""
+    for path in filter(os.path.isfile, paths):
+        path.unlink(missing_ok=True)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..errors import SucorError
+from .atomic import write_columns
 from .kinds import KIND_KEY, Finding, Kind, kind_of
 from .nifti import ImageFile, stem
 from .sidecars import companions, name_parts
@@ -91,3 +92,7 @@ def files_beside(scan: Path) -> list[Path]:
     """Every other file that is read with a scan."""
     found = [path for end in (".json", ".bval", ".bvec") for path in companions(scan, end)]
     return found + (context_files(scan) if stem(scan).endswith("_asl") else [])
+
+
+def write_context(path: Path, types: Sequence[str]) -> Path:
+    return write_columns(path, {"volume_type": [name.replace("norf", "noRF") for name in types]})

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import nibabel as nb
 import numpy as np
+from nibabel.affines import apply_affine, from_matvec
 
 from ..core.space.image import Image
 from ..core.space.knots import evaluate_coefficients, fit_coefficients
@@ -187,9 +188,15 @@ class FslSpace:
         """The FLIRT matrix that takes a volume whose head moved by ``motion`` to the first one."""
         return self.from_world @ np.linalg.inv(self.from_world @ motion)
 
-    def movpar(self, motion: Array) -> Array:
-        """Three translations in mm, then three rotations in radians about the grid's centre."""
-        matrix = self.to_centre @ self.matrix(motion) @ np.linalg.inv(self.to_centre)
+    def movpar(self, motion: Array, centre: Array | None = None) -> Array:
+        """Three translations in mm, then three rotations in radians.
+
+        These are about the grid's centre, as in topup, or about a world point, as in MCFLIRT.
+        """
+        to_centre = self.to_centre
+        if centre is not None:
+            to_centre = from_matvec(np.eye(3), -apply_affine(self.from_world, centre))
+        matrix = to_centre @ self.matrix(motion) @ np.linalg.inv(to_centre)
         angles = (
             np.arctan2(matrix[1, 2], matrix[2, 2]),
             -np.arcsin(np.clip(matrix[0, 2], -1, 1)),

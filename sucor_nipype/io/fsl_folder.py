@@ -1,4 +1,4 @@
-"""A folder that passes for FSLDIR: SuCor's topup and applytopup, and links to the rest of FSL."""
+"""A folder that passes for FSLDIR: SuCor's programs, and links to the rest of FSL."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import shlex
 import shutil
 import sys
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,10 +16,12 @@ from ..errors import SucorError
 from .atomic import write_json, write_text
 
 MANIFEST = ".sucor-as-fsl.json"
-# Names a file in which the two programs leave their messages for `sucor-as-fsl` to show.
+# Names a file in which the programs leave their messages for `sucor-as-fsl` to show.
 MESSAGES_VARIABLE = "SUCOR_AS_FSL_MESSAGES"
 # Clients that give no --nthr count topup as one thread.
-PROGRAMS = {"topup": ["--nthr=1"], "applytopup": ["--nthreads=1"]}
+PROGRAMS = {"topup": ["--nthr=1"], "applytopup": ["--nthreads=1"], "eddy": ["--nthr=1"]}
+# MRtrix looks for any eddy_cuda*, Nipype for eddy_openmp or eddy_cuda, and QSIPrep for eddy_cpu.
+EDDY_NAMES = ("eddy", "eddy_cpu", "eddy_openmp", "eddy_cuda", "eddy_cuda10.2", "eddy_cuda11.0")
 PROGRAM_FOLDERS = (".", "bin", "share/fsl/bin")
 CONFIGURATION = "# SuCor has nothing to tune. This file is for programs that test for it.\n"
 CONFIGURATIONS = [f"etc/flirtsch/b02b0{end}.cnf" for end in ("", "_1", "_2", "_4")]
@@ -52,8 +54,18 @@ def launcher(program: str) -> str:
     return f'#!/bin/sh\nexec {command} "$@"\n'
 
 
-def own_files(fsl: Path | None) -> dict[Path, str]:
-    files = {Path(folder, name): launcher(name) for folder in PROGRAM_FOLDERS for name in PROGRAMS}
+def eddy_names(fsl: Path | None, environment: Mapping[str, str]) -> set[str]:
+    """With every version of eddy_cuda that a client could otherwise find."""
+    folders = [
+        *map(Path, os.get_exec_path(environment)),
+        *(fsl / f for f in PROGRAM_FOLDERS if fsl),
+    ]
+    return {*EDDY_NAMES, *(path.name for folder in folders for path in folder.glob("eddy_cuda*"))}
+
+
+def own_files(fsl: Path | None, eddy: Collection[str]) -> dict[Path, str]:
+    programs = {"topup": "topup", "applytopup": "applytopup"} | dict.fromkeys(sorted(eddy), "eddy")
+    files = {Path(f, name): launcher(programs[name]) for f in PROGRAM_FOLDERS for name in programs}
     texts = dict.fromkeys(CONFIGURATIONS, CONFIGURATION) | ({} if fsl else WITHOUT_FSL)
     return files | {
         Path(name): text for name, text in texts.items() if not (fsl and (fsl / name).exists())
@@ -69,7 +81,7 @@ def linked_files(fsl: Path, own: Sequence[Path]) -> Iterator[Path]:
             yield from (entry for entry in entries if entry not in opened and entry not in own)
 
 
-def write_folder(folder: Path, fsl: Path | None) -> None:
+def write_folder(folder: Path, fsl: Path | None, eddy: Collection[str] = ()) -> None:
     """Fill a folder that is new, empty or an earlier one of ours. What users added to it stays."""
     manifest = folder / MANIFEST
     if fsl and folder.resolve().is_relative_to(fsl):
@@ -82,7 +94,7 @@ def write_folder(folder: Path, fsl: Path | None) -> None:
             with suppress(OSError):
                 os.removedirs((folder / name).parent)  # the manifest stops this at the top
 
-    files = own_files(fsl)
+    files = own_files(fsl, eddy)
     links = {
         name: fsl / name
         for name in (linked_files(fsl, list(files)) if fsl else ())
@@ -90,13 +102,13 @@ def write_folder(folder: Path, fsl: Path | None) -> None:
     }
     write_json(manifest, {"fsl": fsl and str(fsl), "made": [*map(str, [*files, *links])]})
     for name, text in files.items():
-        write_text(folder / name, text).chmod(0o755 if name.name in PROGRAMS else 0o644)
+        write_text(folder / name, text).chmod(0o755 if name.name in (*PROGRAMS, *eddy) else 0o644)
     for name, target in links.items():
         (folder / name).symlink_to(target)
 
 
 def environment_for(folder: Path, environment: Mapping[str, str]) -> dict[str, str]:
-    """Only the two programs go to the front of PATH, since FSL's bin may hold a Python."""
+    """Only our programs go to the front of PATH, since FSL's bin may hold a Python."""
     path = os.pathsep.join([str(folder), environment.get("PATH", os.defpath), str(folder / "bin")])
     output_type = environment.get("FSLOUTPUTTYPE") or "NIFTI_GZ"
     return {**environment, "PATH": path, "FSLDIR": str(folder), "FSLOUTPUTTYPE": output_type}

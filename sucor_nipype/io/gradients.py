@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.space.rigid import voxel_sizes
 from ..core.space.types import Array
 from ..errors import SucorError
 from .atomic import write_text
@@ -13,18 +14,28 @@ from .text import read_table
 
 
 def read_bvals(path: Path, volumes: int) -> Array:
-    table = read_table(path)
+    return checked_bvals(read_table(path), volumes, path)
+
+
+def checked_bvals(table: Array, volumes: int, path: Path | str) -> Array:
     if min(table.shape) > 1 or table.size != volumes:
         cause = f"has {table.shape[0]} x {table.shape[1]} values for a scan of {volumes} volumes"
         raise SucorError(path, cause, "Give one b-value a volume, in one row or one column")
-    if table.min() < 0:
-        raise SucorError(path, "has a negative b-value", "Check that it is the bval file")
+    if not 0 <= table.min() <= table.max() < np.inf:
+        raise SucorError(
+            path,
+            "has a negative b-value, or one that is no number",
+            "Check that it is the bval file",
+        )
     return table.ravel()
 
 
 def read_bvecs(path: Path, volumes: int) -> Array:
+    return checked_bvecs(read_table(path, allow_nan=True), volumes, path)
+
+
+def checked_bvecs(table: Array, volumes: int, path: Path | str) -> Array:
     """As three rows, which is also how a table of three by three is read."""
-    table = read_table(path, allow_nan=True)
     if table.shape not in ((3, volumes), (volumes, 3)):
         cause = f"has {table.shape[0]} x {table.shape[1]} values for a scan of {volumes} volumes"
         raise SucorError(path, cause, "Give three numbers a volume")
@@ -41,3 +52,15 @@ def write_table(path: Path, table: Array) -> Path:
     return write_text(
         path, "".join(" ".join(f"{value:.10g}" for value in row) + "\n" for row in rows)
     )
+
+
+def bvec_axes(affine: Array) -> Array:
+    """The rotation from a bvec file's axes to the world. FSL mirrors a right-handed first axis."""
+    left, _, right = np.linalg.svd(affine[:3, :3] / voxel_sizes(affine))
+    return np.asarray(left @ right * [-np.sign(np.linalg.det(affine[:3, :3])), 1, 1])
+
+
+def rotated_bvecs(bvecs: Array, motions: Array, affine: Array) -> Array:
+    """The (3, volumes) table of a realigned series (Leemans and Jones, 2009). Lengths stay."""
+    axes = bvec_axes(affine)
+    return np.asarray(np.einsum("vij,iv->jv", axes.T @ motions[:, :3, :3] @ axes, bvecs).round(9))

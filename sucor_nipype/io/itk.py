@@ -57,7 +57,6 @@ def affine_in_itk(scan: nb.Nifti1Image) -> Array:
     import SimpleITK
 
     sitk: Any = SimpleITK
-    sitk.ProcessObject.SetGlobalWarningDisplay(False)
     stand_in = nb.Nifti1Header()
     for key in stand_in:
         if key.startswith(("qform", "sform", "quatern", "qoffset", "srow", "pixdim", "xyzt")):
@@ -65,10 +64,14 @@ def affine_in_itk(scan: nb.Nifti1Image) -> Array:
     stand_in["dim"] = [3, 2, 2, 2, 1, 1, 1, 1]
     with TemporaryDirectory(prefix="sucor-") as folder:
         path = write_volumes(Path(folder, "grid.nii"), stand_in, [np.zeros((2, 2, 2))])
+        shown = sitk.ProcessObject.GetGlobalWarningDisplay()
         try:
+            sitk.ProcessObject.SetGlobalWarningDisplay(False)
             grid = sitk.ReadImage(str(path))
         except RuntimeError:  # ITK cannot read the scan at all, so there is nothing to agree with
             return scan.affine
+        finally:
+            sitk.ProcessObject.SetGlobalWarningDisplay(shown)
     axes = np.reshape(grid.GetDirection(), (3, 3)) * grid.GetSpacing()
     return RAS_TO_LPS @ nb.affines.from_matvec(axes, grid.GetOrigin())
 

@@ -1,4 +1,4 @@
-"""The table of a run's head motion, under fMRIPrep's names."""
+"""The ``desc-motion`` table: a run's head motion in world axes. For fMRIPrep's, see `confounds`."""
 
 from __future__ import annotations
 
@@ -10,13 +10,19 @@ import numpy as np
 from ..core.space.rigid import rigid_matrix, rigid_parameters
 from ..core.space.types import Array
 from ..errors import SucorError
-from .atomic import write_json, write_text
+from .atomic import write_columns, write_json
 from .nifti import ImageFile, stem
-from .text import as_number, read_cells
+from .text import as_number, read_cells, read_json
 
 PARAMETERS = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 DISPLACEMENT = "framewise_displacement"
+UNREGISTERED = "unregistered"
+FOREIGN_COLUMNS = {"global_signal", "dvars", "std_dvars", "rmsd", "trans_x_derivative1"}
 HEAD_RADIUS_MM = 50
+OWN_TABLE = (
+    "Give the desc-motion table that --realign wrote for another echo or part, with its JSON "
+    "sidecar; or use --realign"
+)
 WORDS = {
     "trans": (
         "mm",
@@ -25,8 +31,7 @@ WORDS = {
     "rot": (
         "rad",
         "The {} part of the rotation vector that rotates the head from its usual position, about "
-        "the "
-        "middle of the field of view and before the translation",
+        "the middle of the field of view and before the translation",
     ),
 }
 SIDECAR = {
@@ -38,7 +43,11 @@ SIDECAR = {
         "Description": "Sum of the six absolute changes from the volume before, with rotations "
         f"taken at {HEAD_RADIUS_MM} mm (Power et al., 2012)",
         "Units": "mm",
-    }
+    },
+    UNREGISTERED: {
+        "Description": "1 for a volume that could not be registered, and is to be censored. Its "
+        "row repeats that of the nearest volume that could"
+    },
 }
 
 
@@ -72,16 +81,36 @@ def motion_path(corrected: Path) -> Path:
     return corrected.with_name(f"{run}_desc-{label}_timeseries.tsv")
 
 
-def write_motion(path: Path, rows: Array) -> Path:
-    steps = ["n/a", *(f"{step:.5f}" for step in framewise_displacement(rows))]
-    lines = [[*PARAMETERS, DISPLACEMENT]]
-    lines += [[*(f"{v:.7f}" for v in row), step] for row, step in zip(rows, steps, strict=True)]
-    write_json(path.with_suffix(".json"), SIDECAR)
-    return write_text(path, "".join("\t".join(line) + "\n" for line in lines))
+def write_motion(path: Path, rows: Array, unregistered: Sequence[int] = ()) -> Path:
+    lost = np.isin(range(len(rows)), unregistered)
+    steps = np.r_[np.nan, np.where(lost[1:] | lost[:-1], np.nan, framewise_displacement(rows))]
+    columns = {
+        name: [f"{v:.7f}" for v in values] for name, values in zip(PARAMETERS, rows.T, strict=True)
+    }
+    columns[DISPLACEMENT] = ["n/a" if np.isnan(step) else f"{step:.5f}" for step in steps]
+    if lost.any():
+        columns[UNREGISTERED] = [str(int(flag)) for flag in lost]
+    write_json(path.with_suffix(".json"), {name: SIDECAR[name] for name in columns})
+    return write_columns(path, columns)
+
+
+def has_own_sidecar(path: Path) -> bool:
+    sidecar = path.with_suffix(".json")
+    found = read_json(sidecar) if sidecar.is_file() else {}
+    return all(found.get(name) == SIDECAR[name] for name in PARAMETERS)
+
+
+def read_unregistered(path: Path) -> list[int]:
+    head, *body = read_cells(path)
+    cells = (dict(zip(head, line, strict=False)).get(UNREGISTERED) for line in body)
+    return [index for index, cell in enumerate(cells) if as_number(cell)]
 
 
 def read_motion(path: Path) -> Array:
     head, *body = read_cells(path)
+    if FOREIGN_COLUMNS.intersection(head):
+        cause = "is a confounds table, whose motion has FSL's axes, signs and centre"
+        raise SucorError(path, cause, OWN_TABLE)
     try:
         columns = [head.index(name) for name in PARAMETERS]
         rows = np.array([[as_number(line[column]) for column in columns] for line in body], float)
@@ -89,5 +118,5 @@ def read_motion(path: Path) -> Array:
         rows = np.array([np.nan])
     if not rows.size or not np.isfinite(rows).all():
         cause = f"does not have a number in each row of the columns {', '.join(PARAMETERS)}"
-        raise SucorError(path, cause, "Give the table that --realign wrote")
+        raise SucorError(path, cause, OWN_TABLE)
     return rows

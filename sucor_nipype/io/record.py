@@ -15,7 +15,7 @@ from .._version import __version__
 from ..errors import SucorError
 from .text import read_json
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Kind = TypeVar("Kind")
 
@@ -124,8 +124,23 @@ class ScanRecord:
 
 
 @dataclass(frozen=True)
+class DiffusionRecord:
+    """For each volume: mean displacements in the brain, and its outlier slices, counted from 0."""
+
+    motion_mm: list[float]
+    eddy_current_mm: list[float]
+    outlier_slices: list[list[int]]
+    slices: int
+    outlier_percent: float
+
+
+@dataclass(frozen=True)
 class TargetRecord:
-    """``alignment`` is ``registered``, ``estimated``, ``headers`` or ``rejected``."""
+    """``alignment`` is ``registered``, ``estimated``, ``headers`` or ``rejected``.
+
+    ``steps`` names what was done, for the methods text. ``table_fault`` says why a DWI's gradient
+    table could not be used or trusted.
+    """
 
     name: str
     phase_encoding_direction: str
@@ -142,6 +157,14 @@ class TargetRecord:
     run_motion_mm: float | None = None
     framewise_displacement_mm: float | None = None
     warnings: list[str] = field(default_factory=list)
+    volumes: int | None = None
+    protocol: str | None = None
+    steps: list[str] = field(default_factory=list)
+    unregistered_volumes: list[int] = field(default_factory=list)
+    motion_outliers: int | None = None
+    diffusion_weighted: bool = False
+    diffusion: DiffusionRecord | None = None
+    table_fault: str | None = None
 
 
 @dataclass(frozen=True)
@@ -172,6 +195,7 @@ class Record:
     forced_match: bool = False  # only format 2 sets it
     signal_losses: list[SignalLoss] = field(default_factory=list)
     anatomy: str | None = None
+    transported: bool = True
     t1w_registered: bool | None = None
     targets: list[TargetRecord] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -181,6 +205,10 @@ class Record:
     units: str = "Hz"
     sucor_version: str = __version__
     sucor_format_version: int = FORMAT_VERSION
+
+    @property
+    def messages(self) -> list[str]:
+        return [*self.warnings, *(f"check: {flag.reason}" for flag in self.flags)]
 
     @property
     def summary(self) -> str:

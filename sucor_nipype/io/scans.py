@@ -17,7 +17,7 @@ from ..errors import SucorError
 from ..options import Options
 from .content import Content, content_of
 from .encoding import DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding
-from .gradients import read_bvals
+from .gradients import read_bvals, read_bvecs
 from .kinds import KIND_KEY, OVERRULE, Kind
 from .nifti import ImageFile, open_image
 from .origin import Origin
@@ -25,11 +25,15 @@ from .sidecars import companions, is_in_raw_dataset, read_metadata, spare_metada
 
 # Up to this b-value, a volume may still serve as a b=0.
 NEARLY_UNWEIGHTED = 300
+KEPT_IN_MEMORY = ("ShimSetting", KIND_KEY, "SliceTiming", "MultibandAccelerationFactor")
 
 
 @dataclass(frozen=True)
 class EpiFile:
-    """``selection`` names the volumes to use, for a file that holds more than one encoding."""
+    """``selection`` names the volumes to use, for a file that holds more than one encoding.
+
+    ``bad_table`` is a fault of its bval or bvec file that was no reason to refuse it.
+    """
 
     series: ImageFile
     encoding: Encoding
@@ -39,6 +43,8 @@ class EpiFile:
     selection: tuple[int, ...] | None = None
     content: Content = field(default_factory=Content)
     origin: Origin | None = None
+    bvecs: Array | None = None
+    bad_table: SucorError | None = None
 
     def extracted_from(self, origin: Origin) -> EpiFile:
         """The same b=0 image, which messages and records then call by its raw scan's name."""
@@ -59,6 +65,15 @@ class EpiFile:
     def shift(self) -> Array:
         """How far 1 Hz moves the signal, as a vector in the world."""
         return self.encoding.in_world(self.series.affine)
+
+    @property
+    def is_diffusion(self) -> bool:
+        tabled = self.bvecs is not None or self.bad_table is not None
+        return (
+            self.content.suffix == "dwi"
+            or bool(np.any(self.bvals))
+            or (tabled and self.bvals is None)
+        )
 
     @property
     def nominal(self) -> bool:
@@ -84,6 +99,8 @@ class EpiFile:
         if content.corrected and self.encoding.readout_time:
             cause = f"is already corrected ({content.corrected})"
             return SucorError(name, cause, "Give the raw scan, or a readout time of 0 for this one")
+        if self.bvals is None and self.bad_table and self.bad_table.file.endswith(".bval"):
+            return self.bad_table
         untold = self.bvals is None and self.selection is None and self.series.count > 1
         if untold and content.suffix == "dwi" and self.series.path:
             cause = "has no bval file to tell its b=0 volumes"
@@ -130,30 +147,49 @@ def open_scan(
             f"Correct it in the sidecar; or, if the image is undistorted, {remedies.undistorted}"
         )
         raise SucorError(path, f"its {READOUT} is 0, and must be a positive number", remedy)
-    return described(series, encoding, source, metadata)
+    scan = with_tables(described(series, encoding, source, metadata, with_bvals=False), path)
+    if scan.bad_table and scan.bvals is None and companions(path, ".bval") and not options.realign:
+        raise scan.bad_table
+    return scan
 
 
 def described(
-    series: ImageFile, encoding: Encoding, readout_source: str, metadata: Mapping[str, Any]
+    series: ImageFile,
+    encoding: Encoding,
+    readout_source: str,
+    metadata: Mapping[str, Any],
+    with_bvals: bool = True,
 ) -> EpiFile:
     """A scan with its b-values and its content."""
-    bval_files = companions(series.path, ".bval") if series.path else []
+    bval_files = companions(series.path, ".bval") if series.path and with_bvals else []
     bvals = read_bvals(bval_files[-1], series.count) if bval_files else None
     content = content_of(series, metadata)
     return EpiFile(series, encoding, readout_source, bvals, metadata, content=content)
 
 
+def with_tables(scan: EpiFile, path: Path) -> EpiFile:
+    """With as much of its gradient table as can be read from beside ``path``."""
+    try:
+        for bvals in companions(path, ".bval")[-1:]:
+            scan = replace(scan, bvals=read_bvals(bvals, scan.series.count))
+        for bvecs in companions(path, ".bvec")[-1:]:
+            scan = replace(scan, bvecs=read_bvecs(bvecs, scan.series.count))
+    except SucorError as error:
+        return replace(scan, bad_table=error)
+    return scan
+
+
 def described_by_arguments(series: ImageFile, encoding: Encoding, readout_source: str) -> EpiFile:
     """A scan whose encoding was given. The files beside it help, and are no reason to refuse it."""
-    bvals, metadata = None, {}
-    if name := series.path or series.image.get_filename():
-        metadata = spare_metadata(Path(name))
-        with suppress(SucorError, OSError, IndexError):
-            bvals = read_bvals(companions(Path(name), ".bval")[-1], series.count)
+    name = series.path or series.image.get_filename()
+    metadata = spare_metadata(Path(name)) if name else {}
     if series.path is None:  # the caller may have changed the image since loading it
-        metadata = {key: metadata[key] for key in ("ShimSetting", KIND_KEY) if key in metadata}
+        metadata = {key: metadata[key] for key in KEPT_IN_MEMORY if key in metadata}
     content = content_of(series, metadata, strict=False)
-    return EpiFile(series, encoding, readout_source, bvals, metadata, content=content)
+    scan = EpiFile(series, encoding, readout_source, None, metadata, content=content)
+    with suppress(OSError):
+        return with_tables(scan, Path(name)) if name else scan
+    return scan
 
 
 def describe_grid(scan: EpiFile) -> str:

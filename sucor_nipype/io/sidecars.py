@@ -12,6 +12,8 @@ from ..errors import SucorError
 from .nifti import stem
 from .text import as_number, read_json
 
+LINK_KEYS = ("B0FieldIdentifier", "B0FieldSource", "IntendedFor")
+
 
 def name_parts(name: str) -> tuple[dict[str, str], str]:
     """The key-value pairs and the suffix of a BIDS name without its extension."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.pairs import can_transport
 from ..core.space.rigid import motion_parameters
 from ..core.space.types import Array
 from ..io.record import Measures, Record, ScanRecord
@@ -54,6 +55,7 @@ def plain_record(solution: Solution, options: Options, measures: Measures) -> Re
         scans=[scan_record(solution, number) for number in range(len(solution.scans))],
         measures=measures,
         anatomy=solution.anatomy,
+        transported=can_transport(scan.shift for scan in solution.scans),
         warnings=solution.warnings,
     )
 

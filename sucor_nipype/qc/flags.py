@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from math import inf
 
 from ..io.record import Flag, Record, TargetRecord
+from .runs import diffusion_notes, motion_notes, run_flags
 
 # Chosen on simulated cases. A right field in a noisy or lossy pair keeps within both.
 MIN_DETAIL_NCC, MAX_UNEQUAL_PERCENT = 0.5, 8.0
@@ -18,7 +20,7 @@ MAX_DOUBLE_IMAGE_PERCENT = 0.87
 MAX_FEATURELESS_PERCENT, MAX_UNSUPPORTED_PERCENT = 40.0, 90.0
 # The right axis stays under 1.25, unless the head slid far, and then the fit is good.
 MAX_AXIS_MISMATCH, GOOD_DETAIL_NCC = 1.4, 0.93
-MAX_MOTION_PER_SIZE, MIN_RUN_MOTION_PER_SIZE = 0.03, 0.006
+MAX_MOTION_PER_SIZE = 0.03
 MAX_FOLDED_PERCENT = 0.25
 MIN_FIELD_SPREAD_HZ = 3.0
 MIN_TARGET_AGREEMENT = 0.4
@@ -57,24 +59,11 @@ def notes(record: Record) -> Iterator[Flag]:
         )
     for target in record.targets:
         yield from motion_notes(target, record.measures.object_size_mm or 0)
+        yield from diffusion_notes(target)
         if (folded := target.folded_percent or 0) > MAX_FOLDED_PERCENT:
             yield Flag(
                 "folds", f"In {target.name}, signal folds over in {folded:.1f} % of the brain."
             )
-
-
-def motion_notes(target: TargetRecord, size: float) -> Iterator[Flag]:
-    displacement, realigned = (
-        target.run_motion_mm or 0,
-        target.framewise_displacement_mm is not None,
-    )
-    if displacement > MIN_RUN_MOTION_PER_SIZE * size and not realigned:
-        yield Flag(
-            "run_moved",
-            f"In {target.name} the head went {displacement:.1f} mm from where it mostly is, and "
-            f"the "
-            "field stayed there. Unless fMRIPrep applies the field, --realign does better.",
-        )
 
 
 def upgrade_flags(record: Record) -> Iterator[Flag]:
@@ -238,6 +227,7 @@ def coregistration_flags(target: TargetRecord) -> Iterator[Flag]:
 
 def target_flags(record: Record, target: TargetRecord) -> Iterator[Flag]:
     yield from coregistration_flags(target)
+    yield from run_flags(target, record.measures.object_size_mm or inf)
     name = target.name
     before, after = target.t1w_mi_before, target.t1w_mi_after
     if before and after and after < before * (1 - MAX_T1W_LOSS):

@@ -10,15 +10,18 @@ from io import BytesIO
 import contourpy
 import numpy as np
 import PIL.Image
+from nibabel.affines import apply_affine
 
 from ..core.space.image import Image
+from ..core.space.rigid import centre_of, coverage
+from ..core.space.sampling import Interpolator
 from ..core.space.separable import blur
 from ..core.space.types import Array
 from ..core.tissue.bias import bias_field
 from .mosaic import Mosaic
 from .templating import render
 
-SHADES = 256
+SHADES, THUMBNAIL_PIXELS = 256, 56
 DIVERGING = ((20, 70, 170), (110, 175, 240), (245, 245, 245), (250, 150, 90), (180, 15, 35))
 WARNING = ((215, 25, 60), (255, 140, 30), (255, 225, 110))
 HEAT = ((0, 0, 0), (90, 20, 110), (220, 80, 60), (250, 200, 50), (255, 255, 220))
@@ -30,6 +33,7 @@ class ColourBar:
     low: float
     high: float
     unit: str
+    clips: tuple[bool, bool] = False, False
 
     def paint(self, values: Array) -> Array:
         stops = np.linspace(self.low, self.high, len(self.colours))
@@ -43,7 +47,7 @@ class Figures:
     """Draws images of one head in the same slices."""
 
     def __init__(self, mask: Image, pe_axis: int, size: float) -> None:
-        self.mosaic = Mosaic(mask, pe_axis, size)
+        self.mask, self.mosaic = mask, Mosaic(mask, pe_axis, size)
         self.brain = self.mosaic.sample(mask, order=1) > 0.5
 
     def relative(self, image: Image) -> Array:
@@ -65,16 +69,26 @@ class Figures:
         return self.svg(pictures, titles, outline=outline)
 
     def difference(self, before: Sequence[Image], after: Sequence[Image]) -> str:
-        bar = ColourBar(HEAT, 0, 100, "% of mean")
+        bar = ColourBar(HEAT, 0, 100, "% of mean", (False, True))
         pictures = [100 * np.abs(self.relative(a) - self.relative(b)) for a, b in (before, after)]
         return self.svg([bar.paint(picture) for picture in pictures], ["Before", "After"], bar)
 
     def field(self, field: Image, background: Image) -> str:
         hertz = self.mosaic.sample(field, order=1)
         limit = max(10, 10 * np.ceil(np.percentile(np.abs(hertz[self.brain]), 99) / 10))
-        bar = ColourBar(DIVERGING, -limit, limit, "Hz")
+        mask = self.mask
+        low, high = np.percentile(
+            field.on_grid(mask.affine, mask.data.shape)[mask.data > 0], [0, 100]
+        )
+        bar = ColourBar(DIVERGING, -limit, limit, "Hz", (low < -limit, high > limit))
         opacity = np.clip(0.25 + np.abs(hertz) / limit, 0, 0.85) * np.where(self.brain, 1, 0.15)
-        return self.overlay(background, bar.paint(hertz), opacity, "Field", bar)
+        return self.overlay(
+            background,
+            bar.paint(hertz),
+            opacity,
+            f"Field: {low:.0f} to {high:.0f} Hz in the brain",
+            bar,
+        )
 
     def support(self, support: Image, background: Image) -> str:
         values, bar = self.mosaic.sample(support, order=1), ColourBar(WARNING, 0, 50, "support")
@@ -154,3 +168,16 @@ def as_jpeg(picture: Array) -> str:
     image = PIL.Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
     image.save(buffer, "JPEG", quality=92, subsampling=0)
     return base64.b64encode(buffer.getvalue()).decode()
+
+
+def thumbnail(image: Image, size: float) -> str:
+    """An axial and a sagittal cut through the middle of the head, in about 2 kB."""
+    small = image.shrunk(size / 48)
+    line = np.linspace(-0.62, 0.62, THUMBNAIL_PIXELS) * size
+    across, up = np.meshgrid(line, -line)
+    world = np.concatenate([[across, up, 0 * up], [0 * up, across, up]], axis=2)
+    world = world.T + centre_of(small.data, small.affine)
+    points = apply_affine(np.linalg.inv(small.affine), world).T
+    picture = Interpolator(small.data, 1)(points) * coverage(points, small.data.shape)
+    grey = 255 * np.clip(picture / max(np.percentile(picture, 99), 1e-20), 0, 1) ** 0.85
+    return render("thumbnail.svg", size=THUMBNAIL_PIXELS, picture=as_jpeg(grey[..., None]))

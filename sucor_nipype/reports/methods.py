@@ -2,18 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
+
 from .._version import __version__
 
-REFERENCES = (
-    "Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in "
+# By the words that cite each.
+REFERENCES = {
+    "Andersson et al., 2003": "Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in "
     "spin-echo echo-planar images: application to diffusion tensor imaging. "
     "NeuroImage 20, 870-888.",
-    "Chigurupati S, Garyfallidis E (2026). SuCor: Susceptibility Distortion Correction via "
-    "Parameter-Free and Self-Regularized Optimal Transport. arXiv:2603.16758.",
-    "Morozov VA (1966). On the solution of functional equations by the method of regularization. "
-    "Soviet Mathematics Doklady 7, 414-417.",
-)
-
+    "Andersson et al., 2016": "Andersson JLR, Graham MS, Zsoldos E, Sotiropoulos SN (2016). "
+    "Incorporating outlier detection and replacement into a non-parametric framework for movement "
+    "and distortion correction of diffusion MR images. NeuroImage 141, 556-572.",
+    "Andersson and Sotiropoulos, 2016": "Andersson JLR, Sotiropoulos SN (2016). An integrated "
+    "approach to correction for off-resonance effects and subject movement in diffusion MR "
+    "imaging. NeuroImage 125, 1063-1078.",
+    "Chigurupati and Garyfallidis, 2026": "Chigurupati S, Garyfallidis E (2026). SuCor: "
+    "Susceptibility Distortion Correction via Parameter-Free and Self-Regularized Optimal "
+    "Transport. arXiv:2603.16758.",
+    "Friston et al., 1995": "Friston KJ, Ashburner J, Frith CD, Poline JB, Heather JD, Frackowiak "
+    "RSJ (1995). Spatial registration and normalization of images. Human Brain Mapping 3, 165-189.",
+    "Jezzard and Balaban, 1995": "Jezzard P, Balaban RS (1995). Correction for geometric "
+    "distortion in echo planar images from B0 field variations. Magnetic Resonance in Medicine "
+    "34, 65-73.",
+    "Leemans and Jones, 2009": "Leemans A, Jones DK (2009). The B-matrix must be rotated when "
+    "correcting for subject motion in DTI data. Magnetic Resonance in Medicine 61, 1336-1349.",
+    "Morozov, 1966": "Morozov VA (1966). On the solution of functional equations by the method of "
+    "regularization. Soviet Mathematics Doklady 7, 414-417.",
+    "Studholme et al., 2000": "Studholme C, Constable RT, Duncan JS (2000). Accurate alignment of "
+    "functional EPI data to anatomical MRI using a physics-based distortion model. IEEE "
+    "Transactions on Medical Imaging 19, 1115-1127.",
+}
 BIBTEX = """
 @article{Chigurupati2026,
     author = {Chigurupati, Sreekar and Garyfallidis, Eleftherios},
@@ -29,6 +48,26 @@ SENTENCE = (
     "(Chigurupati and Garyfallidis, 2026)."
 )
 CREDIT = f'Where a methods text credits TOPUP, write instead: "{SENTENCE}"'
+EDDY_CREDIT = (
+    'Where a methods text credits eddy, write instead: "Eddy currents and head motion were '
+    f"corrected with sucor-nipype {__version__}, by the method of Andersson and Sotiropoulos "
+    '(2016)."'
+)
+# What may be done to a scan, by the names in its record's steps.
+STEPS = {
+    "coregistration": "The field was moved rigidly to the head's position in the scan.",
+    "motion": "Each volume of a time series was registered rigidly to the run's usual head "
+    "position (Friston et al., 1995), and realigned with the field at its own position.",
+    "diffusion_motion": "Head motion in diffusion series was estimated by registering each volume "
+    "to a Gaussian-process prediction from the others (Andersson and Sotiropoulos, 2016), and the "
+    "gradient table was rotated to match (Leemans and Jones, 2009).",
+    "eddy_currents": "A quadratic eddy-current field was estimated with it for each volume.",
+    "outliers": "Slices that had lost signal were replaced by the prediction (Andersson et al., "
+    "2016).",
+    "cubic": "Scans were resampled once, with cubic B-splines (Jezzard and Balaban, 1995).",
+    "linear": "Scans were resampled once, with linear interpolation (Jezzard and Balaban, 1995).",
+    "jacobian": "Intensities were modulated by the Jacobian.",
+}
 PRECOMPUTED = (
     "For fMRIPrep, give this folder as the last of --derivatives. Its methods text will not name "
     f'SuCor, so add: "{SENTENCE}"'
@@ -44,14 +83,22 @@ SECOND_STEP = {
 }
 
 
-def estimation_text(method: str, version: str = __version__) -> str:
+def estimation_text(method: str, version: str = __version__, transported: bool = True) -> str:
     if method == "anatomy":
         return (
             "Where no scan of opposite phase encoding was available, the B0 off-resonance field "
             f"was estimated from one echo-planar image and an anatomical image with sucor-nipype "
             f"{version}, which fits the field and their rigid alignment together, by matching the "
-            "image's detail to that predicted from the anatomy. This is less exact than an "
+            "image's detail to that predicted from the anatomy (after Studholme et al., 2000). "
+            "This is less exact than an "
             "estimate from an opposed pair, and leaves the field's constant part unknown."
+        )
+    if not transported:
+        return (
+            "The B0 off-resonance field was estimated from echo-planar images with different "
+            f"phase-encoding axes (Andersson et al., 2003) with sucor-nipype {version}, together "
+            "with rigid head motion and a model of unequal signal, by regularised Gauss-Newton "
+            "minimisation of the difference between the corrected images."
         )
     return (
         "The B0 off-resonance field was estimated from echo-planar images that differ in "
@@ -61,17 +108,9 @@ def estimation_text(method: str, version: str = __version__) -> str:
     )
 
 
-def correction_text(interpolation: str, jacobian: bool, register: bool, realign: bool) -> str:
-    placed = (
-        "moved rigidly to the head's position in each scan, which was then"
-        if register
-        else "applied to each scan, which was"
-    )
-    moved = (
-        " In time series, each volume was corrected with the field at its own head position, and "
-        "realigned to the run's usual position in the same interpolation."
-    )
-    return (
-        f"The field was {placed} resampled along its phase-encoding axis with {interpolation} "
-        f"interpolation, {'with' if jacobian else 'without'} Jacobian modulation of intensities."
-    ) + moved * realign
+def correction_text(steps: Collection[str]) -> str:
+    return " ".join(words for step, words in STEPS.items() if step in steps)
+
+
+def references_in(paragraphs: Sequence[str]) -> list[str]:
+    return [full for cited, full in REFERENCES.items() if any(cited in text for text in paragraphs)]

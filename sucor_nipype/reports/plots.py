@@ -1,4 +1,4 @@
-"""The plot of a run's head motion, as SVG."""
+"""Plots of a run's head motion, eddy currents and outlier slices, as SVG."""
 
 from __future__ import annotations
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from ..core.space.types import Array
 from ..io.motion import framewise_displacement
+from ..io.record import DiffusionRecord, TargetRecord
 from .templating import render
 
 WIDTH, HEIGHT = 900, 80
 COLOURS = {"x": "#c2410c", "y": "#15803d", "z": "#1d4ed8", "": "#333"}
+COLOURS |= {"motion": "#333", "eddy currents": "#7e22ce"}
 
 
 @dataclass(frozen=True)
@@ -25,18 +27,33 @@ class Panel:
 def panel(title: str, series: dict[str, Array]) -> Panel:
     """A still run is drawn on a scale of 0.5, so that it looks still."""
     high = float(np.ceil(2 * max(np.abs(values).max() for values in series.values()) + 1e-9) / 2)
-    low, lines = -high * (len(series) > 1), {}
+    low, lines = -high * ("x" in series), {}
     for name, values in series.items():
         points = np.linspace(0, WIDTH, len(values)), HEIGHT * (high - values) / (high - low)
         lines[name] = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(*points, strict=True))
     return Panel(title, low + 0.0, high, lines)
 
 
-def motion_plot(rows: Array) -> str:
+def motion_plot(rows: Array, record: TargetRecord) -> str:
     panels = [
         panel("Translation (mm)", dict(zip("xyz", rows.T[:3], strict=True))),
         panel("Rotation (°)", dict(zip("xyz", np.degrees(rows.T[3:]), strict=True))),
         panel("Framewise displacement (mm)", {"": np.r_[0, framewise_displacement(rows)]}),
     ]
+    if record.diffusion:
+        found = {
+            "motion": record.diffusion.motion_mm,
+            "eddy currents": record.diffusion.eddy_current_mm,
+        }
+        panels.append(
+            panel("Mean displacement in the brain (mm)", {k: np.array(v) for k, v in found.items()})
+        )
+    lost = np.linspace(0, WIDTH, len(rows))[record.unregistered_volumes]
     sizes = {"width": WIDTH, "height": HEIGHT, "count": len(rows)}
-    return render("motion.svg", panels=panels, colours=COLOURS, **sizes)
+    return render("motion.svg", panels=panels, colours=COLOURS, lost=lost, **sizes)
+
+
+def outlier_plot(record: DiffusionRecord) -> str:
+    volumes = record.outlier_slices
+    sizes = {"width": WIDTH, "height": 2 * HEIGHT, "count": len(volumes), "slices": record.slices}
+    return render("outliers.svg", volumes=volumes, **sizes)

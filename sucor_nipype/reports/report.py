@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..io.atomic import write_text
 from ..io.record import Record
-from .methods import REFERENCES, estimation_text
+from .methods import correction_text, estimation_text, references_in
 from .templating import render
 
 FIGURES = {
@@ -49,6 +49,14 @@ FIGURES = {
     ),
 }
 
+FIELDMAPLESS_FIGURES = FIGURES | {
+    "support": (
+        "Where the two images share little detail",
+        "In the coloured parts of the brain mask (blue), the anatomical image does not predict the "
+        "scan. The field there follows its surroundings, and the head's air.",
+    ),
+}
+
 
 @dataclass(frozen=True)
 class Section:
@@ -65,11 +73,11 @@ def write_report(
     estimates: Sequence[Section],
     problems: Sequence[str] = (),
     notes: Sequence[str] = (),
-    more_methods: Sequence[str] = (),
 ) -> Path:
-    methods = dict.fromkeys(
-        estimation_text(e.record.method, e.record.sucor_version) for e in estimates
-    )
+    records = [estimate.record for estimate in estimates]
+    methods = [estimation_text(r.method, r.sucor_version, r.transported) for r in records]
+    steps = {step for record in records for target in record.targets for step in target.steps}
+    paragraphs = [*filter(None, dict.fromkeys([*methods, correction_text(steps)]))]
     html = render(
         "page.html",
         title=title,
@@ -78,7 +86,8 @@ def write_report(
         problems=problems,
         notes=notes,
         captions=FIGURES,
-        paragraphs=[*methods, *more_methods],
-        references=REFERENCES,
+        paragraphs=paragraphs,
+        fieldmapless_captions=FIELDMAPLESS_FIGURES,
+        references=references_in(paragraphs),
     )
     return write_text(page, html.encode("ascii", "xmlcharrefreplace").decode())

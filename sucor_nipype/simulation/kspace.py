@@ -127,8 +127,14 @@ class Session:
         readout_time: float,
         random: Generator,
         motion: tuple[float, ...] = STILL,
+        *,
+        attenuation: Array | float = 1.0,
+        eddy_field: Array | float = 0.0,
     ) -> Array:
-        """A magnitude volume whose tissue is near 1000."""
+        """A magnitude volume whose tissue is near 1000.
+
+        ``attenuation`` of the signal and ``eddy_field`` in Hz are on the phantom's grid.
+        """
         axis = "ijk".index(direction[0])
         # Spins abreast dephase in a gradient echo. In a spin echo they only sample the phantom.
         abreast = [1 + (zoom > 1.15 * self.phantom.voxel) for zoom in self.zooms]
@@ -148,7 +154,8 @@ class Session:
         maps = self.spins(protocol)
         level = float(np.median(maps[0][self.phantom.region]))
         single_file = tuple(3 if a == axis else 1 for a in range(3))
-        signal, hertz = (by_column(image, parts) for image in (maps[0], self.hertz(motion)))
+        weighted, field = maps[0] * attenuation, self.hertz(motion) + eddy_field
+        signal, hertz = (by_column(image, parts) for image in (weighted, field))
         lasting, reversible = (by_column(rate, single_file) for rate in maps[1:])
         spacing = readout_time / lines * (-1 if direction.endswith("-") else 1)
         echoes = echo_train(signal, hertz, lasting, reversible, spacing, protocol)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import nibabel as nb
@@ -13,30 +13,35 @@ import numpy as np
 from ..console import with_progress
 from ..core.hmc.resampling import MotionResampler
 from ..core.parallel import in_blocks
+from ..core.registration.contrast import register_contrasts
 from ..core.registration.fieldmap import Coregistration, coregister_field
 from ..core.space.image import Image
-from ..core.space.rigid import centre_of, surface_displacement
+from ..core.space.rigid import centre_of, surface_displacement, voxel_sizes
 from ..core.space.types import Array
 from ..core.tissue.masking import brain_mask
 from ..core.tissue.statistics import diameter, looks_like_phase, percent
 from ..core.unwarp.resampling import Unwarper, jacobian
 from ..errors import SucorError
 from ..io.content import CORRECTED_MARK
+from ..io.diffusion_model import DiffusionModel
 from ..io.kinds import OVERRULE, Kind
 from ..io.motion import (
     as_motions,
     as_rows,
     framewise_displacement,
-    motion_path,
-    read_motion,
-    write_motion,
 )
-from ..io.nifti import header_like, write_volumes
+from ..io.nifti import header_like, stem
 from ..io.record import TargetRecord
 from ..io.scans import EpiFile
-from ..io.sidecars import shim_setting
+from ..io.sidecars import name_parts, shim_setting
 from ..options import Options
-from ..qc.flags import coregistration_flags, motion_notes
+from ..qc.flags import coregistration_flags
+from ..qc.runs import MAX_DISPLACEMENT_MM, motion_notes, run_flags
+from .diffusion import (
+    DiffusionCorrection,
+    diffusion_correction,
+)
+from .realignment import Realignment, realigned
 from .runs import Run, finite
 
 MIN_COVERED = 0.1
@@ -45,15 +50,18 @@ WELL_COVERED = 0.9
 
 @dataclass(frozen=True)
 class Correction:
-    """A field on a scan's grid, and the ``motion`` that put it where the head mostly is.
+    """A field on a scan's grid, and the ``motion`` that put it where the result has the head.
 
-    ``rows`` has the head's motion in each volume, if that is to be undone.
+    ``own`` is the motion to the scan's typical volume. The two differ only if the scan is realigned
+    to another one's head position.
     """
 
     run: Run
     field: Array
     motion: Array
-    rows: Array | None
+    own: Array
+    realignment: Realignment | None
+    diffusion: DiffusionCorrection | None
     record: TargetRecord
     size: float
     modulated: list[bool]
@@ -66,40 +74,63 @@ class Correction:
     def cubic(self) -> bool:
         return self.run.options.interpolation == "cubic"
 
+    @cached_property
+    def rows(self) -> Array | None:
+        """Each volume's translations in mm and rotation vector, if the scan is realigned."""
+        return as_rows(self.realignment.motions, self.scan.series) if self.realignment else None
+
+    @property
+    def bvecs(self) -> Array | None:
+        return self.diffusion.bvecs if self.diffusion else self.scan.bvecs
+
     def unwarper(self, modulate: bool) -> Unwarper:
         return Unwarper(self.field, self.scan.encoding, self.cubic, modulate)
 
+    @cached_property
+    def resampler(self) -> MotionResampler:
+        field = Image(self.field, self.scan.series.affine)
+        return MotionResampler(field, self.scan.encoding, self.cubic)
+
+    def reference(self) -> Image:
+        """The typical volume, corrected."""
+        typical, modulate = self.run.typical, any(self.modulated)
+        if np.allclose(self.own, self.motion):
+            return Image(self.unwarper(modulate)(typical.data), typical.affine)
+        within = self.own @ np.linalg.inv(self.motion)
+        return Image(self.resampler(typical.data, within, modulate), typical.affine)
+
     def corrector(self) -> Callable[[int, Array], Array]:
         """Takes a volume's index and its values."""
-        series, modulated = self.scan.series, self.modulated
+        modulated = self.modulated
         if self.rows is None:
             unwarpers = {modulate: self.unwarper(modulate) for modulate in set(modulated)}
             return lambda index, volume: unwarpers[modulated[index]](volume)
-        realign = MotionResampler(Image(self.field, series.affine), self.scan.encoding, self.cubic)
-        motions = as_motions(self.rows, series)
-        return lambda index, volume: realign(volume, motions[index], modulated[index])
+        # As the table has them, so that the table gives another echo the very same.
+        motions, resample = as_motions(self.rows, self.scan.series), self.resampler
+        return lambda index, volume: resample(volume, motions[index], modulated[index])
 
     def volumes(self) -> Iterator[Array]:
         """The corrected volumes, a few at a time."""
-        correct, series = self.corrector(), self.scan.series
-        numbered = enumerate(series.volumes())
-        done = in_blocks(lambda item: correct(item[0], finite(item[1])), numbered, self.field.size)
+        series = self.scan.series
+        if self.diffusion:
+            is_magnitude = self.scan.content.kind is Kind.MAGNITUDE
+            done = self.diffusion.volumes(self.cubic, any(self.modulated), is_magnitude)
+        else:
+            correct, numbered = self.corrector(), enumerate(map(finite, series.volumes()))
+            done = in_blocks(lambda item: correct(*item), numbered, self.field.size)
         return with_progress(done, series.count, f"{self.scan.name}: correcting")
 
-    def write(self, path: Path) -> Path:
-        """The corrected scan and, if it was realigned, its table of motion."""
-        write_volumes(path, corrected_header(self.scan.series.image), self.volumes())
-        if self.rows is not None:
-            write_motion(motion_path(path), self.rows)
-        return path
-
     def motion_for_fmriprep(self) -> Array:
-        return self.run.motion_at(self.run.fmripreps_reference(), self.field) @ self.motion
+        return self.run.motion_at(self.run.fmripreps_reference(), self.field) @ self.own
+
+    def checks(self) -> list[str]:
+        flags = *coregistration_flags(self.record), *run_flags(self.record, self.size)
+        return [flag.reason for flag in flags]
 
     def messages(self) -> list[str]:
-        """All that a user who sees no record should be told."""
-        flags = *coregistration_flags(self.record), *motion_notes(self.record, self.size)
-        return self.record.warnings + [flag.reason for flag in flags]
+        """All that a user who sees no record should be warned of."""
+        moved = (note.reason for note in motion_notes(self.record, self.size))
+        return [*self.record.warnings, *(f"check: {reason}" for reason in self.checks()), *moved]
 
 
 def corrected_header(like: nb.Nifti1Image, dtype: type = np.float32) -> nb.Nifti1Header:
@@ -146,19 +177,22 @@ def plan_correction(
     motion: Array | None = None,
     start: Array | None = None,
     head_motion: Path | None = None,
+    position: Array | None = None,
+    model: DiffusionModel | None = None,
 ) -> Correction:
     """Place a field: by a known ``motion``, by registering ``reference``, or by headers.
 
     ``start`` is the motion to the head in ``reference``, which is then a corrected scan from just
     before this one; or, without that, to the head in this one's first volume. ``head_motion`` names
-    a table of its motion within the run, from another echo or part.
+    a table of its motion within the run, from another echo or part, and ``model`` is the like for a
+    DWI. ``position`` is the motion to ``reference``, if the scan is to be realigned to that.
     """
     if not scan.encoding.readout_time:
         cause = "its readout time is 0, so there is nothing to correct"
         raise SucorError(scan.series.name, cause, "If it is distorted, give its true readout time")
     warnings = scan.warnings()
     modulated = modulation_of(scan, options.jacobian, warnings)
-    reference = reference if motion is None and options.register else None
+    leader, reference = reference, reference if motion is None and options.register else None
     follows = motion is None and not (reference is None and start is None)
     run = Run(scan, options, screened=options.realign or (follows and options.register))
     assumed = scan.content.kind is Kind.MAGNITUDE and not scan.content.stated
@@ -173,31 +207,87 @@ def plan_correction(
         else Coregistration(motion, "estimated")
     )
     size, affine, shape = diameter(run.typical), scan.series.affine, scan.series.shape
-    brain, moved = brain_mask(run.typical, size), field.moved(coregistration.motion)
+    own = coregistration.motion
+    brain, moved = brain_mask(run.typical, size), field.moved(own)
     warnings += coverage_warnings(scan, float(np.mean(moved.covers(affine, shape)[brain] > 0)))
-    hertz = moved.on_grid(affine, shape, order=2)
-    rows = motion_rows(run, hertz, head_motion, warnings)
-    within = [run.motion_at(run.furthest(), hertz)] if run.screen and rows is None else []
-    within += [] if rows is None else as_motions(rows, scan.series)
-    displacement = partial(surface_displacement, centre=centre_of(brain, affine), size=size)
+    hertz, target = moved.on_grid(affine, shape, order=2), own
+    realignment, diffusion, fault = None, None, None
+    if scan.is_diffusion and (model or (options.realign and scan.series.count > 1)):
+        diffusion, fault = diffusion_correction(run, field, own, model, warnings)
+    else:
+        realignment = realigned(run, hertz, head_motion, warnings)
+    if diffusion:
+        target, realignment = diffusion.position, Realignment(list(diffusion.fit.motions))
+        own = realignment.motions[run.candidates[0]] @ target
+    elif realignment and position is not None and leader:
+        unwarped = Image(Unwarper(hertz, scan.encoding)(run.typical.data), affine)
+        offset = register_contrasts(Image(finite(leader.data).clip(0), leader.affine), unwarped)[0]
+        target, own = position, offset @ position
+        realignment = replace(realignment, motions=[m @ offset for m in realignment.motions])
+    if not np.array_equal(target, coregistration.motion):
+        hertz = field.moved(target).on_grid(affine, shape, order=2)
+
     record = TargetRecord(
         name=scan.name,
         phase_encoding_direction=scan.encoding.code,
         total_readout_time=scan.encoding.readout_time,
         alignment=coregistration.alignment,
-        motion_mm=displacement(coregistration.motion),
+        motion_mm=surface_displacement(coregistration.motion, centre_of(brain, affine), size),
         shim_setting=shim_setting(scan.metadata),
         agreement=coregistration.agreement,
         agreement_negated=coregistration.agreement_negated,
         agreement_uncorrected=coregistration.agreement_uncorrected,
         folded_percent=percent(jacobian(hertz, scan.encoding)[brain] <= 0),
-        run_motion_mm=max(map(displacement, within), default=None),
-        framewise_displacement_mm=None
-        if rows is None
-        else float(framewise_displacement(rows).mean()),
         warnings=warnings,
+        volumes=scan.series.count,
+        protocol=protocol_of(scan),
+        diffusion_weighted=scan.is_diffusion and scan.series.count > 1 and not only_b0(run),
+        table_fault=fault,
     )
-    return Correction(run, hertz, coregistration.motion, rows, record, size, modulated)
+    correction = Correction(
+        run, hertz, target, own, realignment, diffusion, record, size, modulated
+    )
+    return replace(correction, record=completed_record(correction, brain))
+
+
+def only_b0(run: Run) -> bool:
+    return run.scan.bvals is not None and run.scan.bvals.max() <= run.options.b0_threshold
+
+
+def protocol_of(scan: EpiFile) -> str:
+    """What runs must share for their measures to be compared."""
+    series, task = scan.series, name_parts(stem(Path(scan.name)))[0].get("task")
+    zooms = "x".join(f"{zoom:.2g}" for zoom in voxel_sizes(series.affine))
+    return " ".join(filter(None, [scan.content.suffix, task, f"{zooms} mm"]))
+
+
+def completed_record(correction: Correction, brain: Array) -> TargetRecord:
+    """With the motion within the run, and the steps that are to be taken."""
+    run, rows, diffusion = correction.run, correction.rows, correction.diffusion
+    affine, record, motions = run.typical.affine, correction.record, []
+    steps = [run.options.interpolation, *["jacobian"] * any(correction.modulated)]
+    steps += ["coregistration"] * (record.alignment in ("registered", "estimated"))
+    if correction.realignment and rows is not None:
+        back = correction.motion @ np.linalg.inv(correction.own)
+        motions = [motion @ back for motion in correction.realignment.motions]
+        lost, moves = correction.realignment.unregistered, framewise_displacement(rows)
+        record = replace(
+            record,
+            framewise_displacement_mm=float(moves.sum() / max(moves.size, 1)),
+            unregistered_volumes=lost,
+            motion_outliers=len({*lost, *(np.flatnonzero(moves > MAX_DISPLACEMENT_MM) + 1)}),
+        )
+        steps += ["diffusion_motion" if diffusion else "motion"]
+    elif run.screen:
+        motions = [run.motion_at(run.furthest(), correction.field)]
+    if diffusion:
+        record = replace(record, diffusion=diffusion.record(Image(brain, affine)))
+        steps += ["eddy_currents", "outliers"] * diffusion.fit.modelled
+    centre = centre_of(brain, affine)
+    furthest = max(
+        (surface_displacement(m, centre, correction.size) for m in motions), default=None
+    )
+    return replace(record, run_motion_mm=furthest, steps=steps)
 
 
 def coregistered(
@@ -222,29 +312,3 @@ def coverage_warnings(scan: EpiFile, covered: float) -> list[str]:
         raise SucorError(scan.series.name, "barely overlaps the field map", remedy)
     share = f"the field map covers {100 * covered:.0f} % of it"
     return [f"{scan.name}: {share}; beyond its edge it is extended."] * (covered < WELL_COVERED)
-
-
-def motion_rows(run: Run, field: Array, table: Path | None, warnings: list[str]) -> Array | None:
-    """Each volume's six parameters, if the run is to be realigned and can be."""
-    scan, series = run.scan, run.scan.series
-    if not (run.options.realign or table) or series.count == 1:
-        return None
-    if run.is_diffusion:
-        why = "a DWI needs its eddy currents modelled too. Only its distortion was corrected"
-    elif table:
-        if len(rows := read_motion(table)) != series.count:
-            cause = f"has {len(rows)} rows, and {scan.name} has {series.count} volumes"
-            raise SucorError(table, cause, "Give the table of another echo or part of this run")
-        return rows
-    elif scan.content.kind is not Kind.MAGNITUDE:
-        why = f"it is {scan.content.kind.value}. Give it the motion of its magnitude, by --motion"
-    else:
-        motions = run.motions(field)
-        if lost := sum(motion is None for motion in motions):
-            warnings.append(
-                f"{scan.name}: {lost} of its volumes are blank, computed or unlike the rest, and "
-                "are taken to lie in the usual position."
-            )
-        return as_rows([np.eye(4) if motion is None else motion for motion in motions], series)
-    warnings.append(f"{scan.name} was not realigned: {why}.")
-    return None

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..core.estimation import FieldFit, fit_field
-from ..core.pairs import are_crossed, reveal_field
+from ..core.pairs import can_transport, reveal_field
 from ..core.parallel import each
 from ..core.registration.averaging import VolumeStatus, average
 from ..core.space.image import EpiImage
@@ -85,7 +85,9 @@ def solve(scans: Sequence[EpiFile], options: Options, anatomy: ImageFile | None 
             chosen[group[0][0]].doubt = UNLIKE_VOLUMES.format(name=scans[group[0][0]].name)
     for number, sources in enumerate(chosen):
         motion = next(member.motion for member in members if member.scan == number)
-        members += [Member(number, index, motion, used=False) for index in sources.weighted]
+        members += [
+            Member(number, index, motion, used=False) for index in sources.weighted + sources.spoilt
+        ]
     members.sort(key=lambda member: (member.scan, member.index))
     names = [scans[group[0][0]].name for group in groups]
     doubts, warnings = [sources.doubt for sources in chosen], list(dict.fromkeys(warnings))
@@ -95,10 +97,7 @@ def solve(scans: Sequence[EpiFile], options: Options, anatomy: ImageFile | None 
 
 def require_pair(scans: Sequence[EpiFile], method: str) -> None:
     require_field(scans)
-    if method == "ot" and not any(
-        reveal_field(a.shift, b.shift) and not are_crossed(a.shift, b.shift)
-        for a, b in combinations(scans, 2)
-    ):
+    if method == "ot" and not can_transport(scan.shift for scan in scans):
         cause = "has no partner on its own PE axis, which transport needs"
         raise SucorError(scans[0].series.name, cause, "Use the method 'refined'")
 

@@ -17,8 +17,8 @@ from ..qc import Assessment
 from ..qc.comparison import PairComparison
 from ..qc.flags import with_status
 from ..qc.metrics import run_measures
-from ..reports.figures import Figures
-from ..reports.plots import motion_plot
+from ..reports.figures import Figures, thumbnail
+from ..reports.plots import motion_plot, outlier_plot
 from ..reports.report import Section, write_report
 from .t1w_agreement import Agreement, compare_with_t1w
 
@@ -84,7 +84,10 @@ def review(
         target_record, figures[f"target{number}"] = review_target(target, mask, size, agreement)
         reviewed.append(target_record)
         if target.rows is not None:
-            figures[f"motion{number}"] = motion_plot(target.rows)
+            figures[f"motion{number}"] = motion_plot(target.rows, target.record)
+        if target.record.diffusion and "outliers" in target.record.steps:
+            figures[f"outliers{number}"] = outlier_plot(target.record.diffusion)
+        figures[f"thumbnail{number}"] = thumbnail(target.after, size)
     measures = replace(measures, **run_measures(reviewed))
     return QualityControl(
         with_status(replace(record, measures=measures, targets=reviewed)),

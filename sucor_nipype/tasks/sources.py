@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..core.registration.similarity import correlation
 from ..core.space.image import EpiImage, Image
 from ..core.space.types import Array
 from ..core.tissue.missing_data import measured
+from ..core.tissue.slices import are_sound
 from ..core.tissue.statistics import looks_like_phase, tissue_threshold
 from ..errors import SucorError
 from ..io.kinds import OVERRULE
@@ -30,6 +32,7 @@ class Sources:
 
     volumes: dict[int, EpiImage] = field(default_factory=dict)
     weighted: list[int] = field(default_factory=list)
+    spoilt: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     doubt: str | None = None
 
@@ -54,6 +57,13 @@ def choose_sources(scan: EpiFile, options: Options) -> Sources:
             )
         else:
             sources.warnings.append(f"{scan.name}: volume {index} is blank, and was left out.")
+    if len(sources.volumes) > 1 and not scan.origin:
+        sound = are_sound(volume.data for volume in sources.volumes.values())
+        for index in list(compress(sources.volumes, ~sound)):
+            del sources.volumes[index]
+            sources.spoilt.append(index)
+            why = "the head moved during it, or slices lost signal"
+            sources.warnings.append(f"{scan.name}: volume {index} was left out: {why}.")
     if not sources.volumes:
         remedy = "Check the conversion, and give the magnitude image"
         raise SucorError(scan.series.name, "is blank", remedy)

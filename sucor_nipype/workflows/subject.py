@@ -13,9 +13,11 @@ from nipype.pipeline.engine import Node, Workflow
 from niworkflows.engine.workflows import LiterateWorkflow
 
 from ..bids.derivatives import check_destination, describe_dataset
+from ..bids.links import scans_of
 from ..bids.plan import SubjectPlan
 from ..bids.planner import usable_plan
-from ..bids.selection import Selection
+from ..bids.selection import Selection, checked_filters
+from ..core.pairs import can_transport
 from ..options import Options
 from ..reports.methods import correction_text, estimation_text
 from .estimate import OUTPUTS, estimate_wf
@@ -74,7 +76,8 @@ def init_subject_wf(
         Options(**options),
     )
     check_destination(root, destination)
-    selection = Selection(sessions, bids_filters or {}, pe_dirs or {}, undistorted, from_anatomy)
+    filters = checked_filters(bids_filters or {}, "bids_filters")
+    selection = Selection(sessions, filters, pe_dirs or {}, undistorted, from_anatomy)
     plan = usable_plan(root, subject, chosen, selection)
     for message in (*plan.problems, *plan.notes):
         logging.getLogger("nipype.workflow").warning("%s", message)
@@ -92,16 +95,27 @@ def planned_wf(
     plan: SubjectPlan, output_dir: Path, options: Options, threads: int, name: str | None = None
 ) -> LiterateWorkflow:
     workflow = LiterateWorkflow(name=name or subject_wf_name(plan.subject))
-    applied = correction_text(
-        options.interpolation, options.jacobian, options.register, options.realign
-    )
-    methods = {"anatomy" if estimate.anatomy else options.method for estimate in plan.estimates}
-    texts = map(estimation_text, sorted(methods, reverse=True))
-    workflow.__desc__ = " ".join([*texts, applied]) + "\n"
+    workflow.__desc__ = planned_text(plan, options)
     workflow.add_nodes(
         [estimate_wf(estimate, output_dir, options, threads) for estimate in plan.estimates]
     )
     return workflow
+
+
+def planned_text(plan: SubjectPlan, options: Options) -> str:
+    """The methods text for what is to run. The subject's page has that for what ran."""
+    texts, steps = {}, set()
+    for estimate in plan.estimates:
+        method = "anatomy" if estimate.anatomy else options.method
+        transported = can_transport(scan.shift for scan in scans_of(estimate.sources))
+        texts[estimation_text(method, transported=transported)] = None
+        for scan in scans_of(estimate.targets):
+            steps |= {options.interpolation, *["jacobian"] * options.jacobian}
+            steps |= {"coregistration"} if options.register else set()
+            if options.realign and scan.series.count > 1:
+                diffusion = {"diffusion_motion", "eddy_currents", "outliers"}
+                steps |= diffusion if scan.is_diffusion else {"motion"}
+    return " ".join([*texts, correction_text(steps)]).strip() + "\n"
 
 
 def gather(workflow: Workflow, estimates: Sequence[Workflow]) -> None:

@@ -20,9 +20,9 @@ def session():
     return Session(phantoms.head(np.random.default_rng(0)), (40, 52, 24), (5.0, 5.0, 5.0))
 
 
-@pytest.mark.parametrize("name", ["atlas", "cases", "kspace", "magnet", "phantoms"])
+@pytest.mark.parametrize("name", ["atlas", "cases", "diffusion", "kspace", "magnet", "phantoms"])
 def test_it_imports_nothing_of_the_corrector(name):
-    tree = ast.parse((ROOT / f"sucor_nipype/demo/{name}.py").read_text())
+    tree = ast.parse((ROOT / f"sucor_nipype/simulation/{name}.py").read_text())
     imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
     assert not [node for node in imports if node.level > 1 or "sucor" in (node.module or "")]
 

@@ -25,6 +25,8 @@ OUTLIER_ONSET = 1.5
 MIN_NCC = 0.65
 # Where the displacement is this steep, signal is lost, and how much changes as the head rotates.
 STEEP = 0.1
+# The prior falls with the fourth power of the thickness, so it is felt only in a few slices.
+SLAB_STIFFNESS = 0.3
 
 
 class MotionEstimator:
@@ -66,6 +68,16 @@ class MotionEstimator:
         return motion if ncc > MIN_NCC else None
 
 
+def slab_prior(image: EpiImage, size: float) -> Array:
+    """The (6, 6) precision of a motion: no image shows one that takes the head out of its view."""
+    precision, extents = np.zeros((6, 6)), image.zooms * image.data.shape
+    for normal, extent in zip((image.affine[:3, :3] / image.zooms).T, extents, strict=True):
+        strength = (SLAB_STIFFNESS * size / extent**2) ** 2
+        precision[3:, 3:] += strength * np.outer(normal, normal)
+        precision[:3, :3] += strength * (np.eye(3) - np.outer(normal, normal)) * (size / 4) ** 2
+    return precision
+
+
 class Points:
     """Voxels in and around the brain, and how their values change with motion."""
 
@@ -96,8 +108,11 @@ class Points:
             world - self.centre[:, None],
             np.linalg.solve(self.affine[:3, :3].T, slopes),
         )
-        # A rotation changes the field, mostly by a slope. Contrast changes before the steady state.
+        # A rotation changes the field, mostly by a slope. A change of contrast maps intensities
+        # anew, and moves edges inwards or outwards.
         others = [*(arms * slopes[self.axis]), *(self.values**power for power in range(3))]
+        others += [np.linalg.norm(gradient, axis=0), np.sum(arms * gradient, axis=0)]
+        self.prior = slab_prior(typical, self.size)
         self.jacobian = np.array([*motion_jacobian(arms, gradient), *others], np.float32)
 
     def measured(self, places: Array, shape: tuple[int, ...]) -> Array:
@@ -119,7 +134,9 @@ class Points:
             return sampler(places), self.inside * self.measured(places, image.shape)
 
         geometry = self.centre, self.size / 2, self.sigma
-        similarity = RobustDifference(self.values, self.jacobian, sample, *geometry, OUTLIER_ONSET)
+        similarity = RobustDifference(
+            self.values, self.jacobian, sample, *geometry, OUTLIER_ONSET, prior=self.prior
+        )
         motion = register(similarity, start, SETTLED, MAX_STEPS)
         values, weights = sample(motion)
         return motion, correlation(values[weights > 0], self.values[weights > 0])

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..parallel import together
+from ..solvers import conjugate_gradients
 from ..space.separable import blur, transform, transposed
 from ..space.types import Array
 from ..tissue.statistics import median, sample
@@ -100,35 +101,6 @@ class Step:
     system: NormalEquations
 
 
-def conjugate_gradients(
-    data: NormalEquations, prior: SmoothnessPrior, field: Array, precondition: Preconditioner
-) -> Array:
-    """The field's step, by conjugate gradients. Importing SciPy's would cost a tenth of a run."""
-    residual = -data.gradient - prior.gradient(field)
-    solution, direction = np.zeros_like(field), np.zeros_like(field)
-    first = previous = 0.0
-    for _ in range(data.level.stage.iterations):
-        scaled = precondition(residual)
-        energy = float(np.vdot(residual, scaled))
-        first = first or energy
-        if not energy > tuning.TOLERANCE**2 * first:
-            break
-        direction *= energy / (previous or energy)
-        direction += scaled
-        product, penalty = together(
-            partial(data.hessian_product, direction), partial(prior.gradient, direction)
-        )
-        product += penalty
-        curvature = float(np.vdot(direction, product))
-        if not curvature > 0:
-            break
-        product *= energy / curvature
-        residual -= product
-        solution += np.multiply(direction, energy / curvature, out=scaled)
-        previous = energy
-    return solution
-
-
 def gauss_newton_step(
     equations: Callable[[], NormalEquations],
     terms: Sequence[DataTerm],
@@ -163,7 +135,15 @@ def gauss_newton_step(
         return Preconditioner(prior.level, terms, prior, tissue_share)
 
     system, precondition = together(equations, preconditioner)
-    step = conjugate_gradients(system, prior, field, precondition)
+
+    def hessian_product(direction: Array) -> Array:
+        product, penalty = together(
+            partial(system.hessian_product, direction), partial(prior.gradient, direction)
+        )
+        return np.asarray(np.add(product, penalty, out=product))
+
+    descent, iterations = -system.gradient - prior.gradient(field), system.level.stage.iterations
+    step = conjugate_gradients(hessian_product, precondition, descent, iterations, tuning.TOLERANCE)
     nuisance = system.nuisance_step(step)
     voxels = np.abs(step) * np.float32(max(abs(s.voxels_per_hz) for s in prior.level.scans))
     step /= np.sqrt(1 + np.square(voxels / tuning.MAX_STEP))

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..space.rigid import rigid_about
+from ..space.rigid import rigid_about, rigid_parameters
 from ..space.types import Array
 from . import tuning
 
@@ -16,12 +16,14 @@ from . import tuning
 class Linearization:
     """A weighted least-squares problem in six motion parameters, then any nuisance parameters.
 
-    ``jacobian`` is (parameters, points), and the other two have a value for each point.
+    ``jacobian`` is (parameters, points), and the other two have a value for each point. ``prior``
+    is the precision, in the same units, with which the six are held to no motion.
     """
 
     jacobian: Array
     residual: Array
     weights: Array
+    prior: Array | None = None
 
 
 class Similarity(Protocol):
@@ -86,7 +88,12 @@ def register(
         weighted = problem.jacobian * problem.weights
         normal = (weighted @ problem.jacobian.T).astype(float)
         normal += np.diag(tuning.DAMPING * np.diag(normal) + 1e-12)
-        step = -np.linalg.solve(normal, weighted @ problem.residual)
+        gradient = (weighted @ problem.residual).astype(float)
+        if problem.prior is not None:
+            shift = motion[:3, :3] @ similarity.centre + motion[:3, 3] - similarity.centre
+            normal[:6, :6] += problem.prior
+            gradient[:6] += problem.prior @ np.r_[rigid_parameters(motion)[:3], shift]
+        step = -np.linalg.solve(normal, gradient)
         # Steps that keep their direction are too short.
         stretch = (
             min(1.6 * stretch, similarity.relaxation) if step[:6] * in_mm @ previous > 0 else 1

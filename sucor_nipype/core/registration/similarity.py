@@ -52,7 +52,8 @@ class RobustDifference:
 
     ``values`` are the fixed image's. ``jacobian`` is taken from that image too, and its rows after
     the sixth are nuisance regressors. ``sample`` gives, for a motion, the moving image's values
-    and their weights. A residual of ``onset`` robust scales has half the weight.
+    and their weights. A residual of ``onset`` robust scales has half the weight. ``prior`` is a
+    (6, 6) precision for the motion, against which all points together count as one measurement.
     """
 
     values: Array
@@ -63,6 +64,7 @@ class RobustDifference:
     scale: float
     onset: float = tuning.OUTLIER_ONSET
     relaxation: float = 1
+    prior: Array | None = None
 
     def linearize(self, motion: Array, nuisance: Array | None) -> Linearization:
         values, weights = self.sample(motion)
@@ -70,7 +72,9 @@ class RobustDifference:
         if nuisance is not None:
             residual += nuisance.astype(np.float32) @ self.jacobian[6:]
         limit = np.float32(self.onset * robust_scale(residual[weights > 0]) + 1e-3)
-        return Linearization(self.jacobian, residual, weights / (1 + np.square(residual / limit)))
+        prior = None if self.prior is None else self.prior * float(limit**2 * len(residual))
+        weights = weights / (1 + np.square(residual / limit))
+        return Linearization(self.jacobian, residual, weights, prior)
 
 
 class MutualInformation:

@@ -33,6 +33,11 @@ CANDIDATES = (12, 4, 1)
 # On real heads, true fits are 3.5 times higher or more, and false ones at most 1.35.
 MIN_PEAK = 1.8
 
+# EPI to EPI of another contrast
+# The error as a share of the smoothing: by regression, if each image explains half of the other;
+# and by mutual information.
+CONTRAST_ERROR, COARSE_CONTRAST_ERROR = 0.05, 0.4
+
 # A field's reference to a scan
 ROUNDS = 3
 # A fit that the headers match this closely changes nothing, so there is nothing to report.

@@ -20,7 +20,7 @@ class Image:
     def zooms(self) -> Array:
         return voxel_sizes(self.affine)
 
-    def shrunk(self, voxel: float) -> Image:
+    def shrunk(self, voxel: float | Array) -> Image:
         """With voxels of about ``voxel`` mm over the same field of view, if it has finer ones."""
         old = np.array(self.data.shape)
         new = np.clip(np.round(old * self.zooms / voxel), np.minimum(old, 4), old).astype(int)

@@ -1,4 +1,4 @@
-"""A brain mask from a corrected EPI volume, for measures and figures rather than for analysis."""
+"""Brain masks from a corrected EPI volume: a tight one for measures, and a generous one."""
 
 from __future__ import annotations
 
@@ -9,6 +9,9 @@ from ..space.separable import blur
 from ..space.types import Array
 from .bias import bias_field
 from .statistics import tissue_level, tissue_threshold
+
+# Sigmas, as shares of the object. The margin comes to about one of its sigma.
+CLOSING, MARGIN = 1 / 14, 1 / 70
 
 
 def brain_mask(image: Image, size: float) -> Array:
@@ -35,3 +38,27 @@ def brain_mask(image: Image, size: float) -> Array:
     core = (core & thickest(bulk, 0.3)) | thickest(bulk, 0.6)  # less the eyes, plus the dark nuclei
     edge = local_mean((tissue & (local_mean(core, 1 / 48) > 0.07)) | core, 1 / 70)
     return thickest(Image(edge, small.affine).grown(image.data.shape), 0.5)
+
+
+def analysis_mask(image: Image, size: float) -> Array:
+    """`brain_mask` with its hollows filled and a margin, so that it loses no brain.
+
+    Parameters
+    ----------
+    image
+        A corrected EPI volume.
+    size
+        The object's diameter in mm.
+
+    Returns
+    -------
+    3D boolean array
+    """
+
+    def near(mask: Array, sigma: float) -> Array:
+        return blur(mask.astype(np.float32), sigma * size / image.zooms)
+
+    brain = brain_mask(image, size)
+    # Dropout leaves hollows above the sinuses and the ear canals, which a closing fills.
+    closed = near(near(brain, CLOSING) > 0.1, CLOSING) > 0.9
+    return np.asarray(near(brain | closed, MARGIN) > 0.16)

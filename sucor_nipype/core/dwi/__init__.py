@@ -1,0 +1,1 @@
+"""Eddy currents, head motion and outlier slices in diffusion series."""
