@@ -6,26 +6,32 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..bids.derivatives import check_destination, field_sidecars
-from ..bids.index import subject_labels
+from ..bids.index import natural
 from ..console import say
 from ..errors import SucorError
+from ..io.scan_log import FAILED, log_path, logged_subjects
 from ..reports.group import write_group
 
 
 def run_group(bids_dir: Path, output_dir: Path, requested: Sequence[str]) -> int:
     check_destination(bids_dir, output_dir)
-    sidecars = (
-        field_sidecars(output_dir, subject_labels(output_dir, requested))
-        if any(output_dir.glob("sub-*/"))
-        else []
-    )
-    if not sidecars:
+    present = {*logged_subjects(output_dir), *(path.name[4:] for path in output_dir.glob("sub-*/"))}
+    chosen = {label.removeprefix("sub-") for label in requested} or present
+    subjects = sorted(chosen & present, key=natural)
+    if not (
+        field_sidecars(output_dir, subjects)
+        or any(log_path(output_dir, s).exists() for s in subjects)
+    ):
         raise SucorError(
             output_dir, "holds no estimates", "Run the participant level into it first"
         )
-    group = write_group(sidecars, output_dir, bids_dir)
+    group = write_group(subjects, output_dir, bids_dir)
     flagged = sum(row["status"] != "pass" for row in group.rows)
     say(f"{len(group.rows)} estimates, {flagged} to check: {output_dir / 'group_sucor.html'}")
+    if failed := dict.fromkeys(
+        run["participant_id"] for run in group.runs if run["outcome"] == FAILED
+    ):
+        say(f"failed, wholly or in part: {', '.join(failed)}")
     for row in (row for row in group.rows if "run_again" in (row["flags"] or "")):
         say(f"{row['participant_id']} {row['fmapid']}: {row['reasons']}")
     for problem in group.problems:

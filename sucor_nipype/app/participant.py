@@ -12,7 +12,8 @@ from ..errors import SucorError
 from ..reports.methods import PRECOMPUTED
 from .job import Job, Outcome
 from .resuming import clear_partial_files, is_finished, mark_finished, subject_lock
-from .summary import plan_lines, summary_lines, write_page
+from .scan_log import write_log
+from .summary import corrected_names, plan_lines, sections, summary_lines, write_page
 
 
 def dry_run(job: Job, subjects: Sequence[str]) -> int:
@@ -66,6 +67,8 @@ def run_batches(job: Job, subjects: Sequence[str]) -> Iterator[Outcome]:
             for outcome in outcomes:
                 plan = outcome.plan
                 if not plan.exists:
+                    if (job.bids_dir / f"sub-{plan.subject}").is_dir() and plan.subject.isalnum():
+                        write_log(job, outcome)
                     continue
                 for folder in dict.fromkeys(
                     [(job.output_dir / ".work").resolve(), job.work.resolve()]
@@ -76,6 +79,7 @@ def run_batches(job: Job, subjects: Sequence[str]) -> Iterator[Outcome]:
                     say(f"sub-{plan.subject}: up to date")
                     outcome.published = {estimate.label for estimate in plan.estimates}
                 else:
+                    write_log(job, outcome)
                     todo.append(outcome)
             run_plans(job, todo)
             for outcome in todo:
@@ -83,6 +87,9 @@ def run_batches(job: Job, subjects: Sequence[str]) -> Iterator[Outcome]:
                     write_page(job, outcome)
                 except SucorError as error:
                     outcome.failures.append(error)
+                write_log(
+                    job, outcome, corrected_names(outcome, sections(job, outcome.plan.subject))
+                )
                 if not outcome.failures:
                     mark_finished(job, outcome.plan)
         yield from outcomes

@@ -15,6 +15,7 @@ from ..console import say
 from ..errors import SucorError
 from ..io.atomic import PARTIAL, write_text
 from ..io.content import files_beside
+from ..io.scan_log import log_path
 from .job import Job
 
 
@@ -81,7 +82,13 @@ def fingerprint(job: Job, plan: SubjectPlan) -> str:
             ]
         )
     subject = job.output_dir / f"sub-{plan.subject}"
-    facts += stamps([Path(f"{subject}.html"), *sorted(subject.glob("figures/*.svg"))])
+    facts += stamps(
+        [
+            Path(f"{subject}.html"),
+            log_path(job.output_dir, plan.subject),
+            *sorted(subject.glob("figures/*.svg")),
+        ]
+    )
     return hashlib.sha256(ascii(facts).encode()).hexdigest()
 
 

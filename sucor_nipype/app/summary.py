@@ -59,10 +59,13 @@ def sections(job: Job, subject: str) -> list[Section]:
     return found
 
 
-def remarks(outcome: Outcome, estimates: list[Section]) -> Iterator[str]:
-    plan = outcome.plan
+def corrected_names(outcome: Outcome, estimates: list[Section]) -> set[str]:
     fresh = [estimate for estimate in estimates if estimate.label in outcome.published]
-    corrected = {target.name for estimate in fresh for target in estimate.record.targets}
+    return {target.name for estimate in fresh for target in estimate.record.targets}
+
+
+def remarks(outcome: Outcome, estimates: list[Section]) -> Iterator[str]:
+    plan, corrected = outcome.plan, corrected_names(outcome, estimates)
     failed = {
         t.name: "see the errors"
         for e in plan.estimates

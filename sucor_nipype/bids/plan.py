@@ -83,7 +83,8 @@ class EstimatePlan:
 class SubjectPlan:
     """``uncorrected`` and ``unused`` say why each scan, and each file in fmap, is left out.
 
-    ``labels`` are those of all sessions.
+    ``failed`` names those of the scans that a fault keeps out. ``labels`` are those of all
+    sessions.
     """
 
     subject: str
@@ -94,6 +95,7 @@ class SubjectPlan:
     notes: list[str] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
     exists: bool = True
+    failed: frozenset[str] = frozenset()
 
     def without(self, files: Collection[str]) -> SubjectPlan:
         """The plan less some files that turned out to be unusable."""

@@ -81,12 +81,19 @@ class Planner:
 
         sources = {file for estimate in estimates for file in estimate.sources}
         corrected = {file for estimate in estimates for file in estimate.targets}
-        uncorrected, unused = {}, {}
+        uncorrected, unused, failed = {}, {}, set()
         for file in (f for f in self.files if f.is_epi and self.selection.in_sessions(f)):
             if file.datatype != "fmap" and file not in corrected:
                 reasons = self.reason_left(file), self.hints.get(file)
                 uncorrected[file.name] = "; ".join(filter(None, reasons))
-                self.problems += self.problems_of_left(file)
+                self.problems += (own := [*self.problems_of_left(file)])
+                is_meant = (
+                    any(pairing.declared(file, c) for c in pairing.candidates)
+                    if file.is_series
+                    else False
+                )
+                if file in self.chosen and not file.no_target and (own or is_meant):
+                    failed.add(file.name)
             elif file.datatype == "fmap" and file not in sources:
                 unused[file.name] = self.reason_unused(file)
         self.notes += self.misnamed(bool(uncorrected) or not estimates)
@@ -95,7 +102,16 @@ class Planner:
             self.problems = broken or [self.nothing_found(folder)]
         problems = list({str(problem): problem for problem in self.problems}.values())
         notes = list(dict.fromkeys(self.notes))
-        return SubjectPlan(folder.name[4:], estimates, problems, uncorrected, unused, notes, labels)
+        return SubjectPlan(
+            folder.name[4:],
+            estimates,
+            problems,
+            uncorrected,
+            unused,
+            notes,
+            labels,
+            failed=frozenset(failed),
+        )
 
     def is_wanted(self, candidate: Candidate, targets: Sequence[BidsFile]) -> bool:
         return not self.chosen.isdisjoint(targets or candidate.members[:1])

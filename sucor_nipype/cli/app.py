@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..options import EVERY, options_from
+from ..telemetry import without_telemetry
 from .common import (
     MAX_DEFAULT_THREADS,
     add_options,
@@ -148,6 +149,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+@without_telemetry()
 def run(args: argparse.Namespace) -> int:
     if args.analysis_level == "group":
         from ..app.group import run_group

@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # fMRIPrep's configuration sets the start method of processes, and must load before Nipype.
     from fmriprep.cli.run import main as fmriprep_main
 
-    from ..workflows.fmriprep import TESTED_SERIES, hook_into_fmriprep
+    from ..workflows.fmriprep import TESTED_SERIES, citing_in_reports, hook_into_fmriprep
 
     if ".".join(version.split(".")[:2]) not in TESTED_SERIES:
         say(
@@ -39,4 +39,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     if argv is not None:
         sys.argv[1:] = argv
-    return int(fmriprep_main() or 0)
+    with citing_in_reports():
+        return int(fmriprep_main() or 0)

@@ -18,6 +18,7 @@ from ..errors import SucorError, explain
 from ..io.atomic import write_json
 from ..io.content import files_beside
 from ..options import Options
+from ..telemetry import without_telemetry
 
 LOG = logging.getLogger("nipype.interface")
 READ_WITH_SIDECARS = ("in_file", "in_files", "fieldmap", "before", "after")
@@ -81,6 +82,10 @@ class SucorInterface(SimpleInterface):  # type: ignore[misc]
 
     # The BIDS-App sets this, to find the reason for a failure whichever plugin ran the node.
     notes_problems = False
+
+    @without_telemetry()
+    def __init__(self, *arguments: Any, **inputs: Any) -> None:
+        super().__init__(*arguments, **inputs)
 
     def work(self, folder: Path) -> dict[str, Any]:
         """Do the job, and return the output paths."""

@@ -52,7 +52,11 @@ class Reportlet(SucorInterface):
         sidecar = root.joinpath(*folders, "fmap", f"{base}_desc-sucor_fieldmap.json")
         write_json(sidecar, to_json(record))
         part = render(
-            "reportlet.html", record=record, label=label, name=sidecar.name, reference=REFERENCES[1]
+            "reportlet.html",
+            record=record,
+            label=label,
+            name=sidecar.name,
+            reference=REFERENCES["Chigurupati and Garyfallidis, 2026"],
         )
         # The report takes in whatever has the name of its own figure of the field.
         write_text(root / folders[0] / "figures" / f"{base}_desc-pepolar_fieldmap.html", part)

@@ -14,7 +14,7 @@ from ..options import options_from
 from ..qc import assess
 from ..tasks.itk_warps import write_itk_warps
 from ..tasks.topup_outputs import TopupFiles, solve_like_topup
-from .base import SucorInterface, spec_with
+from .base import SucorInterface, log_warnings, spec_with
 
 OPTIONS = ("method", "noise")
 
@@ -59,6 +59,8 @@ class SuCorTopup(SucorInterface):
         series, acqparams = open_image(Path(inputs.in_file)), Path(inputs.encoding_file)
         solution = solve_like_topup(series, acqparams, options.method, options.noise)
         topup, warps = TopupFiles(solution), write_itk_warps(solution, folder)
+        record = assess(solution, options).record
+        log_warnings(record.messages)
         # QSIPrep cuts the field's name at its first dot.
         field = Path(inputs.out_field)
         return {
@@ -67,9 +69,7 @@ class SuCorTopup(SucorInterface):
             "out_fieldcoef": topup.coefficients(folder / "topup"),
             "out_movpar": topup.movpar(folder / "topup_movpar.txt"),
             "out_enc_file": acqparams,
-            "out_sidecar": write_json(
-                folder / "sucor.json", to_json(assess(solution, options).record)
-            ),
+            "out_sidecar": write_json(folder / "sucor.json", to_json(record)),
             "sdc_warps": warps.warps,
             "sdc_scaling_images": warps.scalings,
         }

@@ -1,21 +1,25 @@
-"""The group level: one table and one page for a study, from the sidecars alone."""
+"""The group level: tables and a page for a study, from the sidecars and logs alone."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..bids.derivatives import field_sidecars, figure_path
 from ..errors import SucorError
-from ..io.atomic import write_json, write_text
+from ..io.atomic import write_columns, write_json, write_text
 from ..io.record import Measures, Record, read_record
+from ..io.scan_log import FAILED, LoggedScan, log_path, read_log
 from ..io.sidecars import name_parts, spare_metadata
 from ..io.text import as_number, read_json
 from ..qc.flags import upgrade_flags
+from .group_runs import RUN_COLUMNS, Row, by_urgency, corrected_rows, logged_row, mark_outliers
 from .templating import render
 
 BINS = 24
@@ -51,6 +55,14 @@ SHOWN = {
     "largest_shift_mm": "Shift (mm)",
     "poor_support_percent": "Poor support (%)",
 }
+RUN_SHOWN = {
+    "run_motion_mm": "Motion (mm)",
+    "framewise_displacement_mm": "Mean FD (mm)",
+    "motion_outliers": "Motion outliers",
+    "eddy_current_mm": "Eddy (mm)",
+    "outlier_slices_percent": "Outlier slices (%)",
+    "misplaced_percent": "Misplaced (%)",
+}
 CHARTED = (
     "misplaced_percent",
     "pair_ncc_after",
@@ -75,25 +87,62 @@ class Chart:
 @dataclass(frozen=True)
 class Group:
     rows: list[dict[str, Any]]
+    runs: list[Row]
     problems: list[str]
 
 
-def write_group(sidecars: Sequence[Path], folder: Path, bids_dir: Path) -> Group:
-    """Write ``group_sucor.tsv``, ``.json`` and ``.html``. The page lists unreadable sidecars."""
-    rows, problems = [], []
-    for sidecar in sidecars:
-        try:
-            rows.append(row_for(sidecar, bids_dir))
-        except SucorError as error:
-            problems.append(str(error))
-    lines = [list(COLUMNS), *([cell(row[name]) for name in COLUMNS] for row in rows)]
-    write_text(folder / "group_sucor.tsv", "".join("\t".join(line) + "\n" for line in lines))
-    write_json(folder / "group_sucor.json", COLUMNS)
-    ranked = sorted(rows, key=lambda row: (row["status"] == "pass", row["pair_ncc_after"] or 0))
-    charts = [chart(name, rows) for name in CHARTED if any(row[name] is not None for row in rows)]
-    page = render("group.html", rows=ranked, charts=charts, shown=SHOWN, problems=problems)
+def write_group(subjects: Sequence[str], folder: Path, bids_dir: Path) -> Group:
+    """Write ``group_sucor.html`` and the two tables. The page lists unreadable sidecars."""
+    group = Group([], [], [])
+    for subject in subjects:
+        add_subject(group, subject, folder, bids_dir)
+    rows = group.rows
+    mark_outliers(group.runs)
+    runs = by_urgency(group.runs)
+    write_table(folder / "group_sucor.tsv", COLUMNS, rows)
+    write_table(folder / "group_sucor_runs.tsv", RUN_COLUMNS, runs)
+    page = render(
+        "group.html",
+        rows=sorted(rows, key=lambda row: (row["status"] == "pass", row["pair_ncc_after"] or 0)),
+        runs=runs,
+        subjects=len(subjects),
+        failed=[*dict.fromkeys(run["participant_id"] for run in runs if run["outcome"] == FAILED)],
+        flags=Counter(code for run in runs for code in (run["flags"] or "").split(",") if code),
+        charts=[
+            chart(name, rows) for name in CHARTED if any(row[name] is not None for row in rows)
+        ],
+        shown=SHOWN,
+        run_shown=RUN_SHOWN,
+        problems=group.problems,
+    )
     write_text(folder / "group_sucor.html", page)
-    return Group(rows, problems)
+    return group
+
+
+def add_subject(group: Group, subject: str, folder: Path, bids_dir: Path) -> None:
+    """The log is newer than any files that an earlier run left."""
+    logged, runs = [], []
+    for source in [log := log_path(folder, subject), *field_sidecars(folder, [subject])]:
+        try:
+            if source is log:
+                logged += read_log(folder, subject)
+                continue
+            record = upgraded(source, bids_dir)
+        except SucorError as error:
+            group.problems.append(str(error))
+            logged.append(LoggedScan(None, [], FAILED, str(error)))
+            continue
+        group.rows.append(row := row_for(source, record))
+        figures = (figure_path(source, f"thumbnail{n + 1}") for n in range(len(record.targets)))
+        thumbnails = [path.relative_to(folder) if path.exists() else None for path in figures]
+        runs += corrected_rows(subject, row["fmapid"], record, thumbnails)
+    group.runs.extend(logged_row(subject, scan) for scan in logged)
+    group.runs.extend(run for run in runs if all(run["scan"] != scan.name for scan in logged))
+
+
+def write_table(path: Path, columns: Mapping[str, Any], rows: Sequence[Row]) -> None:
+    write_columns(path, {name: [cell(row[name]) for row in rows] for name in columns})
+    write_json(path.with_suffix(".json"), columns)
 
 
 def are_gradient_echoes(sidecar: Path, bids_dir: Path) -> bool:
@@ -108,10 +157,16 @@ def are_gradient_echoes(sidecar: Path, bids_dir: Path) -> bool:
     return True
 
 
-def row_for(sidecar: Path, bids_dir: Path) -> dict[str, Any]:
-    record, entities = read_record(sidecar, Record), name_parts(sidecar.stem)[0]
+def upgraded(sidecar: Path, bids_dir: Path) -> Record:
+    """A record, with a flag if its release is known to have gone wrong on such scans."""
+    record = read_record(sidecar, Record)
     if (doubts := [*upgrade_flags(record)]) and not are_gradient_echoes(sidecar, bids_dir):
         record = replace(record, flags=doubts + record.flags, status="check")
+    return record
+
+
+def row_for(sidecar: Path, record: Record) -> Row:
+    entities = name_parts(sidecar.stem)[0]
     return {
         "participant_id": f"sub-{entities['sub']}",
         "session_id": f"ses-{entities['ses']}" if "ses" in entities else None,

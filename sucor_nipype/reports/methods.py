@@ -8,9 +8,9 @@ from .._version import __version__
 
 # By the words that cite each.
 REFERENCES = {
-    "Andersson et al., 2003": "Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in "
-    "spin-echo echo-planar images: application to diffusion tensor imaging. "
-    "NeuroImage 20, 870-888.",
+    "Andersson et al., 2003": "Andersson JLR, Skare S, Ashburner J (2003). How to "
+    "correct susceptibility distortions in spin-echo echo-planar images: application to "
+    "diffusion tensor imaging. NeuroImage 20, 870-888.",
     "Andersson et al., 2016": "Andersson JLR, Graham MS, Zsoldos E, Sotiropoulos SN (2016). "
     "Incorporating outlier detection and replacement into a non-parametric framework for movement "
     "and distortion correction of diffusion MR images. NeuroImage 141, 556-572.",

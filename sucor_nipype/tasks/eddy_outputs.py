@@ -142,7 +142,7 @@ class EddyFiles:
             for start in range(0, len(stack), 8):
                 weights = run.fit.scaled_predictors[start : start + 8]
                 for own, row, known in zip(
-                    stack[start:], weights @ stack, weights.any(axis=1), strict=False
+                    stack[start:], weights @ stack, map(np.any, weights), strict=False
                 ):
                     yield tuple(
                         v.reshape(written.shape, order="F") for v in (own, row if known else own)

@@ -10,6 +10,7 @@ from niworkflows.engine.workflows import LiterateWorkflow
 
 from ..interfaces import SuCor
 from ..reports.methods import estimation_text
+from ..telemetry import without_telemetry
 
 METHOD = "PEB/PEPOLAR (phase-encoding based / PE-POLARity)"
 OUTPUTS = {
@@ -24,6 +25,7 @@ OUTPUTS = {
 }
 
 
+@without_telemetry()
 def init_sucor_wf(
     grid_reference: int = 0,
     use_metadata_estimates: bool = False,

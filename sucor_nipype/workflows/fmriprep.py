@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping, MutableMapping
+from collections.abc import Iterator, Mapping, MutableMapping
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
@@ -52,6 +53,23 @@ def hook_into_fmriprep() -> None:
         names.setdefault(f"stock_{ours.__name__}", stock)
         names[ours.__name__] = ours
     replace_topup()
+
+
+@contextmanager
+def citing_in_reports() -> Iterator[None]:
+    """The LaTeX tab of a report shows fMRIPrep's packaged bibliography, so that gets the paper."""
+    import acres
+
+    readable = acres.Loader.readable
+
+    def with_paper(loader: Any, *parts: str) -> Any:
+        found = readable(loader, *parts)
+        if parts != ("data/boilerplate.bib",):
+            return found
+        return SimpleNamespace(read_text=lambda: found.read_text() + BIBTEX)
+
+    with patch.object(acres.Loader, "readable", with_paper):
+        yield
 
 
 def build_boilerplate(config_file: str, workflow: Any) -> None:

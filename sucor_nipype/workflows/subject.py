@@ -20,9 +20,11 @@ from ..bids.selection import Selection, checked_filters
 from ..core.pairs import can_transport
 from ..options import Options
 from ..reports.methods import correction_text, estimation_text
+from ..telemetry import without_telemetry
 from .estimate import OUTPUTS, estimate_wf
 
 
+@without_telemetry()
 def init_subject_wf(
     bids_dir: str | os.PathLike[str],
     output_dir: str | os.PathLike[str],
@@ -104,18 +106,18 @@ def planned_wf(
 
 def planned_text(plan: SubjectPlan, options: Options) -> str:
     """The methods text for what is to run. The subject's page has that for what ran."""
-    texts, steps = {}, set()
+    texts, steps = [], set()
     for estimate in plan.estimates:
         method = "anatomy" if estimate.anatomy else options.method
         transported = can_transport(scan.shift for scan in scans_of(estimate.sources))
-        texts[estimation_text(method, transported=transported)] = None
+        texts.append(estimation_text(method, transported=transported))
         for scan in scans_of(estimate.targets):
             steps |= {options.interpolation, *["jacobian"] * options.jacobian}
             steps |= {"coregistration"} if options.register else set()
             if options.realign and scan.series.count > 1:
                 diffusion = {"diffusion_motion", "eddy_currents", "outliers"}
                 steps |= diffusion if scan.is_diffusion else {"motion"}
-    return " ".join([*texts, correction_text(steps)]).strip() + "\n"
+    return " ".join([*dict.fromkeys(texts), correction_text(steps)]).strip() + "\n"
 
 
 def gather(workflow: Workflow, estimates: Sequence[Workflow]) -> None:

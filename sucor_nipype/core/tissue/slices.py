@@ -10,9 +10,9 @@ from ..space.separable import shrink
 from ..space.types import Array
 
 # Blocks along each side of a slice. They average out the noise.
-BLOCKS = 20
-# Sound volumes of one run, in any position, stay within a fifth of each other.
-MAX_STRIPES = 1.5
+BLOCKS = 10
+# Sound volumes of one run, in any position, stay within a quarter of each other.
+MAX_STRIPES = 1.4
 
 
 def stripes(volume: Array) -> Array:

@@ -1,0 +1,40 @@
+"""A subject's log of the scans that were not corrected, from which the group level learns of
+them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from .record import FORMAT_VERSION, read_record
+
+FAILED, LEFT_OUT = "failed", "left out"
+
+
+@dataclass(frozen=True)
+class LoggedScan:
+    """One without a ``name`` is a failure of the subject, or of the ``sessions`` that were run."""
+
+    name: str | None
+    sessions: list[str]
+    status: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class ScanLog:
+    scans: list[LoggedScan]
+    sucor_format_version: int = FORMAT_VERSION
+
+
+def log_path(output_dir: Path, subject: str) -> Path:
+    return output_dir / "logs" / f"sub-{subject}_scans.json"
+
+
+def logged_subjects(output_dir: Path) -> list[str]:
+    return [path.name[4:].partition("_")[0] for path in output_dir.glob("logs/sub-*_scans.json")]
+
+
+def read_log(output_dir: Path, subject: str) -> list[LoggedScan]:
+    path = log_path(output_dir, subject)
+    return read_record(path, ScanLog).scans if path.exists() else []

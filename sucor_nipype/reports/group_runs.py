@@ -1,0 +1,116 @@
+"""The group level's row for each scan: corrected, left out or failed."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.tissue.statistics import MAD_TO_SIGMA
+from ..io.record import Record
+from ..io.scan_log import FAILED, LEFT_OUT, LoggedScan
+from ..io.sidecars import name_parts
+from ..qc.flags import target_flags
+
+Row = dict[str, Any]
+
+RUN_COLUMNS: dict[str, dict[str, Any]] = {
+    "participant_id": {"Description": "The subject"},
+    "session_id": {"Description": "The session"},
+    "scan": {"Description": "The raw file, or n/a for a fault that is no one scan's"},
+    "outcome": {
+        "Description": "What became of the scan",
+        "Levels": {
+            "corrected": "It is in the derivatives",
+            LEFT_OUT: "No field was meant for it",
+            FAILED: "An error kept it from being corrected",
+        },
+    },
+    "status": {"Description": "The QC status of a corrected scan: pass or check"},
+    "flags": {"Description": "The codes of its flags and its field's, parted by commas"},
+    "reason": {"Description": "Why it was not corrected, or is to be checked"},
+    "fmapid": {"Description": "The field that corrected it"},
+    "protocol": {"Description": "Its suffix, task and voxel size"},
+    "volumes": {"Description": "How many volumes it has"},
+    "run_motion_mm": {"Description": "Furthest that the brain's surface moved", "Units": "mm"},
+    "framewise_displacement_mm": {"Description": "Mean, if it was realigned", "Units": "mm"},
+    "motion_outliers": {"Description": "Volumes with a displacement over 0.5 mm, or unregistered"},
+    "unregistered_volumes": {"Description": "Volumes that could not be registered"},
+    "eddy_current_mm": {"Description": "Mean displacement by eddy currents", "Units": "mm"},
+    "outlier_slices_percent": {"Description": "Slices of a DWI that had lost signal", "Units": "%"},
+    "misplaced_percent": {"Description": "Brain that its field may leave 2 mm off", "Units": "%"},
+    "outlier_in": {"Description": "The measures in which it stands out within its protocol"},
+}
+# The measures that runs are compared by, each with a deviation that is too small to matter.
+COMPARED = {
+    "run_motion_mm": 0.3,
+    "framewise_displacement_mm": 0.03,
+    "eddy_current_mm": 0.1,
+    "outlier_slices_percent": 0.3,
+    "misplaced_percent": 0.5,
+}
+# Iglewicz and Hoaglin's limit for robust z-scores, and the fewest runs that can give a scale.
+MAX_Z, MIN_RUNS = 3.5, 5
+
+
+def blank_row(subject: str, name: str | None, **values: Any) -> Row:
+    session = name_parts(name or "")[0].get("ses")
+    known = {"participant_id": f"sub-{subject}", "session_id": session and f"ses-{session}"}
+    return dict.fromkeys([*RUN_COLUMNS, "thumbnail"]) | known | {"scan": name} | values
+
+
+def logged_row(subject: str, scan: LoggedScan) -> Row:
+    return blank_row(subject, scan.name, outcome=scan.status, reason=scan.reason)
+
+
+def corrected_rows(
+    subject: str, label: str, record: Record, thumbnails: Sequence[Path | None]
+) -> Iterator[Row]:
+    """A scan has the flags of its field, and not those of the field's other scans."""
+    own = [[*target_flags(record, target)] for target in record.targets]
+    for target, mine, thumbnail in zip(record.targets, own, thumbnails, strict=True):
+        flags = [f for f in record.flags if f in mine or not any(f in others for others in own)]
+        diffusion, realigned = target.diffusion, target.motion_outliers is not None
+        yield blank_row(
+            subject,
+            target.name,
+            outcome="corrected",
+            status="check" if flags else "pass",
+            flags=",".join(dict.fromkeys(flag.code for flag in flags)) or None,
+            reason=" ".join(flag.reason for flag in flags) or None,
+            fmapid=label,
+            protocol=target.protocol or name_parts(target.name)[1].partition(".")[0],
+            volumes=target.volumes,
+            run_motion_mm=target.run_motion_mm,
+            framewise_displacement_mm=target.framewise_displacement_mm,
+            motion_outliers=target.motion_outliers,
+            unregistered_volumes=len(target.unregistered_volumes) if realigned else None,
+            eddy_current_mm=float(np.mean(diffusion.eddy_current_mm)) if diffusion else None,
+            outlier_slices_percent=diffusion.outlier_percent if diffusion else None,
+            misplaced_percent=record.measures.misplaced_percent,
+            thumbnail=thumbnail,
+        )
+
+
+def mark_outliers(rows: Sequence[Row]) -> None:
+    peers = defaultdict(list)
+    for row in rows:
+        for name in (name for name in COMPARED if row[name] is not None):
+            peers[row["protocol"], name].append(row)
+    for (_, name), alike in peers.items():
+        values = np.array([row[name] for row in alike])
+        excess = values - np.median(values)
+        limit = MAX_Z * max(MAD_TO_SIGMA * float(np.median(np.abs(excess))), COMPARED[name])
+        for index in np.flatnonzero((excess > limit) & (len(alike) >= MIN_RUNS)):
+            alike[index]["outlier_in"] = ",".join(filter(None, [alike[index]["outlier_in"], name]))
+
+
+def by_urgency(rows: Sequence[Row]) -> list[Row]:
+    def rank(row: Row) -> tuple[bool, ...]:
+        urgent = row["outcome"] == FAILED, row["status"] == "check", bool(row["outlier_in"])
+        return tuple(not is_so for is_so in (*urgent, row["outcome"] == LEFT_OUT))
+
+    return sorted(rows, key=rank)
