@@ -49,9 +49,12 @@ def transport_error(pair_qc: PairComparison, usual: float, gap: Array) -> ErrorM
     return ErrorModel(gap + usual * UNMEASURED * unmeasured, 6)
 
 
-def fieldmapless_error(unsupported: Array, gap: Array) -> ErrorModel:
-    """From local means of the displacement that lacks support, and of the gap to the coarse fit."""
-    return ErrorModel(0.05 + 0.19 * unsupported + 0.32 * gap, 1.5)
+def fieldmapless_error(shift: Array) -> ErrorModel:
+    """From the local mean of the displacement, of which such a fit misses a steady share.
+
+    Simulated heads are easier than real ones, so the share is that of four real heads.
+    """
+    return ErrorModel(0.05 + 0.3 * shift, 1.8)
 
 
 def refinement_error(

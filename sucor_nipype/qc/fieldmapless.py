@@ -7,7 +7,6 @@ import numpy as np
 from ..core.estimation import AnatomyMatch
 from ..core.space.image import Image
 from ..core.space.separable import blur
-from ..core.space.types import Array
 from ..core.tissue.masking import brain_mask
 from ..core.tissue.statistics import percent
 from ..core.unwarp.resampling import unwarp_onto
@@ -25,14 +24,8 @@ def assess_fieldmapless(solution: Solution, match: AnatomyMatch, options: Option
     corrected, measured = unwarp_onto(field, volume, np.eye(4), options.interpolation == "cubic")
     mask = brain_mask(Image(corrected, field.affine), fit.size)
 
-    def in_mm(hertz: Array) -> Array:
-        mm_per_hz = np.float32(np.linalg.norm(solution.scans[0].shift))
-        return blur(np.abs(hertz) * mm_per_hz, fit.size / 30 / field.zooms)
-
-    unsupported = in_mm(fit.field) * (1 - match.support / 100)
-    misplaced = (
-        100 * fieldmapless_error(unsupported, in_mm(fit.field - fit.coarse)).misplaced * mask
-    )
+    shift = np.abs(fit.field) * np.float32(np.linalg.norm(solution.scans[0].shift))
+    misplaced = 100 * fieldmapless_error(blur(shift, fit.size / 30 / field.zooms)).misplaced * mask
     measures = Measures(
         **field_measures(solution, mask, min_jacobian(solution), match.support),
         misplaced_percent=float(misplaced[mask].mean()),

@@ -30,6 +30,8 @@ UNDISTORTED_MARGIN = 0.025
 MAX_T1W_LOSS = 0.03
 # Sideways misfit is a share of the object, for an NCC of 1. Other heads have 0.005 or more.
 MIN_ANATOMY_NCC, MAX_SIDEWAYS = 0.3, 0.0042
+# Whatever the NCC, the right head stays under this misfit, and another one is over it.
+OTHER_SHAPE, NO_LIKENESS = 0.0026, 0.2
 MIN_AIR_STRENGTH, MAX_UNGUIDED_PERCENT = -0.3, 20.0
 
 
@@ -169,12 +171,19 @@ def anatomy_flags(record: Record) -> Iterator[Flag]:
     measures = record.measures
     ncc = measures.anatomy_likeness or 0
     sideways = (measures.sideways_mm or 0) / (measures.object_size_mm or 1)
-    if ncc < MIN_ANATOMY_NCC or sideways > MAX_SIDEWAYS * ncc:
+    unconfirmed = ncc < MIN_ANATOMY_NCC or sideways > MAX_SIDEWAYS * ncc
+    if unconfirmed and (sideways > OTHER_SHAPE or ncc < NO_LIKENESS):
         yield Flag(
             "anatomy_differs",
-            f"{record.anatomy} and the scan share little detail (correlation {ncc:.2f}), or "
-            "differ in ways that no field explains. It may be of another head, or badly aligned, "
-            "or the scan may show too little inside the brain. Look at the two.",
+            f"{record.anatomy} and the scan differ in ways that no field explains (detail "
+            f"correlation {ncc:.2f}, shape {measures.sideways_mm:.1f} mm). It may be of another "
+            "head, or badly aligned, and the field is then wrong. Look at the two.",
+        )
+    elif unconfirmed:
+        yield Flag(
+            "field_uncertain",
+            f"{record.anatomy} has the shape of the scan's head, but the two share little detail "
+            f"(correlation {ncc:.2f}), so the field rests mostly on outlines. Look at the result.",
         )
     elif (measures.air_strength or 0) < MIN_AIR_STRENGTH:
         yield Flag(

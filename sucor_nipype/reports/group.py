@@ -121,7 +121,8 @@ def write_group(subjects: Sequence[str], folder: Path, bids_dir: Path) -> Group:
 
 def add_subject(group: Group, subject: str, folder: Path, bids_dir: Path) -> None:
     """The log is newer than any files that an earlier run left."""
-    logged, runs = [], []
+    logged: list[LoggedScan] = []
+    runs: list[Row] = []
     for source in [log := log_path(folder, subject), *field_sidecars(folder, [subject])]:
         try:
             if source is log:

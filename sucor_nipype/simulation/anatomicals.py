@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import nibabel as nb
 import numpy as np
+from nibabel.affines import from_matvec
 from numpy.random import Generator
+from scipy.spatial.transform import Rotation
 
 from . import phantoms
 from .cases import Case
-from .kspace import Protocol, Session
+from .kspace import Protocol, Session, array_field
 from .phantoms import Phantom, Tissue, soft, texture
 
 # Grey matter, white matter, fluid, muscle and bone; then fat, and vessels and membranes.
@@ -97,3 +99,25 @@ def scan_with_anatomy(seed: int, distorted: bool = True) -> Case:
     field, region = session.truth()
     kind = f"{'spin' if spin_echo else 'gradient'} {suffix}"
     return Case(kind, 3.0, images, [direction], [readout], field * distorted, region, motion)
+
+
+def with_harder_anatomy(case: Case, seed: int) -> Case:
+    """Up to 40° and 100 mm away, with a receive array's field or, every other T1w, as an
+    MP2RAGE."""
+    random, (scan, image) = np.random.default_rng([seed, 5]), case.images
+    data, zooms = image.get_fdata(dtype=np.float32), image.header.get_zooms()
+    if case.kind.endswith("T1w") and seed % 4 < 2:
+        # The ratio of two inversions has no bias field, and is as bright in air as in tissue.
+        second = np.clip(3 * (data / 450 - 0.1), 0, 1)
+        noise = 0.04 * random.standard_normal((2, *data.shape, 2), np.float32).view(np.complex64)
+        a, b = (data / 450 - 0.7) * second + noise[0, ..., 0], second + noise[1, ..., 0]
+        data = 4095 * (0.5 + (a * b.conj()).real / (np.abs(a) ** 2 + np.abs(b) ** 2))
+    else:
+        data = data * array_field(data.shape, zooms, random)
+    rotation, shift = (
+        v / np.linalg.norm(v) * random.uniform(0.3, 1) for v in random.normal(size=(2, 3))
+    )
+    pose = from_matvec(Rotation.from_rotvec(40 * rotation, degrees=True).as_matrix(), 100 * shift)
+    return replace(
+        case, images=[scan, nb.Nifti1Image(data.astype(np.float32), pose @ image.affine)]
+    )

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from scipy.spatial.transform import Rotation
 
 from .magnet import FAT_PPM, HZ_PER_PPM_PER_TESLA, Array, dipole_ppm, shim
-from .phantoms import Phantom
+from .phantoms import Phantom, coordinates
 
 STILL = (0.0,) * 6
 
@@ -231,3 +231,14 @@ def with_noise(volume: Array, sigma: float, random: Generator) -> Array:
     """The magnitude of a real image with complex noise."""
     real, imaginary = sigma * random.standard_normal((2, *volume.shape), np.float32)
     return np.hypot(volume + real, imaginary).astype(np.float32)
+
+
+def array_field(shape: tuple[int, ...], zooms: tuple[float, ...], random: Generator) -> Array:
+    """The combined sensitivity of loops around the head: about 1 in its middle, 2 at its rim."""
+    x, y, z = coordinates(shape, 1)
+    ways = random.normal(size=(16, 3)) + np.array([0, -0.4, 0.5])
+    loops = 135 * ways / np.linalg.norm(ways, axis=1, keepdims=True)
+    a, b, c = zooms
+    squares = ((x * a - u) ** 2 + (y * b - v) ** 2 + (z * c - w) ** 2 for u, v, w in loops)
+    field = np.sqrt(sum((square + 75**2) ** -3.0 for square in squares))
+    return np.asarray(field / field[tuple(n // 2 for n in shape)], np.float32)

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import phantoms
 from .cases import Case
-from .kspace import Protocol, Session
+from .kspace import Protocol, Session, array_field
 
 
 class Standard(NamedTuple):
@@ -46,8 +46,11 @@ AIRINESS = 1.0, 1.2
 RECOVERY = 0.45, 1.0
 
 
-def scan_protocol(name: str, seed: int) -> Case:
-    """The head, its pitch, the coil, the noise and a slight motion are all drawn anew."""
+def scan_protocol(name: str, seed: int, bias: float = 0) -> Case:
+    """The head, its pitch, the coil, the noise and a slight motion are all drawn anew.
+
+    The second scan alone is divided by a receive array's field, to the power ``bias``.
+    """
     standard = PROTOCOLS[name]
     random = np.random.default_rng([seed, *name.encode()])
     session = Session(
@@ -75,6 +78,8 @@ def scan_protocol(name: str, seed: int) -> Case:
         session.scan(protocol, directions[1], standard.readout_time, random, motion),
     ]
     volumes[1] *= random.uniform(0.9, 1.1)
+    if bias:
+        volumes[1] /= array_field(session.shape, session.zooms, random) ** np.float32(bias)
     images = [nb.Nifti1Image(volume, session.affine) for volume in volumes]
     times = [standard.readout_time] * 2
     kind = f"head {standard.echo}"

@@ -15,6 +15,7 @@ from .gain import Gain
 from .gauss_newton import Fit, GaussNewton
 from .level import Level
 from .problem import Problem
+from .unequal_bias import divide_out_bias
 
 # Gives a first field for scans with voxels of the given sizes.
 Transport = Callable[[Sequence[GriddedEpi], Array], Array]
@@ -24,7 +25,8 @@ def coarse_fit(problem: Problem, transport: Transport) -> tuple[Fit, Array]:
     """Multi-start: the better of two coarse fits, by the objective that both minimise.
 
     Transport reaches into pile-up, but takes lost signal for a stretch, which has the wrong sign. A
-    flat field under strong attenuation has the opposite virtues.
+    flat field under strong attenuation has the opposite virtues. Both are misled by unequal bias
+    fields, so any that the fit finds are divided out of ``problem``, and it is made again.
 
     Parameters
     ----------
@@ -39,6 +41,15 @@ def coarse_fit(problem: Problem, transport: Transport) -> tuple[Fit, Array]:
     uncertainty : array on the fit's nodes
         In Hz: the gap between the two fits, times the chance that the other one is right.
     """
+    fit, uncertainty = multistart(problem, transport)
+    for _ in range(tuning.BIAS_ROUNDS):
+        if not divide_out_bias(fit):
+            break
+        fit, uncertainty = multistart(problem, transport)
+    return fit, uncertainty
+
+
+def multistart(problem: Problem, transport: Transport) -> tuple[Fit, Array]:
     levels = [Level(problem, stage) for stage in tuning.STAGES if stage.coarse]
     offset = best_offset(levels[0])
     carried = transported(levels[-1], transport, offset) + offset

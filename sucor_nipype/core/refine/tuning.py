@@ -104,6 +104,11 @@ RIM_LOSS = 0.13
 BIAS_STIFFNESS = 400.0
 COARSE_BIAS = 0.3
 CONTRAST_STIFFNESS = 0.01
+# Unequal bias fields are divided out in at most so many rounds, until the log of their ratio varies
+# by less than the gain's quadratic can be left to follow.
+BIAS_ROUNDS, NEGLIGIBLE_BIAS = 4, 0.05
+# The ratio's smoothing, and the log that has half the weight in it.
+BIAS_SIGMA, BIAS_OUTLIER = 1 / 16, 0.3
 
 # Dropout extrapolation. A pair of numbers is the middle and the width of a soft threshold.
 

@@ -30,7 +30,7 @@ SEARCH_VOXELS, SEARCH_STEP_DEGREES, SEARCH_DEGREES = 24, 18, 45
 # So many starts go on to each level.
 CANDIDATES = (12, 4, 1)
 # A true fit is a peak: a tenth of the head away, the information is far lower.
-# On real heads, true fits are 3.5 times higher or more, and false ones at most 1.35.
+# On real heads, true fits are 1.9 to 9 times higher, and those that went astray at most 1.35.
 MIN_PEAK = 1.8
 
 # EPI to EPI of another contrast
