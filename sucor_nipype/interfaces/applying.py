@@ -128,7 +128,7 @@ class ApplySuCor(SucorInterface):
 
 def write_outputs(correction: Correction, path: Path) -> dict[str, Path]:
     folder, reference, diffusion = path.parent, correction.reference(), correction.diffusion
-    mask = analysis_mask(reference, correction.size)
+    mask = analysis_mask(reference, correction.field, correction.size)
     signal, volumes = SignalStatistics(mask), correction.volumes()
     written = write_corrected(
         correction, path, signal.watch(volumes) if correction.realignment else volumes

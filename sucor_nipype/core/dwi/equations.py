@@ -61,13 +61,12 @@ class Basis:
 
 @dataclass(frozen=True)
 class Equations:
-    """For some ``volumes``. The Hessian is the Kronecker product of ``coupling`` and
-    ``spatial``."""
+    """For some ``volumes``. The Hessian sums the Kronecker products of the last two's items."""
 
     volumes: Array
     gradient: Array
-    coupling: Array
-    spatial: Array
+    couplings: Array
+    spatials: Array
 
 
 def normal_equations(
@@ -93,17 +92,32 @@ def normal_equations(
         (values - predicted[0]) * weights * np.diag(precision)[:, None].astype("f4")
     )
 
-    root = np.sqrt(weights)
-    slopes = np.hstack(predicted[1:] * root)
-    likeness = (slopes @ slopes.T).astype(float)
+    # The images are one that all share, and each one's own detail. These constrain different
+    # motions: a round head can roll, and only its tracts will show it.
+    predicted *= np.sqrt(weights)
+    rows = predicted[0].astype(float)
+    loadings = np.linalg.eigh(rows @ rows.T)[1][:, -1].astype(np.float32)
+    shared = loadings @ predicted
+    predicted -= loadings[:, None] * shared[:, None]
+    slopes = np.hstack([*predicted[1:]])
+    products, energy = (slopes @ slopes.T).astype(float), float(np.square(shared[1:]).sum())
     chosen = np.unique(np.linspace(0, count - 1, HESSIAN_VOLUMES).astype(int))
-    jacobian = np.hstack([basis.jacobian(predicted[:, index]) * root for index in chosen])
-    spatial = (jacobian @ jacobian.T) / (np.diag(likeness)[chosen].sum() + 1e-20)
-    coupling = precision * likeness
+    common, own = (
+        basis.jacobian(shared),
+        np.hstack([basis.jacobian(predicted[:, n]) for n in chosen]),
+    )
+    couplings = precision * np.array([energy * np.outer(loadings, loadings), products])
+    spatials = np.array(
+        [
+            common @ common.T / (energy + 1e-20),
+            own @ own.T / (np.diag(products)[chosen].sum() + 1e-20),
+        ],
+        float,
+    )
     # Neighbouring points share their errors. The scatter among blocks says how much.
-    dispersion = np.square(scores[1:] @ basis.blocks).sum() / (np.trace(coupling) + 1e-20)
-    dispersion = max(float(dispersion), 1)
+    strengths = np.diag(couplings.sum(axis=0)) + 1e-20
+    dispersion = max(float(np.square(scores[1:] @ basis.blocks).sum() / strengths.sum()), 1)
     # What displaces all volumes alike changes nothing, and must not be inferred from noise.
-    relative = np.eye(count) - np.diag(coupling) / (np.trace(coupling) + 1e-20)
-    gradient, coupling = relative.T @ basis.moments(scores), relative.T @ coupling @ relative
-    return Equations(volumes, gradient / dispersion, coupling / dispersion, spatial)
+    relative = np.eye(count) - strengths / strengths.sum()
+    gradient, couplings = relative.T @ basis.moments(scores), relative.T @ couplings @ relative
+    return Equations(volumes, gradient / dispersion, couplings / dispersion, spatials)

@@ -108,6 +108,7 @@ class Model:
         self.modelled = table.count_directions() >= tuning.MIN_DIRECTIONS
         self.prior = Prior(table, reference, self.modelled)
         self.parameters, self.doubt = np.zeros((len(table.bvals), PARAMETERS)), 0.05
+        self.previous = self.parameters
         self.per_hz = np.array([run.encoding.in_world(run.field.affine) for run in runs])[
             table.runs
         ]
@@ -186,7 +187,10 @@ class Model:
         step = solve(systems, self.maps, precisions, gradient)
         lengths = np.linalg.norm(step[:, :GAIN], axis=1) * self.radius / 2
         step *= np.minimum(1, 1.5 * level.sigma / (lengths[:, None] + 1e-12))
-        self.parameters += step
+        # The Hessian is approximate. A step that undoes part of the last one shows by how much.
+        overshoot = -np.vdot(step, self.previous) / (np.vdot(self.previous, self.previous) + 1e-30)
+        step /= 1 + np.clip(overshoot, 0, 2)
+        self.parameters, self.previous = self.parameters + step, step
         self.doubt = float(np.mean(lengths)) / self.radius
         return float(np.mean(lengths))
 
@@ -234,8 +238,9 @@ def solve(systems: Sequence[Equations], maps: Array, precisions: Array, gradient
     for system in systems:
         own = maps[system.volumes]
         gradient[system.volumes] += np.einsum("vak,va->vk", own, system.gradient)
-        spatial = own.transpose(2, 0, 1) @ system.spatial @ own.transpose(2, 1, 0)
-        blocks[:, system.volumes[:, None], system.volumes] += system.coupling * spatial
+        for coupling, spatial in zip(system.couplings, system.spatials, strict=True):
+            products = own.transpose(2, 0, 1) @ spatial @ own.transpose(2, 1, 0)
+            blocks[:, system.volumes[:, None], system.volumes] += coupling * products
     inverses = np.linalg.inv(blocks)
 
     def by_parameter(matrices: Array, step: Array) -> Array:
@@ -245,7 +250,8 @@ def solve(systems: Sequence[Equations], maps: Array, precisions: Array, gradient
         product, shapes = by_parameter(precisions, step), (maps @ step[..., None])[..., 0]
         pulls = np.zeros_like(shapes)
         for system in systems:
-            pulls[system.volumes] = system.coupling @ shapes[system.volumes] @ system.spatial
+            terms = system.couplings @ shapes[system.volumes] @ system.spatials
+            pulls[system.volumes] = terms.sum(axis=0)
         return np.asarray(product + (pulls[:, None] @ maps)[:, 0])
 
     return conjugate_gradients(

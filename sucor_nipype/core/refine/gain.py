@@ -121,11 +121,13 @@ class GainFit:
         regressor: Array,
         tissue: Array,
         coarse: bool,
+        unequal_bias: float = 0,
     ) -> None:
         self.basis, self.gain, self.regressor = basis, gain, regressor
         self.strength = basis.project(np.square(regressor))
         variance = blur(np.square(gain.loss), [tuning.GAIN_SIGMA] * 3)
         variance += (tuning.MIN_LOSS + tuning.ATTENUATED_LOSS * gain.attenuation) ** 2
+        variance += (tuning.BIAS_LOSS * unequal_bias) ** 2
         variance += np.square(tuning.RIM_LOSS * (1 - basis.share(tissue)))
         self.precision = np.float32(basis.volume) / variance
         self.give = 1 / (self.strength + self.precision)

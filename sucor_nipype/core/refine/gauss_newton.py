@@ -94,8 +94,14 @@ class GaussNewton:
             term = PairDataTerm(
                 (sides[a], sides[b]), gain, self.basis, bright, problem.threshold, share
             )
-            gain_fit = GainFit(self.basis, gain, term.regressor, term.tissue, coarse)
-            links.append(PairLink(term, gain_fit, coarse or problem.has_undistorted))
+            gain_fit = GainFit(
+                self.basis, gain, term.regressor, term.tissue, coarse, problem.unequal_bias
+            )
+            links.append(
+                PairLink(
+                    term, gain_fit, coarse or problem.has_undistorted or problem.unequal_bias > 0
+                )
+            )
         return sides, links
 
     def tissue_share(self, links: Sequence[PairLink]) -> Array:

@@ -38,6 +38,8 @@ class Problem:
         self.scans, self.noise = [scan for scan, _ in prepared], max(n for _, n in prepared)
         for scan in self.scans[1:]:
             np.multiply(scan.data, shared_gain(self.scans[0], scan), out=scan.data)
+        # How much the log of the scans' ratio varied, before their bias fields were divided out.
+        self.unequal_bias = 0.0
         self.threshold = tissue_threshold(self.scans[0].data)
 
         shifts = [scan.shift * zooms for scan in scans]

@@ -109,6 +109,8 @@ CONTRAST_STIFFNESS = 0.01
 BIAS_ROUNDS, NEGLIGIBLE_BIAS = 4, 0.05
 # The ratio's smoothing, and the log that has half the weight in it.
 BIAS_SIGMA, BIAS_OUTLIER = 1 / 16, 0.3
+# The share of them that may be left, which the loss is then free to take up.
+BIAS_LOSS = 0.4
 
 # Dropout extrapolation. A pair of numbers is the middle and the width of a soft threshold.
 

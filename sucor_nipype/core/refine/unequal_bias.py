@@ -38,6 +38,7 @@ def divide_out_bias(fit: Fit) -> bool:
         logs[b] = logs[a] + quadratic + smooth
     if largest < tuning.NEGLIGIBLE_BIAS:
         return False
+    problem.unequal_bias = max(problem.unequal_bias, largest)
     for scan, log in zip(problem.scans, logs - logs.mean(axis=0), strict=True):
         growth = [linear_matrix(*sizes) for sizes in zip(log.shape, scan.data.shape, strict=True)]
         np.multiply(scan.data, np.exp(transform(growth, log)), out=scan.data)
