@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -87,13 +88,32 @@ def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     return [results[index] for index in range(len(todo))]
 
 
-def in_blocks(
+def streamed(
     work: Callable[[Item], Result], items: Iterable[Item], voxels: int
 ) -> Iterator[Result]:
-    """`each` for a long stream of items of ``voxels`` each, with only a few in memory."""
-    stream, count = iter(items), int(np.clip(BLOCK_VOXELS // voxels, 2, 8))
-    while block := list(islice(stream, count)):
-        yield from each(work, block)
+    """`each` for a long stream of items of ``voxels`` each, with only a few in memory.
+
+    The helpers work on while this thread reads the next item or writes the last result.
+    """
+    if (helpers := _helpers.get()) is None:
+        yield from map(work, items)
+        return
+    stream, ahead = iter(items), int(np.clip(BLOCK_VOXELS // voxels, 2, 3 * helpers.count + 3))
+    queue: deque[tuple[Item, Future[Result]]] = deque()
+    while True:
+        queue.extend(
+            (item, helpers.pool.submit(work, item)) for item in islice(stream, ahead - len(queue))
+        )
+        if not queue:
+            return
+        # Rather than wait, take over the last item that no helper has begun.
+        for place in reversed(range(len(queue))):
+            item, future = queue[place]
+            if not queue[0][1].done() and future.cancel():
+                queue[place] = item, (future := Future())
+                with _using(None):
+                    future.set_result(work(item))
+        yield queue.popleft()[1].result()
 
 
 def slabs(shape: Sequence[int]) -> list[slice]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..console import with_progress
 from ..core.pairs import are_opposed
-from ..core.parallel import in_blocks
+from ..core.parallel import streamed
 from ..core.space.image import EpiImage, Image
 from ..core.space.types import Array
 from ..core.unwarp.resampling import unwarp_onto
@@ -77,7 +77,7 @@ class TopupCorrection:
             return total / np.maximum(count, 1)
 
         volumes = zip(*(scan.series.volumes() for scan in self.scans), strict=True)
-        return in_blocks(merged, enumerate(volumes), self.field.data.size * len(self.scans))
+        return streamed(merged, enumerate(volumes), self.field.data.size * len(self.scans))
 
     def restored(self) -> Iterator[Array]:
         """The mean over the PE axes of each one's least-squares restoration."""

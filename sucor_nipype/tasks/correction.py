@@ -12,7 +12,7 @@ import numpy as np
 
 from ..console import with_progress
 from ..core.hmc.resampling import MotionResampler
-from ..core.parallel import in_blocks
+from ..core.parallel import streamed
 from ..core.registration.contrast import register_contrasts
 from ..core.registration.fieldmap import Coregistration, coregister_field
 from ..core.space.image import Image
@@ -117,7 +117,7 @@ class Correction:
             done = self.diffusion.volumes(self.cubic, any(self.modulated), is_magnitude)
         else:
             correct, numbered = self.corrector(), enumerate(map(finite, series.volumes()))
-            done = in_blocks(lambda item: correct(*item), numbered, self.field.size)
+            done = streamed(lambda item: correct(*item), numbered, self.field.size)
         return with_progress(done, series.count, f"{self.scan.name}: correcting")
 
     def motion_for_fmriprep(self) -> Array:

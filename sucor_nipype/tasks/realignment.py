@@ -12,7 +12,7 @@ from ..console import with_progress
 from ..core.hmc.contrasts import offsets_between
 from ..core.hmc.estimation import MotionEstimator
 from ..core.hmc.screening import screen_motion
-from ..core.parallel import in_blocks
+from ..core.parallel import streamed
 from ..core.space.image import EpiImage, Image
 from ..core.space.rigid import centre_of, surface_displacement
 from ..core.space.types import Array
@@ -82,7 +82,7 @@ def estimate_motion(run: Run, field: Array) -> Realignment:
     def track(item: tuple[Hashable, Array]) -> Array | None:
         return estimators[item[0]].track(finite(item[1])) if item[0] in estimators else None
 
-    tracked = in_blocks(track, zip(contrasts, series.volumes(), strict=True), field.size)
+    tracked = streamed(track, zip(contrasts, series.volumes(), strict=True), field.size)
     doing = f"{run.scan.name}: finding the motion"
     found = {
         n: m for n, m in enumerate(with_progress(tracked, series.count, doing)) if m is not None

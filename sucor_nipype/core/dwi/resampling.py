@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..hmc.resampling import MotionResampler
-from ..parallel import each, in_blocks
+from ..parallel import each, streamed
 from ..space.columns import at_distorted_positions, slope
 from ..space.image import Image
 from ..space.polynomials import quadratic_form
@@ -49,7 +49,7 @@ def corrected_volumes(
             return resample.linear(volume * ~dark, motion, modulate, eddy)
         return resample(volume, motion, modulate, eddy)
 
-    volumes = in_blocks(correct, enumerate(run.volumes()), run.field.data.size)
+    volumes = streamed(correct, enumerate(run.volumes()), run.field.data.size)
     if not outliers.any():
         yield from volumes
         return

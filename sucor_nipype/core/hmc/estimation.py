@@ -7,16 +7,18 @@ import numpy as np
 from ..registration.rigid import motion_jacobian, register
 from ..registration.similarity import RobustDifference, correlation
 from ..space.columns import at_distorted_positions, slope
-from ..space.image import EpiImage
+from ..space.image import EpiImage, Image
 from ..space.rigid import coverage
 from ..space.sampling import Interpolator, scattered
-from ..space.separable import blur
+from ..space.separable import blur, gaussian_matrix, transform
 from ..space.types import Array
 from ..tissue.masking import brain_mask
 from ..tissue.statistics import diameter, tissue_level
 
 # Smoothing in voxels of a 64th of the object, and the points used, from coarse to fine.
 LEVELS = ((2.0, 2_500), (0.7, 16_000))
+# In voxels of a level's grid. Less smoothing would alias.
+MIN_SIGMA = 0.7
 MAX_STEPS = 12
 # A step is the last if it moves the surface by less than this share of the smoothing.
 SETTLED = 0.02
@@ -53,18 +55,14 @@ class MotionEstimator:
         shifts = field.swapaxes(axis, 2) * np.float32(typical.encoding.voxels_per_hz)
         carried = at_distorted_positions(shifts, shifts).swapaxes(axis, 2)
         brain = blur(brain_mask(typical, self.size).astype("f4"), self.size / 64 / typical.zooms)
-        self.levels = [Points(self, typical, carried, brain > 0.1, *level) for level in LEVELS]
-
-    def contrast(self, data: Array, sigmas: Array) -> Array:
-        """Over the local mean, since the coil's bias does not move with the head."""
-        fine = blur(data, sigmas)
-        return fine / (blur(fine, 3 * sigmas) + np.float32(0.2 * tissue_level(data) + 1e-20))
+        self.levels = [Points(self, typical, carried, brain, *level) for level in LEVELS]
 
     def track(self, data: Array) -> Array | None:
         """None for a volume too unlike the typical one."""
         motion, ncc = np.eye(4), 0.0
-        for points in self.levels if data.any() else ():
-            motion, ncc = points.align(self.contrast(data, points.sigmas), motion)
+        level = tissue_level(data)
+        for points in self.levels if level > 0 else ():
+            motion, ncc = points.align(points.contrast(data, level), motion)
         return motion if ncc > MIN_NCC else None
 
 
@@ -90,15 +88,23 @@ class Points:
         smoothing: float,
         count: int,
     ) -> None:
-        self.affine, self.axis, self.size = typical.affine, typical.encoding.axis, estimator.size
-        self.sigma = smoothing * max(self.size / 64, typical.zooms.min())
-        self.sigmas = self.sigma / typical.zooms
-        image, places = estimator.contrast(typical.data, self.sigmas), scattered(region, count)
-        self.values, self.shifts = (Interpolator(v, 1)(places) for v in (image, shifts))
-        slopes = np.array([Interpolator(slope(image, axis), 1)(places) for axis in range(3)])
+        self.axis, self.size = typical.encoding.axis, estimator.size
+        sigma = self.sigma = smoothing * max(self.size / 64, typical.zooms.min())
+        # So smooth an image needs few voxels.
+        grid = Image(region, typical.affine).shrunk(sigma / MIN_SIGMA)
+        self.affine, self.sigmas, shape = grid.affine, sigma / grid.zooms, grid.data.shape
+        sizes = zip(region.shape, shape, sigma / typical.zooms, strict=True)
+        self.smoothing = [gaussian_matrix(*size) for size in sizes]
+        ratios = typical.zooms / grid.zooms
+        image = self.contrast(typical.data, tissue_level(typical.data))
+        places = scattered(region > 0.1, count)
         steepness = np.linalg.norm([slope(shifts, axis) for axis in range(3)], axis=0)
-        steepness = Interpolator(blur(steepness, 2 * self.sigmas), 1)(places)
-        self.inside = self.measured(places, region.shape) / (1 + np.square(steepness / STEEP))
+        steepness = Interpolator(blur(steepness, 2 * sigma / typical.zooms), 1)(places)
+        self.shifts = Interpolator(shifts, 1)(places) * ratios[self.axis]
+        places = (places + 0.5) * ratios[:, None] - 0.5
+        self.values = Interpolator(image, 1)(places)
+        slopes = np.array([Interpolator(slope(image, axis), 1)(places) for axis in range(3)])
+        self.inside = self.measured(places, shape) / (1 + np.square(steepness / STEEP))
         places[self.axis] -= self.shifts
         self.places = np.vstack([places, np.ones(places.shape[1])])
 
@@ -114,6 +120,11 @@ class Points:
         others += [np.linalg.norm(gradient, axis=0), np.sum(arms * gradient, axis=0)]
         self.prior = slab_prior(typical, self.size)
         self.jacobian = np.array([*motion_jacobian(arms, gradient), *others], np.float32)
+
+    def contrast(self, data: Array, tissue: float) -> Array:
+        """Over the local mean, since the coil's bias does not move with the head."""
+        fine = transform(self.smoothing, data)
+        return fine / (blur(fine, 3 * self.sigmas) + np.float32(0.2 * tissue + 1e-20))
 
     def measured(self, places: Array, shape: tuple[int, ...]) -> Array:
         """Near a slab's ends, smoothing takes in other tissue when the head has moved."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..parallel import streamed
 from ..space.columns import slope
 from ..space.image import Image
 from ..space.separable import blur
@@ -47,8 +48,13 @@ def screen_motion(reference: Image, volumes: Iterable[Array]) -> MotionScreen:
     MotionScreen
     """
     size = diameter(reference)
-    weights = motion_weights(reference, size)
-    sums = np.array([weights @ volume.ravel("F") for volume in volumes], float)
+    voxel = SMOOTHING * size
+    weights = motion_weights(reference.shrunk(voxel), size)
+
+    def summed(volume: Array) -> Array:
+        return np.asarray(weights @ Image(volume, reference.affine).shrunk(voxel).data.ravel("F"))
+
+    sums = np.array([*streamed(summed, volumes, reference.data.size)], float)
     # The last two sums are the gain and the mean. A blank volume is far from every other.
     places = sums[:, :6] / np.maximum(sums[:, 6:7], 1e-3) + (sums[:, 6:7] < 1e-3)
     candidates = places[:: len(places) // MAX_CANDIDATES + 1]

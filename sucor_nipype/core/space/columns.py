@@ -14,6 +14,8 @@ import numpy as np
 from .separable import along, mirror_prefilter, without_dust
 from .types import Array
 
+CACHED_VOXELS = 2**16
+
 
 def interp_columns(x: Array, xp: Array, fp: Array) -> Array:
     """`numpy.interp` for each column. The columns are laid end to end, for a single call."""
@@ -111,20 +113,43 @@ def interpolate(
     image: Array, positions: Array, axis: int, order: int, periodic: bool = False
 ) -> Array:
     """Each column at new positions, by a spline of order 1 to 3. It wraps, or repeats its ends."""
-    size = image.shape[axis]
+    size, result = image.shape[axis], np.empty(positions.shape, np.float32)
     coefficients = along(spline_taps(size, order, periodic), image, axis)
-    t = positions.copy() if periodic else positions.clip(0, size - 1)
-    cell = np.rint(t) if order == 2 else np.floor(t)
-    t -= cell
-    taps = taps_from(coefficients, wrapped(cell, size) if periodic else cell, axis, order + 1)
-    if order == 1:
-        return taps[0] + t * (taps[1] - taps[0])
-    p0, p1, p2 = taps[:3]
-    bend = p0 + p2 - 2 * p1
-    if order == 2:
-        return p1 + (bend / 4 + t * (p2 - p0 + t * bend)) / 2
-    twist = taps[3] + p1 - 2 * p2 - bend
-    return p1 + bend / 6 + t * (p2 - p0 + t * (bend + t * twist / 3)) / 2
+    starts, stride = column_starts(coefficients.shape, axis)
+    flat, planes = coefficients.ravel(), max(1, CACHED_VOXELS // result[0].size)
+    # In blocks that stay in the cache, and in place, since fresh arrays cost more than arithmetic.
+    for block in (slice(start, start + planes) for start in range(0, len(result), planes)):
+        t = positions[block].copy() if periodic else positions[block].clip(0, size - 1)
+        cell = np.rint(t) if order == 2 else np.floor(t)
+        t -= cell
+        index = ((wrapped(cell, size) if periodic else cell) * stride).astype(np.intp)
+        index += starts[block] if axis else starts
+        highest, *lower = power_series(
+            [flat[n * stride :].take(index, mode="clip") for n in range(order + 1)]
+        )
+        for coefficient in lower:
+            highest *= t
+            highest += coefficient
+        result[block] = highest
+    return result
+
+
+def power_series(taps: list[Array]) -> list[Array]:
+    """A spline's coefficients of the powers of the place in its cell, the highest first."""
+    p0, p1, *rest = taps
+    if not rest:
+        return [np.subtract(p1, p0, out=p1), p0]
+    rising, falling = rest[0] - p1, np.subtract(p0, p1, out=p0)
+    bend, slope = rising + falling, np.subtract(rising, falling, out=falling)
+    slope *= 0.5
+    p1 += bend * (1 / 6 if rest[1:] else 1 / 8)
+    series = []
+    for twist in rest[1:]:
+        twist -= rest[0]
+        twist -= rising
+        twist -= bend
+        series.append(np.multiply(twist, 1 / 6, out=twist))
+    return [*series, np.multiply(bend, 0.5, out=bend), slope, p1]
 
 
 @lru_cache(maxsize=32)

@@ -139,6 +139,7 @@ def fitting_matrix(basis: Array) -> Array:
     return without_dust(np.linalg.solve(basis.T @ basis + penalty, basis.T))
 
 
+@lru_cache(maxsize=64)
 def mirror_prefilter(size: int, order: int) -> Array:
     """Samples to quadratic or cubic B-spline coefficients, mirrored at both ends."""
     if size == 1:
@@ -172,6 +173,7 @@ def gaussian_matrix(size: int, new_size: int, sigma: float, periodic: bool = Fal
     return without_dust(weights / weights.sum(axis=1, keepdims=True))
 
 
+@lru_cache(maxsize=64)
 def linear_matrix(size: int, new_size: int) -> Array:
     """Interpolate linearly to ``new_size`` voxels over the same field of view."""
     centres = ((np.arange(new_size) + 0.5) * size / new_size - 0.5).clip(0, size - 1)
