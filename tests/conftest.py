@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -23,13 +24,30 @@ def data():
     return folder
 
 
-@pytest.fixture(scope="session")
-def derivatives(data, tmp_path_factory):
-    """The BIDS-App's output for the real dataset, made once for all workers."""
+@contextmanager
+def for_all_workers(tmp_path_factory, name):
     shared = tmp_path_factory.getbasetemp()
-    folder = (shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared) / "derivatives"
+    folder = (shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared) / name
     with open(f"{folder}.lock", "w") as lock:
         fcntl.lockf(lock, fcntl.LOCK_EX)
+        yield folder
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """The demo's folder, with what it printed in ``said.txt``."""
+    with for_all_workers(tmp_path_factory, "demo") as folder:
+        if not (folder / "said.txt").exists():
+            result = run_command("sucor-demo", folder)
+            assert result.returncode == 0, result.stderr
+            (folder / "said.txt").write_text(result.stdout)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def derivatives(data, tmp_path_factory):
+    """The BIDS-App's output for the real dataset."""
+    with for_all_workers(tmp_path_factory, "derivatives") as folder:
         if not (folder / "group_sucor.html").exists():
             for level in ("participant", "group"):
                 result = run_command("sucor", data / "bids", folder, level)

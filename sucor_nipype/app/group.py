@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..bids.derivatives import check_destination, field_sidecars
+from ..bids.derivatives import check_destination
 from ..bids.index import natural
 from ..console import say
 from ..errors import SucorError
-from ..io.scan_log import FAILED, log_path, logged_subjects
+from ..io.layout import field_sidecars
+from ..io.scan_log import FAILED, logged_subjects
 from ..reports.group import write_group
 
 
@@ -18,10 +19,7 @@ def run_group(bids_dir: Path, output_dir: Path, requested: Sequence[str]) -> int
     present = {*logged_subjects(output_dir), *(path.name[4:] for path in output_dir.glob("sub-*/"))}
     chosen = {label.removeprefix("sub-") for label in requested} or present
     subjects = sorted(chosen & present, key=natural)
-    if not (
-        field_sidecars(output_dir, subjects)
-        or any(log_path(output_dir, s).exists() for s in subjects)
-    ):
+    if not field_sidecars(output_dir, subjects) and chosen.isdisjoint(logged_subjects(output_dir)):
         raise SucorError(
             output_dir, "holds no estimates", "Run the participant level into it first"
         )

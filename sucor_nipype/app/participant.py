@@ -68,7 +68,7 @@ def run_batches(job: Job, subjects: Sequence[str]) -> Iterator[Outcome]:
                 plan = outcome.plan
                 if not plan.exists:
                     if (job.bids_dir / f"sub-{plan.subject}").is_dir() and plan.subject.isalnum():
-                        write_log(job, outcome)
+                        write_log(job, outcome, corrected=())
                     continue
                 for folder in dict.fromkeys(
                     [(job.output_dir / ".work").resolve(), job.work.resolve()]

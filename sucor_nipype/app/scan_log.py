@@ -1,5 +1,4 @@
-"""Keeping a subject's log of scans. It is written before the work too, in case the job is
-killed."""
+"""Keeping a subject's log of scans: before the work, in case the job is killed, and after it."""
 
 from __future__ import annotations
 
@@ -7,7 +6,7 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 
 from ..errors import SucorError
-from ..io.atomic import write_json
+from ..io.atomic import remove_stale, write_json
 from ..io.record import to_json
 from ..io.scan_log import FAILED, LEFT_OUT, LoggedScan, ScanLog, log_path, read_log
 from ..io.sidecars import name_parts
@@ -36,9 +35,9 @@ def entries(
         yield LoggedScan(None, sessions, FAILED, " ".join(untold))
 
 
-def write_log(job: Job, outcome: Outcome, corrected: Collection[str] = ()) -> None:
+def write_log(job: Job, outcome: Outcome, corrected: Collection[str] | None = None) -> None:
     """What jobs on the subject's other sessions have logged stays."""
-    subject, kept = outcome.plan.subject, []
+    subject, kept, finished = outcome.plan.subject, [], corrected is not None
     sessions = [label.removeprefix("ses-") for label in job.selection.sessions]
     with suppress(SucorError):
         earlier = read_log(job.output_dir, subject) if sessions else []
@@ -46,7 +45,9 @@ def write_log(job: Job, outcome: Outcome, corrected: Collection[str] = ()) -> No
             scan for scan in earlier if scan.sessions and set(scan.sessions).isdisjoint(sessions)
         ]
     scans = sorted(
-        [*kept, *entries(outcome, corrected, sessions)], key=lambda scan: scan.name or ""
+        [*kept, *entries(outcome, corrected or (), sessions)], key=lambda scan: scan.name or ""
     )
     with suppress(SucorError):  # then the page cannot be written either, which is reported
-        write_json(log_path(job.output_dir, subject), to_json(ScanLog(scans)))
+        write_json(log_path(job.output_dir, subject, finished), to_json(ScanLog(scans)))
+    if finished:
+        remove_stale(log_path(job.output_dir, subject, finished=False))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ..bids.derivatives import field_sidecars, figure_path
 from ..bids.index import BidsFile
 from ..bids.plan import SubjectPlan
 from ..errors import SucorError
+from ..io.layout import field_sidecars, figure_path
 from ..io.record import Record, read_record
 from ..io.sidecars import name_parts
 from ..reports.report import FIGURES, Section, write_report

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from ..errors import SucorError
 from ..io.atomic import write_json, write_text
 from ..io.content import context_files
 from ..io.kinds import Kind
+from ..io.layout import FIELD_SIDECAR
 from ..io.motion import motion_path
 from ..io.nifti import stem
 from ..io.sidecars import LINK_KEYS
@@ -23,15 +24,15 @@ from .labels import first_files
 from .plan import EstimatePlan, shared_name
 
 GENERATOR = "SuCor"
-FIELD_SIDECAR = "_desc-preproc_fieldmap.json"
 RUN_KINDS = {"func": "bold", "dwi": "dwi", "perf": "asl"}
 # Of scans whose names differ only in the suffix, the first gives the reference and the mask.
 SERIES_ORDER = ("bold", "cbv", "dwi", "asl", "sbref", "m0scan")
-# BIDS does not yet define fmapid, transforms, time series, or a scan's tables with a desc.
+# BIDS does not yet define fmapid, references, transforms, time series, or tables with a desc.
 IGNORED = (
     "*_fmapid-*",
     "*_xfm.txt",
     "*_xfm.json",
+    "*_boldref.*",
     "*_dwiref.*",
     "*_aslref.*",
     "*_timeseries.*",
@@ -76,29 +77,6 @@ def describe_dataset(bids_dir: Path, output_dir: Path) -> None:
     ignore = output_dir / ".bidsignore"
     present = ignore.read_text(encoding="utf-8").splitlines() if ignore.exists() else []
     write_text(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*present, *IGNORED])))
-
-
-def field_sidecars(output_dir: Path, subjects: Iterable[str]) -> list[Path]:
-    patterns = [f"{session}fmap/sub-*_fmapid-*{FIELD_SIDECAR}" for session in ("", "ses-*/")]
-    return [
-        path
-        for label in subjects
-        for pattern in patterns
-        for path in sorted((output_dir / f"sub-{label}").glob(pattern))
-    ]
-
-
-def subject_folder(path: Path) -> Path:
-    return next(folder for folder in path.parents if folder.name.startswith("sub-"))
-
-
-def figure_path(sidecar: Path, kind: str) -> Path:
-    """Where the estimate that has this sidecar keeps one of its figures."""
-    return (
-        subject_folder(sidecar)
-        / "figures"
-        / sidecar.name.replace(FIELD_SIDECAR, f"_desc-{kind}_fieldmap.svg")
-    )
 
 
 @dataclass(frozen=True)

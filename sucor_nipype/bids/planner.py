@@ -147,7 +147,7 @@ class Planner:
             found = best_anatomical(self.anatomicals(), source, self.files)
             if found is None:
                 self.hints |= dict.fromkeys(
-                    targets, "there is no readable T1w, T2w or UNIT1" * wanted
+                    targets, "there is no readable T1w or T2w, nor a UNIT1" * wanted
                 )
             elif not wanted:
                 self.hints |= dict.fromkeys(targets, HINT.format(found[0].name))

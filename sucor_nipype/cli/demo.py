@@ -1,19 +1,24 @@
-"""Simulate three heads with known fields, run the BIDS-App on them, and print the errors."""
+"""Simulate four heads, run the BIDS-App on them, and print how far it is from the truth."""
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..console import say
 from . import app
 from .common import add_options, execute, new_parser
 
+if TYPE_CHECKING:
+    from ..simulation.diffusion import SimulatedDwi
+
 SUBJECTS = {
     "demo": ("Error against the true field", "truth_hz.nii.gz"),
     "gradient": ("The same for gradient echoes", "truth_gradient_hz.nii.gz"),
     "single": ("The same from one scan and a T1w", "truth_single_hz.nii.gz"),
+    "dwi": ("The same from a DWI and a reverse b=0", "truth_dwi_hz.nii.gz"),
 }
 
 
@@ -39,9 +44,9 @@ def run(args: argparse.Namespace) -> int:
     from ..simulation.dataset import write_dataset
 
     raw, out = args.folder.absolute() / "bids", args.folder.absolute() / "derivatives"
-    say(f"Simulating a spin-echo pair, a gradient-echo pair and a single scan in {raw}")
+    say(f"Simulating a spin-echo pair, a gradient-echo pair, a single scan and a DWI in {raw}")
     truths = write_dataset(raw)
-    flags = "--from-anatomy", "--method", args.method
+    flags = "--from-anatomy", "--realign", "--method", args.method
     if status := app.main([str(raw), str(out), "participant", *flags]):
         return status
     for subject, (title, name) in SUBJECTS.items():
@@ -53,8 +58,32 @@ def run(args: argparse.Namespace) -> int:
             inside = np.abs(error[truth.brain])
             rms, middle = np.sqrt(np.mean(inside**2)), np.median(inside)
             say(f"{title}, {label:12} {rms:5.2f} Hz RMS, {middle:5.2f} Hz at the median")
+        if truth.activation:
+            write_image(args.folder / "truth_activation.nii.gz", truth.activation)
+        if truth.dwi:
+            say(diffusion_summary(truth.dwi, path, out / f"sub-{subject}/dwi"))
         say(f"Report: {out / f'sub-{subject}.html'}")
     return 0
+
+
+def diffusion_summary(truth: SimulatedDwi, fieldmap: Path, folder: Path) -> str:
+    import numpy as np
+
+    from ..io.motion import as_motions, read_motion
+    from ..io.nifti import open_image
+    from ..io.record import Record, read_record
+
+    series = open_image(next(folder.glob("*_dwi.nii.gz")))
+    motions = as_motions(read_motion(next(folder.glob("*motion*.tsv"))), series)
+    before, after = (truth.error_mm(found, truth.eddy) for found in (None, np.array(motions)))
+    (target,) = read_record(fieldmap.with_suffix("").with_suffix(".json"), Record).targets
+    assert target.diffusion
+    lost = (truth.losses > 0) & truth.brain.any(axis=(0, 1))
+    found = sum(lost[n, dark].sum() for n, dark in enumerate(target.diffusion.outlier_slices))
+    return (
+        f"Head motion in the DWI: {before.mean():.2f} mm, of which {after.mean():.2f} mm is left. "
+        f"{found} of the {lost.sum()} slices that lost signal were replaced."
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> int:

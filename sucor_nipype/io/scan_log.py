@@ -1,5 +1,4 @@
-"""A subject's log of the scans that were not corrected, from which the group level learns of
-them."""
+"""A subject's log of the scans that were not corrected, for the group level."""
 
 from __future__ import annotations
 
@@ -27,14 +26,15 @@ class ScanLog:
     sucor_format_version: int = FORMAT_VERSION
 
 
-def log_path(output_dir: Path, subject: str) -> Path:
-    return output_dir / "logs" / f"sub-{subject}_scans.json"
+def log_path(output_dir: Path, subject: str, finished: bool = True) -> Path:
+    """A job that is killed leaves the unfinished log, in which no scan was corrected."""
+    return output_dir / "logs" / f"sub-{subject}_scans.json{'' if finished else '.partial'}"
 
 
 def logged_subjects(output_dir: Path) -> list[str]:
-    return [path.name[4:].partition("_")[0] for path in output_dir.glob("logs/sub-*_scans.json")]
+    return [path.name[4:].partition("_")[0] for path in output_dir.glob("logs/sub-*_scans.json*")]
 
 
 def read_log(output_dir: Path, subject: str) -> list[LoggedScan]:
-    path = log_path(output_dir, subject)
-    return read_record(path, ScanLog).scans if path.exists() else []
+    paths = (log_path(output_dir, subject, finished) for finished in (False, True))
+    return next((read_record(path, ScanLog).scans for path in paths if path.exists()), [])

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..bids.derivatives import field_sidecars, figure_path
 from ..errors import SucorError
 from ..io.atomic import write_columns, write_json, write_text
+from ..io.layout import field_sidecars, figure_path
 from ..io.record import Measures, Record, read_record
 from ..io.scan_log import FAILED, LoggedScan, log_path, read_log
 from ..io.sidecars import name_parts, spare_metadata

@@ -1,6 +1,8 @@
 """The demo's BIDS dataset.
 
-``sub-demo`` has a spin-echo pair, a BOLD run and a T1w, with the head moving between them.
+``sub-demo`` has a spin-echo pair, a task run and a T1w, with the head moving between them. Its
+sinuses are small, so that no signal folds over. The other heads have ordinary ones.
+``sub-dwi`` has a diffusion series with motion, eddy currents and dropout, and a reverse b=0.
 ``sub-gradient`` has only two opposed gradient-echo runs, each of which has lost other signal.
 ``sub-single`` has a BOLD run and a T1w, and no reverse scan.
 """
@@ -14,25 +16,34 @@ from typing import Any
 
 import nibabel as nb
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 
 from ..errors import SucorError
-from ..io.atomic import write_json
+from ..io.atomic import write_columns, write_json
+from ..io.gradients import write_table
 from ..io.nifti import write_image
 from ..io.text import read_json
 from . import phantoms
 from .anatomicals import anatomical, scan_with_anatomy
+from .diffusion import DiffusionSession, SimulatedDwi, gradient_table
 from .kspace import STILL, Protocol, Session, with_noise
 
 NAME = "SuCor demo"
 REPETITION_TIME = 2.0
+# The task: blocks of so many volumes, and the share by which it raises the signal.
+BLOCKS, BLOCK_VOLUMES, ACTIVATION = 6, 8, 0.04
 
 
 @dataclass(frozen=True)
 class Truth:
+    """A subject's field in Hz, and where to judge it; any active region, or diffusion series."""
+
     field: NDArray[Any]
     brain: NDArray[Any]
     affine: NDArray[Any]
+    activation: nb.Nifti1Image | None = None
+    dwi: SimulatedDwi | None = None
 
 
 def write_dataset(root: Path) -> dict[str, Truth]:
@@ -46,7 +57,7 @@ def write_dataset(root: Path) -> dict[str, Truth]:
         raise SucorError(root, "holds other data than the demo's", "Choose another folder")
     write_json(description, {"Name": NAME, "BIDSVersion": "1.10.0"})
     writers = {"demo": write_spin_echoes, "gradient": write_gradient_echoes, "single": write_single}
-    return {label: write(root) for label, write in writers.items()}
+    return {label: write(root) for label, write in (writers | {"dwi": write_diffusion}).items()}
 
 
 def save_scan(
@@ -99,7 +110,7 @@ def write_gradient_echoes(root: Path) -> Truth:
 
 def write_spin_echoes(root: Path) -> Truth:
     generator, save = np.random.default_rng(0), partial(save_scan, root / "sub-demo")
-    session = Session(phantoms.head(generator), (80, 92, 64), (2.4,) * 3, (0, 0, 12))
+    session = Session(phantoms.head(generator, airiness=0.45), (80, 92, 64), (2.4,) * 3, (0, 0, 12))
     t1w = anatomical(session.phantom, "T1w", generator, STILL)
     save("anat/T1w", t1w.get_fdata(), t1w.affine)
     for label, direction, motion in (
@@ -113,10 +124,49 @@ def write_spin_echoes(root: Path) -> Truth:
         )
 
     coarser = replace(session, shape=(64, 76, 52), zooms=(3.0,) * 3)
-    protocol = Protocol(spin_echo=False, echo_time=0.03, snr=np.inf)
-    bold = coarser.scan(protocol, "j-", 0.04, generator, (-1.5, 0.5, 1, 1, -1.5, 1))
-    series = np.stack([with_noise(bold, 20, generator) for _ in range(6)], axis=-1)
-    timing = {"TotalReadoutTime": 0.04, "RepetitionTime": REPETITION_TIME, "TaskName": "rest"}
+    return Truth(
+        *session.truth(), session.affine, write_task(root / "sub-demo", coarser, generator)
+    )
+
+
+def write_task(subject: Path, session: Session, random: Generator) -> nb.Nifti1Image:
+    """A block design, in which the head moves once. The active region is returned."""
+    head, protocol = session.phantom, Protocol(spin_echo=False, echo_time=0.03, snr=np.inf)
+    world = phantoms.coordinates(head.body.shape, head.voxel)
+    region = phantoms.soft(phantoms.ellipsoid(world, (-36, -4, 52), (13, 13, 13)) & head.region)
+    poses = (-1.5, 0.5, 1, 1, -1.5, 1), (-0.7, 0.5, 1.4, 1.5, -1.2, 1.4)
+    scans = [
+        [session.scan(protocol, "j-", 0.04, random, pose, attenuation=a) for a in (1.0, region)]
+        for pose in poses
+    ]
+    numbers = np.arange(BLOCKS * BLOCK_VOLUMES)
+    response = (numbers * REPETITION_TIME) ** 5 * np.exp(-numbers * REPETITION_TIME)
+    levels = ACTIVATION * np.convolve(numbers // BLOCK_VOLUMES % 2, response / response.sum())
+    volumes = []
+    for number in numbers:
+        rest, active = scans[int(number > 0.7 * len(numbers))]
+        volumes.append(with_noise(rest + np.float32(levels[number]) * active, 15, random))
+    timing = {"TotalReadoutTime": 0.04, "RepetitionTime": REPETITION_TIME, "TaskName": "tapping"}
     links = {"PhaseEncodingDirection": "j-", "B0FieldSource": "pepolar"}
-    save("func/task-rest_bold", series, coarser.affine, **timing, **links)
-    return Truth(*session.truth(), session.affine)
+    series = np.stack(volumes, axis=-1)
+    save_scan(subject, "func/task-tapping_bold", series, session.affine, **timing, **links)
+    seconds = BLOCK_VOLUMES * REPETITION_TIME
+    onsets = [f"{block * seconds:g}" for block in range(1, BLOCKS, 2)]
+    events = {"duration": f"{seconds:g}", "trial_type": "tapping"}
+    write_columns(
+        subject / f"func/{subject.name}_task-tapping_events.tsv",
+        {"onset": onsets} | {name: [text] * len(onsets) for name, text in events.items()},
+    )
+    return nb.Nifti1Image(session.sample(region, motion=poses[0]), session.affine)
+
+
+def write_diffusion(root: Path) -> Truth:
+    scanner, save = DiffusionSession(0, eddy_mm=1, voxel=3), partial(save_scan, root / "sub-dwi")
+    case = scanner.acquire(gradient_table("shell", np.random.default_rng(0)), "j-", 1.5, 6)
+    affine, links = case.series.affine, {"B0FieldIdentifier": "b0", "B0FieldSource": "b0"}
+    save("dwi/dwi", case.series.get_fdata(), affine, **case.metadata, **links)
+    for ending, table in ("bval", case.bvals), ("bvec", case.bvecs):
+        write_table(root / f"sub-dwi/dwi/sub-dwi_dwi.{ending}", table)
+    reverse = case.metadata | {"PhaseEncodingDirection": "j", "B0FieldIdentifier": "b0"}
+    save("fmap/dir-PA_epi", case.reverse.get_fdata(), affine, **reverse)
+    return Truth(*scanner.session.truth(), affine, dwi=case)

@@ -9,16 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..bids.derivatives import (
-    EstimateOutputs,
-    TargetOutputs,
-    figure_path,
-    sidecar_beside,
-    subject_folder,
-)
+from ..bids.derivatives import EstimateOutputs, TargetOutputs, sidecar_beside
 from ..io import itk
 from ..io.atomic import copy_file, remove_stale, write_json
 from ..io.content import read_context, write_context
+from ..io.layout import figure_path, subject_folder
 from ..io.motion import motion_path
 from ..io.nifti import open_image
 from ..io.record import Record, to_json

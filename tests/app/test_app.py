@@ -1,6 +1,7 @@
 """The BIDS-App from end to end."""
 
 import json
+import re
 from pathlib import Path
 
 import nibabel as nb
@@ -49,7 +50,8 @@ def test_the_real_dataset_gets_five_fields_and_every_scan_corrected(data, deriva
             )
             assert np.array_equal(*tables)
     ap, pa = (
-        values(path)[..., 1:].mean(axis=-1) for path in derivatives.glob("sub-siemens/dwi/*.nii.gz")
+        values(path)[..., 1:].mean(axis=-1)
+        for path in derivatives.glob("sub-siemens/dwi/*_dwi.nii.gz")
     )
     assert ncc(ap, pa) > 0.98
 
@@ -105,7 +107,7 @@ def test_the_awkward_dataset(data, capsys):
         )
         == 0
     )
-    assert len(list(Path("out/sub-canon/dwi").glob("*.nii.gz"))) == 2
+    assert len(list(Path("out/sub-canon/dwi").glob("*_dwi.nii.gz"))) == 2
     for subject, scans in ("canon", 2), ("fourdir", 4), ("mismatch", 2):
         (sidecar,) = map(read_json, Path(f"out/sub-{subject}").rglob("*preproc_fieldmap.json"))
         assert len(sidecar["Scans"]) == scans
@@ -232,11 +234,14 @@ def test_a_field_left_from_an_earlier_run_is_pointed_out(capsys):
     assert "the files of old are from an earlier run" in capsys.readouterr().out
 
 
-def test_the_demo_finds_its_field():
-    result = run_command("sucor-demo", "demo")
-    assert result.returncode == 0, result.stderr
+def test_the_demo_finds_its_field_and_its_diffusion_series_motion(demo):
+    said = (demo / "said.txt").read_text()
     uncorrected, corrected = (
-        float(line.split()[6]) for line in result.stdout.splitlines() if line.startswith("Error")
+        float(line.split()[6]) for line in said.splitlines() if line.startswith("Error")
     )
     assert corrected < 1.5 < 10 < uncorrected
-    assert "pepolar: pass" in result.stdout
+    assert "pepolar: pass" in said
+    (line,) = (line for line in said.splitlines() if line.startswith("Head motion"))
+    before, after, replaced, lost = map(float, re.findall(r"\d[\d.]*", line))
+    assert after < 0.4 < 1 < before
+    assert replaced >= 0.8 * lost > 0

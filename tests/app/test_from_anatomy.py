@@ -69,7 +69,7 @@ def test_the_real_subject_without_its_pairs(data):
         list(Path().glob(pattern))
         for pattern in (
             "out/*/fmap/*preproc_fieldmap.nii.gz",
-            "out/*/func/*.gz",
+            "out/*/func/*_bold.nii.gz",
             "bids/*/func/*.gz",
         )
     )

@@ -165,7 +165,7 @@ def test_two_axes_with_one_polarity_each_make_a_field(dataset):
     assert call("app", "bids", "out", "participant", "--nprocs", 1) == 0
     (field,) = Path("out").rglob("*desc-preproc_fieldmap.nii.gz")
     assert np.median(np.abs(error_of(scanner(), field))) < 1.5
-    assert len(list(Path("out/sub-01/dwi").glob("*.nii.gz"))) == 2
+    assert len(list(Path("out/sub-01/dwi").glob("*_dwi.nii.gz"))) == 2
 
 
 @pytest.mark.parametrize(

@@ -86,9 +86,10 @@ def test_the_residual_changes_with_motion_as_its_columns_say(state, parameter):
         moved = ScanModel(level.scans[1], level, motions[1], fit.field)
         sides.append(weighted_residual([models[0], moved], link.term, faces))
     change = (sides[0] - sides[1]) / (2 * size)
-    # The columns use central differences of the image, which are smoother than its spline's.
+    # The columns are approximate: central differences of the pair's mean, not this scan's spline.
+    # Gauss-Newton converges while the true slope is under twice the assumed one.
     slope = np.vdot(change, link.columns[index]) / np.vdot(*[link.columns[index]] * 2)
-    assert 0.9 < slope < 1.6
+    assert 2 / 3 < slope < 3 / 2
     assert np.corrcoef(change.ravel(), link.columns[index].ravel())[0, 1] > 0.85
 
 

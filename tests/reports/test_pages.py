@@ -55,12 +55,14 @@ def test_subject_pages_show_every_figure_and_flag(derivatives, visit):
 
 def test_the_group_page_puts_flagged_estimates_first_sorts_and_links(derivatives, visit):
     page = visit(derivatives / "group_sucor.html")
-    assert page.locator("tbody .badge").all_inner_texts() == ["check", *["pass"] * 4]
+    assert page.locator("#estimates tbody .badge").all_inner_texts() == ["check", *["pass"] * 4]
     for descending in (False, True):
-        page.click("th:has-text('Shift')")
-        shifts = [float(text) for text in page.locator("tbody td:nth-child(15)").all_inner_texts()]
+        page.click("#estimates th:has-text('Shift')")
+        shifts = [
+            float(text) for text in page.locator("#estimates td:nth-child(15)").all_inner_texts()
+        ]
         assert shifts == sorted(shifts, reverse=descending)
-    page.click("tr:has-text('pepolardwi') a")
+    page.click("#estimates tr:has-text('pepolardwi') a")
     assert page.locator(":target h1").inner_text() == "Field pepolardwi"
 
 

@@ -126,7 +126,9 @@ def tsnr(image, brain):
 
 
 def test_the_real_run_keeps_its_temporal_snr(data, derivatives):
-    (raw,), (plain,) = (f.glob("sub-siemens/func/*.nii.gz") for f in (data / "bids", derivatives))
+    (raw,), (plain,) = (
+        f.glob("sub-siemens/func/*_bold.nii.gz") for f in (data / "bids", derivatives)
+    )
     field = derivatives / read_json(str(plain)[:-6] + "json")["Sources"][1].removeprefix("bids::")
     assert call("apply", raw, "--fieldmap", field, "-o", "out.nii", "--realign") == 0
     brain = values(plain).mean(axis=-1) > values(plain).mean()
@@ -206,9 +208,9 @@ def test_the_app_gives_echoes_and_parts_one_motion_and_shows_it(capsys):
     dataset.add("dwi/dwi", "j-", image=series, bvals=[0, 0, 0, 0], B0FieldSource="pair")
     for level in "participant", "group":
         assert call("app", "bids", "out", level, "--realign", "--nprocs", 1) == 0
-    assert "dwi.nii.gz was not realigned: a DWI needs" in capsys.readouterr().out
+    assert "not realigned" not in capsys.readouterr().out
 
-    tables = list(Path("out").rglob("*_desc-motion_timeseries.tsv"))
+    tables = list(Path("out").rglob("func/*_desc-motion_timeseries.tsv"))
     assert (len(tables), len({table.read_text() for table in tables})) == (3, 1)
     rows = list(csv.DictReader(tables[0].read_text().splitlines(), delimiter="\t"))
     assert (
@@ -222,7 +224,7 @@ def test_the_app_gives_echoes_and_parts_one_motion_and_shows_it(capsys):
     )
     (group,) = csv.DictReader(Path("out/group_sucor.tsv").read_text().splitlines(), delimiter="\t")
     assert float(group["framewise_displacement_mm"]) == pytest.approx(4.3, abs=0.3)
-    assert Path("out/sub-01.html").read_text().count("<h2>Head motion") == 3
+    assert Path("out/sub-01.html").read_text().count("<h2>Head motion") == 4
     validated = run_command("bids-validator-deno", "out").stdout
     assert "timeseries" not in validated
 

@@ -85,7 +85,7 @@ def test_the_fmriprep_style_example(data, derivatives):
             )
         ]
     )
-    (ours,) = derivatives.glob("sub-siemens/func/*.nii.gz")
+    (ours,) = derivatives.glob("sub-siemens/func/*_bold.nii.gz")
     assert ncc(values(*Path("out/bold").glob("*.nii.gz")), values(ours)) > 0.999
 
 
@@ -100,6 +100,6 @@ def test_the_qsiprep_style_example(data):
 
 def test_the_example_for_a_whole_subject(data, derivatives):
     example("bids_subject.py")([str(data / "bids"), "uih", "out"])
-    (ours,) = derivatives.glob("sub-uih/dwi/*.nii.gz")
+    (ours,) = derivatives.glob("sub-uih/dwi/*_dwi.nii.gz")
     assert ncc(values(*Path("out/dwi").rglob("*.nii.gz")), values(ours)) > 0.999
     assert values(*Path("out/t1w").rglob("*.nii.gz")).shape == values(ours).shape[:3]

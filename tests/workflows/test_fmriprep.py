@@ -57,7 +57,7 @@ def corrected_by_fmriprep(raw, derivatives, subject, bold):
 
 def test_stock_fmriprep_reproduces_our_bold(data, derivatives):
     (bold,), (ours,) = (
-        folder.glob("sub-siemens/func/*.nii.gz") for folder in (data / "bids", derivatives)
+        folder.glob("sub-siemens/func/*_bold.nii.gz") for folder in (data / "bids", derivatives)
     )
     _, theirs = corrected_by_fmriprep(data / "bids", derivatives, "siemens", bold)
     brain = values(ours).mean(axis=-1) > values(ours).mean()

@@ -93,12 +93,15 @@ class PairDataTerm(DataTerm):
         self.slopes = {}
         for index in np.flatnonzero(rates):
             side, factor = sides[index], self.factors[index] * rates[index]
-            through_gain = self.regressor * fade_slopes[index]
-            through_gain *= np.float32((0.5 - index) * rates[index] * gain.attenuation)
             lower, upper = (
-                side.at_faces[cut(side.scan.axis, *ends)] * factor - through_gain
+                side.at_faces[cut(side.scan.axis, *ends)] * factor
                 for ends in ((None, -1), (1, None))
             )
+            if gain.attenuation:
+                through_gain = self.regressor * fade_slopes[index]
+                through_gain *= np.float32((0.5 - index) * rates[index] * gain.attenuation)
+                lower -= through_gain
+                upper -= through_gain
             if side.scan.axis in self.slopes:
                 lower += self.slopes[side.scan.axis][0]
                 upper += self.slopes[side.scan.axis][1]

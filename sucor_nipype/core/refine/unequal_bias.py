@@ -7,6 +7,7 @@ import numpy as np
 from ..space.separable import linear_matrix, transform
 from ..tissue.bias import bias_field
 from . import tuning
+from .gain import LinearBasis
 from .gauss_newton import Fit, GaussNewton
 
 
@@ -16,29 +17,27 @@ def divide_out_bias(fit: Fit) -> bool:
     The gain's quadratic shows whether they differ. It cannot follow a real coil all the way, so
     what is divided out also has the smooth part of the ratio that it leaves.
     """
-    level, problem, solver = fit.level, fit.level.problem, GaussNewton(fit.level)
-    models = solver.placed(fit, range(len(fit.motions)))
-    links = solver.compared(fit, models, level.on_faces(fit.field))[1]
-    logs, largest = np.zeros((len(models), *level.shape), np.float32), 0.0
-    for (a, b), gain, link in zip(problem.pairs, fit.gains, links, strict=True):
-        quadratic = 2 * solver.basis.evaluate(solver.basis.polynomial(gain.bias))
-        tissue = link.term.tissue
-        if not tissue.any():
-            continue
-        largest = max(largest, float(quadratic[tissue].std()))
-        quadratic = quadratic.clip(quadratic[tissue].min(), quadratic[tissue].max())
-        first, second = (np.maximum(side.voxels, 0.05) for side in link.term.sides)
-        rest = (
-            np.log(first / second)
-            - quadratic
-            - 2 * np.float32(gain.attenuation) * link.term.echo_shift
-        )
-        weight = tissue * link.term.measured / (1 + np.square(rest / tuning.BIAS_OUTLIER))
-        smooth = bias_field(rest, weight, tuning.BIAS_SIGMA * level.size / level.zooms, 0.01)
-        logs[b] = logs[a] + quadratic + smooth
+    level, problem = fit.level, fit.level.problem
+    basis, tissue = LinearBasis(level), level.scans[0].data >= problem.threshold
+    quadratics = [2 * basis.evaluate(basis.polynomial(gain.bias)) for gain in fit.gains]
+    largest = max(float(quadratic[tissue].std()) for quadratic in quadratics) if tissue.any() else 0
     if largest < tuning.NEGLIGIBLE_BIAS:
         return False
     problem.unequal_bias = max(problem.unequal_bias, largest)
+    solver = GaussNewton(level)
+    models = solver.placed(fit, range(len(fit.motions)))
+    links = solver.compared(fit, models, level.on_faces(fit.field))[1]
+    logs = np.zeros((len(models), *level.shape), np.float32)
+    for (a, b), whole, link in zip(problem.pairs, quadratics, links, strict=True):
+        term, inside = link.term, whole[tissue | link.term.tissue]
+        quadratic = whole.clip(inside.min(), inside.max())
+        first, second = (np.maximum(side.voxels, 0.05) for side in term.sides)
+        rest = (
+            np.log(first / second) - quadratic - 2 * np.float32(fit.attenuation) * term.echo_shift
+        )
+        weight = term.tissue * term.measured / (1 + np.square(rest / tuning.BIAS_OUTLIER))
+        smooth = bias_field(rest, weight, tuning.BIAS_SIGMA * level.size / level.zooms, 0.01)
+        logs[b] = logs[a] + quadratic + smooth
     for scan, log in zip(problem.scans, logs - logs.mean(axis=0), strict=True):
         growth = [linear_matrix(*sizes) for sizes in zip(log.shape, scan.data.shape, strict=True)]
         np.multiply(scan.data, np.exp(transform(growth, log)), out=scan.data)

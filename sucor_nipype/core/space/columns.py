@@ -55,10 +55,10 @@ def limit_slope(field: Array, lowest: float, highest: float) -> Array:
 
 @lru_cache(maxsize=32)
 def periodic_prefilter(size: int, order: int = 3) -> Array:
-    """Samples to the B-spline coefficients at -1 ... size + 1 of a periodic column."""
+    """Samples to the B-spline coefficients of a periodic column, from -1 to past its end."""
     identity, peak = np.eye(size), {2: 6, 3: 4}[order]
     sampling = (peak * identity + np.roll(identity, 1, 0) + np.roll(identity, -1, 0)) / (peak + 2)
-    return without_dust(np.linalg.inv(sampling)[np.arange(-1, size + 2) % size])
+    return without_dust(np.linalg.inv(sampling)[np.arange(-1, size + order - 1) % size])
 
 
 def column_starts(shape: Sequence[int], axis: int) -> tuple[Array, int]:
@@ -106,7 +106,7 @@ def spline_taps(size: int, order: int, periodic: bool) -> Array:
         return np.pad(np.eye(size, dtype="f4"), ((0, 1), (0, 0)), "wrap" if periodic else "edge")
     if periodic:
         return periodic_prefilter(size, order)
-    return np.pad(mirror_prefilter(size, order), ((1, 2), (0, 0)), "reflect")
+    return np.pad(mirror_prefilter(size, order), ((1, order - 1), (0, 0)), "reflect")
 
 
 def interpolate(
@@ -124,32 +124,32 @@ def interpolate(
         t -= cell
         index = ((wrapped(cell, size) if periodic else cell) * stride).astype(np.intp)
         index += starts[block] if axis else starts
-        highest, *lower = power_series(
-            [flat[n * stride :].take(index, mode="clip") for n in range(order + 1)]
-        )
-        for coefficient in lower:
-            highest *= t
-            highest += coefficient
-        result[block] = highest
+        taps = [flat[tap * stride :].take(index, mode="clip") for tap in range(order + 1)]
+        np.add(taps[1 if order > 1 else 0], spline_change(taps, t), out=result[block])
     return result
 
 
-def power_series(taps: list[Array]) -> list[Array]:
-    """A spline's coefficients of the powers of the place in its cell, the highest first."""
+def spline_change(taps: list[Array], t: Array) -> Array:
+    """A spline at ``t`` within its cell, less the cell's own coefficient."""
     p0, p1, *rest = taps
     if not rest:
-        return [np.subtract(p1, p0, out=p1), p0]
-    rising, falling = rest[0] - p1, np.subtract(p0, p1, out=p0)
-    bend, slope = rising + falling, np.subtract(rising, falling, out=falling)
-    slope *= 0.5
-    p1 += bend * (1 / 6 if rest[1:] else 1 / 8)
-    series = []
-    for twist in rest[1:]:
-        twist -= rest[0]
-        twist -= rising
-        twist -= bend
-        series.append(np.multiply(twist, 1 / 6, out=twist))
-    return [*series, np.multiply(bend, 0.5, out=bend), slope, p1]
+        return (p1 - p0) * t
+    change, bend = rest[0] - p0, rest[0] + p0
+    bend -= p1
+    bend -= p1
+    curve = bend
+    if rest[1:]:
+        curve = rest[1] - rest[0]
+        curve -= rest[0]
+        curve += p1
+        curve -= bend
+        curve *= t / 3
+        curve += bend
+    change += curve * t
+    change *= t
+    change += np.multiply(bend, 1 / 3 if rest[1:] else 1 / 4, out=bend)
+    change *= 0.5
+    return change
 
 
 @lru_cache(maxsize=32)

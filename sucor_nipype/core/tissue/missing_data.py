@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -28,12 +29,9 @@ def measured(data: Array) -> Array | None:
 
 def shared_gain(first: GriddedEpi, second: GriddedEpi) -> np.float32:
     """What brings the second scan to the first one's brightness, where both have data."""
-    sums = []
-    for scan in first, second:
-        data = scan.data
-        for coverage in first.coverage, second.coverage:
-            data = data if coverage is None else data * coverage
-        sums.append(float(data.sum()))
+    maps = [scan.coverage for scan in (first, second) if scan.coverage is not None]
+    both = reduce(np.multiply, maps) if maps else None
+    sums = [float((s.data if both is None else s.data * both).sum()) for s in (first, second)]
     return np.float32(sums[0] / sums[1] if min(sums) > 0 else 1)
 
 
