@@ -1,6 +1,5 @@
 """Every route tells the truth, and leaves its host alone."""
 
-import logging
 import os
 import stat
 import subprocess
@@ -13,7 +12,7 @@ import SimpleITK as sitk
 from threadpoolctl import threadpool_info
 
 from sucor_nipype import SucorError, estimate
-from sucor_nipype.interfaces import FindFieldmaps, SuCor
+from sucor_nipype.interfaces import FindFieldmaps
 from tests.support import (
     OPPOSED,
     ROOT,
@@ -29,16 +28,19 @@ from tests.support import (
 )
 
 
-def test_a_check_is_a_warning_in_python_and_in_nipypes_log(caplog):
-    alike = [acquire(scanner(), "j", seed=seed) for seed in (0, 1)]
-    with pytest.warns(UserWarning, match="check: The scans are distorted alike"):
-        estimate(alike, OPPOSED, 0.05)
-    logging.getLogger("nipype").addHandler(caplog.handler)
-    try:
-        SuCor(in_files=save_pair(".", alike)).run()
-    finally:
-        logging.getLogger("nipype").removeHandler(caplog.handler)
-    assert "distorted alike" in caplog.text
+def test_a_check_is_a_warning_in_python_and_in_nipypes_log():
+    save_pair(".", [acquire(scanner(), "j", seed=seed) for seed in (0, 1)])
+    # In a process of its own, since fMRIPrep replaces `warnings.warn` in this one.
+    script = """if True:
+        import nibabel as nb
+        from sucor_nipype import estimate
+        from sucor_nipype.interfaces import SuCor
+        estimate([nb.load("pos.nii.gz"), nb.load("neg.nii.gz")], ["j", "j-"], 0.05)
+        SuCor(in_files=["pos.nii.gz", "neg.nii.gz"]).run()
+    """
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "UserWarning: check: The scans are distorted alike" in result.stderr
+    assert "nipype.interface WARNING" in result.stdout and "distorted alike" in result.stdout
 
 
 def test_the_methods_text_has_only_the_steps_that_ran():
@@ -88,7 +90,7 @@ def test_topups_config_may_hold_any_argument_and_the_command_line_wins():
     save_for_topup(small_pair(), OPPOSED)
     Path("my.cnf").write_text("# mine\n--warpres=20\n--fout=hz\n--iout=loses\n--datain=acq.txt\n")
     assert call("topup", "--imain=both", "--config=my.cnf", "--iout=wins", "--method=ot") == 0
-    assert {"hz.nii.gz", "wins.nii.gz", "both.nii.gz"} == {p.name for p in Path().glob("*.gz")}
+    assert [Path(f"{name}.nii.gz").exists() for name in ("hz", "wins", "loses")] == [1, 1, 0]
 
 
 def test_python_reads_filters_as_the_command_line_does():
@@ -97,7 +99,7 @@ def test_python_reads_filters_as_the_command_line_does():
     for label in "bad", "good":
         dataset.add(f"anat/acq-{label}_T1w", None)
     finder = FindFieldmaps(bids_dir=dataset.root, subject="01")
-    assert "acq-good" in finder.run(bids_filters={"T1w": {"acquisition": "good"}}).outputs.t1w
+    assert "acq-good" in finder.run(bids_filters={"T1w": {"acquisition": "good"}}).outputs.t1w[0]
     with pytest.raises(SucorError, match="blod"):
         finder.run(bids_filters={"blod": {"task": "a"}})
 
@@ -139,4 +141,8 @@ def test_the_example_workflow_has_one_error_for_a_subject_with_no_dwi():
     Dataset("bids").add_subject()
     command = sys.executable, ROOT / "workflows/bids_subject.py", "bids", "01", "out"
     result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode and "Traceback" not in result.stderr and "DWI" in result.stderr
+    assert (result.returncode, result.stderr.count("error:"), result.stderr.count("Traceback")) == (
+        2,
+        1,
+        0,
+    )

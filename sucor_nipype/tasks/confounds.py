@@ -78,7 +78,7 @@ def spikes(name: str, chosen: Array) -> dict[str, Array]:
 
 def cosines(count: int, unsteady: int, repetition_time: float) -> dict[str, Array]:
     steady = count - unsteady
-    orders = range(1, min(int(2 * steady * repetition_time / CUTOFF_SECONDS), steady - 1) + 1)
+    orders = range(1, min(int(2 * steady * repetition_time / CUTOFF_SECONDS), steady))
     phases = np.pi * (np.arange(steady) + 0.5) / steady
     waves = (np.sqrt(2 / steady) * np.cos(order * phases) for order in orders)
     return {f"cosine{n:02}": np.pad(wave, (unsteady, 0)) for n, wave in enumerate(waves)}

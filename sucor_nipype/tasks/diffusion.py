@@ -28,8 +28,8 @@ from ..io.slices import multiband_groups, possible_slice_axes
 from .runs import Run, finite
 from .sources import CLEARLY_WEIGHTED
 
-# No tissue keeps this much of its signal at b=900; and a trace is no brighter than its shell.
-MAX_WEIGHTED_SIGNAL, MAX_TRACE = 0.9, 1.25
+# No tissue keeps this much of its signal at b=900; and like volumes differ by less than this ratio.
+MAX_WEIGHTED_SIGNAL, MAX_RATIO = 0.9, 1.25
 TABLE_REMEDY = "Put this series' own bval and bvec files beside it"
 
 
@@ -72,10 +72,10 @@ class DiffusionScan:
         bvals = self.bvals * np.where((lengths > 0) & (lengths < 0.98), np.square(lengths), 1)
         bvals[bvals <= self.run.options.b0_threshold] = 0
         if (directed := (bvals > 0) & (lengths > 0)).any():
-            bvals[(lengths == 0) & (totals > MAX_TRACE * totals[directed].max())] = 0
-        b0, heavy = totals[bvals == 0], totals[bvals >= CLEARLY_WEIGHTED]
-        comparable = b0.size and heavy.size and self.scan.content.kind is Kind.MAGNITUDE
-        if comparable and heavy.max() > MAX_WEIGHTED_SIGNAL * b0.max():
+            bvals[(lengths == 0) & (totals > MAX_RATIO * totals[directed].max())] = 0
+        limits = np.interp(bvals, [0, CLEARLY_WEIGHTED], [MAX_RATIO, MAX_WEIGHTED_SIGNAL])
+        comparable = (bvals == 0).any() and self.scan.content.kind is Kind.MAGNITUDE
+        if comparable and (totals > limits * totals[bvals == 0].max()).any():
             cause = "a volume that its bval file calls weighted is as bright as those it calls b=0"
             raise SucorError(self.scan.name, cause, TABLE_REMEDY)
         directions = bvec_axes(self.scan.series.affine) @ self.bvecs / np.maximum(lengths, 1e-12)

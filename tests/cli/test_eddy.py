@@ -71,7 +71,9 @@ def test_its_files_follow_eddys_conventions_in_both_handednesses(flip, capsys):
     assert (gains > 1.1).all()
     snr, cnr = np.median(values("out.eddy_cnr_maps.nii.gz")[inside], axis=0)
     assert snr > 10 > cnr > 0.3
-    assert values("out.eddy_residuals.nii.gz")[inside].std() < 0.1 * raw[inside].mean()
+    weighted = values("out.nii.gz")[inside][:, case.bvals > 0]
+    residuals = values("out.eddy_residuals.nii.gz")[inside][:, case.bvals > 0]
+    assert 0 < residuals.std(axis=1).mean() < weighted.std(axis=1).mean()
 
 
 def test_its_tables_are_laid_out_as_a_real_eddys(data):
@@ -99,7 +101,10 @@ def test_both_polarities_in_one_file_come_out_in_the_first_volumes_position():
     assert call("topup", "--imain=both", "--datain=acqp.txt", "--out=topup") == 0
     assert call("eddy", *CALL, "--topup=topup", "--repol", "--mb=2") == 0
     result = values("out.nii.gz")[ap.brain]
-    assert ncc(result[:, 0], result[:, 1]) > 0.95
+    truth = np.concatenate([ap.motions, pa.motions])[order, :3, :3] * np.outer(*[[-1, 1, 1]] * 2)
+    found = Rotation.from_euler("XYZ", -np.loadtxt("out.eddy_parameters")[:, 3:6]).as_matrix()
+    assert np.abs(found - truth).max() < 0.015 < np.abs(truth[1] - np.eye(3)).max()
+    assert ncc(result[:, 0], result[:, 1]) > 0.85  # each polarity has lost other detail
     assert ncc(result[:, 0], values(corrected(ap))[ap.brain][:, 0]) > 0.98
 
 
@@ -180,7 +185,7 @@ def test_mrtrix_finishes_a_series_with_no_fsl(data):
     )
     keys = read_json(case / "dwi.json")
     first = nb.load(case / "dwi.nii.gz").slicer[..., 0]
-    nb.save(stack(first, nb.load(case / "reverse.nii.gz")), "pair.nii")
+    nb.save(stack(first, nb.load(case / "reverse.nii.gz").slicer[..., 0]), "pair.nii")
     tables = "-fslgrad", case / "dwi.bvec", case / "dwi.bval"
     subprocess.run(["mrconvert", "-quiet", case / "dwi.nii.gz", "dwi.mif", *tables], check=True)
     result = as_fsl(

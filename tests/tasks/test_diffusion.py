@@ -10,13 +10,14 @@ import pytest
 
 from sucor_nipype.interfaces import ApplySuCor
 from sucor_nipype.io.diffusion_model import read_model
+from sucor_nipype.io.motion import as_motions, read_motion
+from sucor_nipype.io.nifti import open_image
 from sucor_nipype.simulation.diffusion import TABLES
 from tests.dwi import TARGETS, corrected, field, save_dwi, scores, series
 from tests.support import (
     Dataset,
     call,
     flag_codes,
-    ncc,
     read_json,
     reoriented,
     rms,
@@ -166,13 +167,15 @@ def two_runs(mirror=(1, 1, 1)):
 def test_runs_that_share_a_field_come_out_in_one_position_and_are_merged():
     runs, record = two_runs()
     folder, brain = Path("out/sub-01/dwi"), runs[0].brain
-    ap, pa = (values(path) for path in sorted(folder.glob("*dir-*preproc_dwi.nii.gz")))
-    assert ncc(ap[brain][:, 0], pa[brain][:, 0]) > 0.95
+    ap = open_image(folder / "sub-01_dir-AP_desc-preproc_dwi.nii.gz")
+    for case, table in zip(runs, sorted(folder.glob("*motion*.tsv")), strict=True):
+        assert case.error_mm(np.array(as_motions(read_motion(table), ap)), case.eddy).mean() < 0.7
+    assert runs[1].error_mm(None, runs[1].eddy)[0] > 2
     assert "gradient_table" not in flag_codes(record)
 
     merged = folder / "sub-01_desc-preproc_dwi"
     first, second = np.split(values(f"{merged}.nii.gz")[brain], 2, axis=1)
-    assert np.array_equal(first, ap[brain])
+    assert np.array_equal(first, values(ap.image)[brain])
     assert second.mean() == pytest.approx(first.mean(), rel=0.02)
     assert np.loadtxt(f"{merged}.bvec").shape == (3, len(np.loadtxt(f"{merged}.bval")))
 

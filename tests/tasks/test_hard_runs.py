@@ -110,11 +110,8 @@ def test_an_asl_series_comes_out_where_its_m0_is():
     assert call("app", "bids", "out", "participant", "--realign", "--nprocs", 1) == 0
     rows = read_motion(Path("out/sub-01/perf/sub-01_desc-motion_timeseries.tsv"))
     assert np.degrees(rows[:, 3]) == pytest.approx(3, abs=0.3)
-    truth, brain = machine().sample(asl_signal(1.5, 0)), truth_of(machine())[1]
-    assert (
-        ncc(values("out/sub-01/perf/sub-01_desc-preproc_asl.nii.gz")[brain][:, 0], truth[brain])
-        > 0.9
-    )
+    truth = machine().sample(asl_signal(1.5, 0))
+    assert ncc(values("out/sub-01/perf/sub-01_desc-preproc_asl.nii.gz")[..., 0], truth) > 0.98
 
 
 def wrecked(seed):
@@ -165,7 +162,9 @@ def test_a_thin_slab_does_not_spin(slices):
 
 
 def test_gross_motion_is_flagged():
-    assert corrected("bold", stack(*map(volume, [STILL] * 4 + [(8, 0, 0, 9, 0, 6)]))) == 0
+    assert (
+        corrected("bold", stack(*map(volume, [STILL] * 4 + [(8, 0, 0, 9, 0, 6)])), "--realign") == 0
+    )
     assert "Consider leaving it out" in read_json("out.json")["SucorCorrection"]["Reasons"][0]
 
 

@@ -13,8 +13,9 @@ from ..space.rigid import centre_of, rigid_about, rigid_parameters
 from ..space.types import Array
 from ..tissue.statistics import diameter
 
-# The head's step between volumes is Student's t. Its least scale is a share of the radius.
-FREEDOM, MIN_STEP = 1.0, 0.0003
+# The head's step between volumes is Student's t. Its least scale, and that of the drift in
+# a step, are shares of the radius.
+FREEDOM, MIN_STEP, MAX_DRIFT = 1.0, 0.0003, 0.001
 
 
 def offsets_between(
@@ -22,8 +23,9 @@ def offsets_between(
 ) -> list[Array]:
     """Where the head is in each contrast's reference, against the first one's.
 
-    Two kinds of evidence are weighed together: the references' images, and that the head seldom
-    moves just when the contrast changes. The second decides between controls and labels.
+    Two kinds of evidence are weighed together: the references' images, and that the head, beyond a
+    steady drift, seldom moves just when the contrast changes. The second decides between controls
+    and labels.
 
     Parameters
     ----------
@@ -51,15 +53,16 @@ def offsets_between(
     unit, order = np.eye(len(references)), list(dict.fromkeys(contrasts))
     # Neighbours in time are the most alike.
     found = [register_contrasts(references[a], references[b]) for a, b in pairwise(order)]
-    design = np.vstack([np.diff(unit[order], axis=0), np.diff(unit[list(contrasts)], axis=0)])
     steps = np.diff([*map(parameters, motions)], axis=0)
-    target = np.vstack([[parameters(motion) for motion, _ in found], -steps])
-    errors = np.r_[[error for _, error in found], np.full(len(steps), radius / 100)]
+    # The first reference has no offset, so its column stands for the drift, which has a prior of 0.
+    by_image, by_step = (np.diff(unit[list(numbers)], axis=0) for numbers in (order, contrasts))
+    by_image[:, 0], by_step[:, 0] = 0, -1
+    design, fixed = np.vstack([unit[:1], by_image, by_step]), 1 + len(found)
+    target = np.vstack([np.zeros(6), [parameters(motion) for motion, _ in found], -steps])
+    errors = np.r_[MAX_DRIFT * radius, [e for _, e in found], np.full(len(steps), radius / 100)]
     for _ in range(12):
-        offsets = np.linalg.lstsq(design[:, 1:] / errors[:, None], target / errors[:, None], None)[
-            0
-        ]
-        squares = np.square(design[:, 1:] @ offsets - target)[len(found) :].mean(axis=1)
+        offsets = np.linalg.lstsq(design / errors[:, None], target / errors[:, None], None)[0]
+        squares = np.square(design @ offsets - target)[fixed:].mean(axis=1)
         usual = np.median(squares) + (MIN_STEP * radius) ** 2
-        errors[len(found) :] = np.sqrt((FREEDOM * usual + 6 * squares) / (FREEDOM + 6))
-    return [np.eye(4), *(rigid_about(offset / in_mm, centre) for offset in offsets)]
+        errors[fixed:] = np.sqrt((FREEDOM * usual + 6 * squares) / (FREEDOM + 6))
+    return [np.eye(4), *(rigid_about(offset / in_mm, centre) for offset in offsets[1:])]

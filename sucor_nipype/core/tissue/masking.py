@@ -13,11 +13,13 @@ from ..space.types import Array
 from .bias import bias_field
 from .statistics import ramp, tissue_level, tissue_threshold
 
-# Dropout shows as a dim rim, against the tissue around, where the field is steep, in Hz across the
-# object. Each pair is the middle and the width of a soft threshold.
-DIM_RIM, STEEP_HZ = (0.92, 0.25), (450, 700)
+# Dropout shows as a dimming of the tissue beside it, where the field is steep: in log Hz across the
+# object. Each pair is the middle and the width of a soft threshold. All were chosen on simulations.
+DIMMED, STEEP = (1.02, 0.36), (5.05, 2.6)
 # As shares of the object: the deepest dropout, and how far it may lie outside the convex hull.
-MAX_REACH, MAX_BULGE = 0.11, 0.02
+MAX_REACH, MAX_BULGE = 0.1, 0.033
+# Tissue this bright and this near is a thin part of the brain, such as a temporal pole.
+MIN_BRIGHTNESS, MAX_THIN_PART = 0.58, 0.047
 
 
 def brain_mask(image: Image, size: float) -> Array:
@@ -47,7 +49,7 @@ def brain_mask(image: Image, size: float) -> Array:
 
 
 def analysis_mask(image: Image, field: Array, size: float) -> Array:
-    """`brain_mask`, grown where a steep field has darkened the brain's edge.
+    """`brain_mask`, grown into thin parts, and where a steep field has darkened the edge.
 
     Parameters
     ----------
@@ -68,18 +70,27 @@ def analysis_mask(image: Image, field: Array, size: float) -> Array:
     maps = brain.astype(np.float32), field, image.data
     share, hertz, signal = (Image(data, image.affine).shrunk(size / 64) for data in maps)
     inside, zooms = share.data > 0.5, share.zooms
-    steep = bias_field(steepness(hertz.data, zooms) * size, inside, size / 40 / zooms, 1e-9)
-    relative = signal.data / (bias_field(signal.data, inside, size / 8 / zooms, 1e-9) + 1e-20)
-    rim = inside & (distance_transform_edt(inside, zooms) < size / 25)
-    dim = 1 - ramp(bias_field(relative, rim, size / 30 / zooms, 1e-9), *DIM_RIM)
-    reach = size * MAX_REACH * ramp(steep, *STEEP_HZ) * dim
-    beyond = (distance_transform_edt(~inside, zooms) - reach).astype(np.float32)
+    depth, distance = (distance_transform_edt(part, zooms) / size for part in (inside, ~inside))
+
+    def nearby(values: Array, least_depth: float, sigma: float) -> Array:
+        return bias_field(values, depth > least_depth, sigma * size / zooms, 1e-12)
+
+    relative = signal.data / (nearby(signal.data, 0, 1 / 8) + 1e-20)
+    steep = np.log(nearby(steepness(hertz.data, zooms) * size, 1 / 40, 1 / 30) + 10)
+    dropout = ramp(steep, *STEEP) * (1 - ramp(nearby(relative, 1 / 50, 1 / 40), *DIMMED))
     # A brain is nearly convex, so dropout is a hollow in it.
-    added, edge = np.nonzero(~inside & (beyond < zooms.max())), np.argwhere(rim) * zooms
+    hollow = ~inside & (distance < MAX_REACH * dropout)
+    beyond = beyond_hull(
+        np.argwhere(hollow) * zooms, np.argwhere(inside & (depth < 1 / 25)) * zooms
+    )
+    hollow[hollow] = beyond / size < MAX_BULGE * (dropout[hollow] - 0.15)
+    bright = blur(relative.clip(0, 1.3), size / 70 / zooms) > MIN_BRIGHTNESS
+    grown = inside | hollow | (bright & (distance < MAX_THIN_PART))
+    return brain | (Image(grown.astype(np.float32), share.affine).grown(brain.shape) > 0.5)
+
+
+def beyond_hull(points: Array, others: Array) -> Array:
+    """How far (n, 3) points lie outside the convex hull of others, which may be flat or none."""
     directions = np.array([step for step in product(range(-3, 4), repeat=3) if any(step)], float).T
     directions /= np.linalg.norm(directions, axis=0)
-    outside = np.transpose(added) * zooms @ directions - (edge @ directions).max(
-        axis=0, initial=-np.inf
-    )
-    beyond[added] = np.maximum(beyond[added], outside.max(axis=1) - MAX_BULGE * size)
-    return brain | (Image(beyond, share.affine).grown(brain.shape) < 0)
+    return (points @ directions - (others @ directions).max(axis=0, initial=-np.inf)).max(axis=1)
