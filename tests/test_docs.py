@@ -1,5 +1,6 @@
 """The manual's examples run, and it names every flag and interface field."""
 
+import argparse
 import os
 import re
 import subprocess
@@ -40,11 +41,14 @@ def test_the_examples_run(page):
         assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.parametrize("command", ["app", "estimate", "apply", "topup", "applytopup", "as_fsl"])
+@pytest.mark.parametrize(
+    "command", ["app", "estimate", "apply", "topup", "applytopup", "eddy", "as_fsl"]
+)
 def test_every_flag_is_in_the_manual(command):
     manual = "".join(PAGES.values())
     for action in import_module(f"sucor_nipype.cli.{command}").build_parser()._actions:
-        if action.option_strings and action.dest not in ("help", "version", *TUNING):
+        listed = action.option_strings and action.help != argparse.SUPPRESS
+        if listed and action.dest not in ("help", "version", *TUNING):
             assert any(flag in manual for flag in action.option_strings if flag.startswith("--")), (
                 action.dest
             )

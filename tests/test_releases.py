@@ -90,6 +90,41 @@ def test_the_group_level_points_out_spin_echoes_that_were_mistaken(change, raw, 
     assert (table()[0]["status"], table()[0]["flags"]) == verdict
 
 
+REALIGNED = {"Name": "sub-01_asl.nii.gz", "FramewiseDisplacementMm": 0.1}
+LOST = {
+    "Warnings": [
+        "2 of its volumes are unlike the rest, and are taken to lie in the usual position."
+    ]
+}
+
+
+@pytest.mark.parametrize(
+    ("change", "target", "kind", "words"),
+    [
+        ({}, {}, "ND", "pass"),
+        ({}, {}, "NORM", "normalised only one"),
+        ({"Anatomy": "T1w.nii"}, {}, "ND", "anatomical image"),
+        ({"Anatomy": "T1w.nii", "SucorVersion": "1.3.0"}, REALIGNED, "NORM", "pass"),
+        ({}, REALIGNED, "ND", "changes of contrast"),
+        ({}, LOST, "ND", "could not register"),
+    ],
+)
+def test_the_group_level_points_out_what_release_1_2_0_got_wrong(change, target, kind, words):
+    dataset = Dataset("bids")
+    pair = dataset.add("fmap/dir-PA_epi", ImageType=["M", kind]), dataset.add("dwi/dwi", "j-")
+    record = read_json(ROOT / "tests/data/format-3_fieldmap.json")
+    record |= {"Sources": [f"bids:raw:{p.relative_to('bids')}" for p in pair], "Flags": []}
+    record |= {"Status": "pass", "SucorVersion": "1.2.0", "Anatomy": None}
+    record |= {"Targets": [record["Targets"][0] | target]} | change
+    Path("old/sub-01/fmap").mkdir(parents=True)
+    Path("old/sub-01/fmap/sub-01_fmapid-a_desc-preproc_fieldmap.json").write_text(
+        json.dumps(record)
+    )
+    assert call("app", "bids", "old", "group") == 0
+    (row,) = table()
+    assert words in row["status" if words == "pass" else "reasons"]
+
+
 def test_what_another_release_finished_is_run_again(monkeypatch, capsys):
     Dataset("bids").add_pair()
     skipped = []

@@ -68,16 +68,6 @@ def notes(record: Record) -> Iterator[Flag]:
             )
 
 
-def upgrade_flags(record: Record) -> Iterator[Flag]:
-    """For the record of a pair that is not known to be of gradient echoes."""
-    if record.sucor_version == "1.1.0" and record.signal_conserved is False:
-        yield Flag(
-            "run_again",
-            "Release 1.1.0 took this pair for gradient echoes. If they are spin echoes, the field "
-            "is wrong near the sinuses and the ear canals. Run this subject again.",
-        )
-
-
 def shims_of(record: Record) -> list[list[float]]:
     """An undistorted image does not feel its shim."""
     return [s.shim_setting for s in record.scans if s.shim_setting and s.total_readout_time]

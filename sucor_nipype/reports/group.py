@@ -16,14 +16,13 @@ from ..io.atomic import write_columns, write_json, write_text
 from ..io.layout import field_sidecars, figure_path
 from ..io.record import Measures, Record, read_record
 from ..io.scan_log import FAILED, LoggedScan, log_path, read_log
-from ..io.sidecars import name_parts, spare_metadata
-from ..io.text import as_number, read_json
-from ..qc.flags import upgrade_flags
+from ..io.sidecars import name_parts, text_list
+from ..io.text import read_json
+from ..qc.upgrades import upgrade_flags
 from .group_runs import RUN_COLUMNS, Row, by_urgency, corrected_rows, logged_row, mark_outliers
 from .templating import render
 
 BINS = 24
-LONGEST_GRADIENT_ECHO = 0.04
 COLUMNS: dict[str, dict[str, Any]] = {
     "participant_id": {"Description": "The subject"},
     "session_id": {"Description": "The session of the estimate's first scan"},
@@ -146,22 +145,11 @@ def write_table(path: Path, columns: Mapping[str, Any], rows: Sequence[Row]) -> 
     write_json(path.with_suffix(".json"), columns)
 
 
-def are_gradient_echoes(sidecar: Path, bids_dir: Path) -> bool:
-    """Whether the raw scans' own sidecars or, without a word there, their folder says so."""
-    for source in read_json(sidecar).get("Sources") or [""]:
-        scan = bids_dir / str(source).removeprefix("bids:raw:")
-        metadata = spare_metadata(scan)
-        seconds = as_number(metadata.get("EchoTime"))
-        likely = seconds < LONGEST_GRADIENT_ECHO if seconds else scan.parent.name == "func"
-        if not likely or "SE" in str(metadata.get("ScanningSequence")):
-            return False
-    return True
-
-
 def upgraded(sidecar: Path, bids_dir: Path) -> Record:
     """A record, with a flag if its release is known to have gone wrong on such scans."""
     record = read_record(sidecar, Record)
-    if (doubts := [*upgrade_flags(record)]) and not are_gradient_echoes(sidecar, bids_dir):
+    uris = text_list(read_json(sidecar), "Sources", sidecar)
+    if doubts := upgrade_flags(record, [bids_dir / uri.removeprefix("bids:raw:") for uri in uris]):
         record = replace(record, flags=doubts + record.flags, status="check")
     return record
 

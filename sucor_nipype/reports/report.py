@@ -50,6 +50,10 @@ FIGURES = {
 }
 
 FIELDMAPLESS_FIGURES = FIGURES | {
+    "misplaced": (
+        FIGURES["misplaced"][0],
+        "With no pair to measure the error by, it is predicted from the size of the displacement.",
+    ),
     "support": (
         "Where the two images share little detail",
         "In the coloured parts of the brain mask (blue), the anatomical image does not predict the "

@@ -266,7 +266,7 @@ def completed_record(correction: Correction, brain: Array) -> TargetRecord:
     run, rows, diffusion = correction.run, correction.rows, correction.diffusion
     affine, record, motions = run.typical.affine, correction.record, []
     steps = [run.options.interpolation, *["jacobian"] * any(correction.modulated)]
-    steps += ["coregistration"] * (record.alignment in ("registered", "estimated"))
+    steps += ["coregistration"] * (not np.allclose(correction.own, np.eye(4)))
     if correction.realignment and rows is not None:
         back = correction.motion @ np.linalg.inv(correction.own)
         motions = [motion @ back for motion in correction.realignment.motions]

@@ -10,7 +10,17 @@ from sucor_nipype.bids.planner import plan_subject
 from sucor_nipype.bids.selection import Selection
 from sucor_nipype.interfaces import SuCor
 from sucor_nipype.options import Options
-from tests.support import Dataset, call, ncc, read_json, run_command, small_pair, values
+from tests.support import (
+    Dataset,
+    call,
+    ncc,
+    read_json,
+    run_command,
+    scanner,
+    small_pair,
+    values,
+    with_data,
+)
 
 
 def planned(from_anatomy):
@@ -89,3 +99,37 @@ def test_the_interface_writes_the_usual_outputs(data):
     millimetres = np.linalg.norm(values(warp), axis=-1)[..., 0]
     assert np.allclose(millimetres, np.abs(field) * 0.021 * 3.5, atol=1e-3)
     assert nb.load(outputs.out_coeff).ndim == 3
+
+
+def test_the_image_is_the_named_one_or_the_sessions_own_or_the_nearest_and_the_plan_says_so(capsys):
+    dataset = Dataset("bids")
+    dataset.add("ses-4/func/task-a_bold", B0FieldSource="mine")
+    candidates = [
+        ("ses-1/anat/T2w", {}, "nearest"),
+        ("ses-5/anat/UNIT1", {}, "nearest"),
+        ("ses-4/anat/T1w", {}, "same session"),
+        ("ses-2/anat/T1w", {"B0FieldIdentifier": "mine"}, "names it"),
+    ]
+    dataset.add("ses-4/anat/acq-neck_T2w", None, BodyPartExamined="CSPINE")
+    for name, keys, why in candidates:
+        path = dataset.add(name, None, **keys)
+        assert planned(True).estimates[0].anatomy.name == path.name
+        call("app", "bids", "out", "participant", "--from-anatomy", "--dry-run")
+        said = capsys.readouterr().out
+        assert why in said
+        assert ("of another session" in said) == ("ses-4" not in name)
+
+
+def test_it_does_not_hide_a_pair_that_could_have_served(capsys):
+    dataset = Dataset("bids")
+    dataset.add_pair(B0FieldIdentifier="pair")
+    dataset.add("func/task-autobio_bold")
+    dataset.add(
+        "anat/T1w", None, image=with_data(small_pair()[0], scanner().sample(scanner().head.t1w))
+    )
+    assert call("app", "bids", "out", "participant", "--from-anatomy", "--nprocs", 1) == 0
+    assert "B0FieldSource" in capsys.readouterr().out
+    record = read_json(*Path("out").rglob("*anat*preproc_fieldmap.json"))
+    assert record["B0FieldIdentifier"] == "anatfunctaskautobio"
+    call("app", "bids", "out", "participant", "--nprocs", 1)
+    assert "earlier run" in capsys.readouterr().out

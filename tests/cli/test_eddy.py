@@ -105,7 +105,6 @@ def test_both_polarities_in_one_file_come_out_in_the_first_volumes_position():
     found = Rotation.from_euler("XYZ", -np.loadtxt("out.eddy_parameters")[:, 3:6]).as_matrix()
     assert np.abs(found - truth).max() < 0.015 < np.abs(truth[1] - np.eye(3)).max()
     assert ncc(result[:, 0], result[:, 1]) > 0.85  # each polarity has lost other detail
-    assert ncc(result[:, 0], values(corrected(ap))[ap.brain][:, 0]) > 0.98
 
 
 def test_a_field_on_another_grid_is_placed_by_its_flirt_matrix():

@@ -1,6 +1,7 @@
 """A field from one scan and an anatomical image."""
 
 import runpy
+from dataclasses import replace
 from functools import cache
 
 import nibabel as nb
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 
 from sucor_nipype import SucorError, estimate
-from sucor_nipype.simulation.anatomicals import scan_with_anatomy
+from sucor_nipype.core.space.rigid import rigid_matrix
+from sucor_nipype.simulation.anatomicals import scan_with_anatomy, with_harder_anatomy
 from tests.support import (
     OPPOSED,
     call,
@@ -104,3 +106,31 @@ def test_a_pair_wins():
     result = estimate(small_pair(), OPPOSED, 0.05, anatomy=small_pair()[0])
     assert np.array_equal(values(result.fieldmap), values(small_estimate().fieldmap))
     assert "was not used, since a pair" in result.sidecar["Warnings"][0]
+
+
+@pytest.mark.parametrize("seed", [2000, 2001])
+def test_a_head_that_lay_far_away_with_an_arrays_bias_field_or_as_an_mp2rage(seed):
+    case = with_harder_anatomy(simulated(seed), seed)
+    result = estimated(case)
+    assert case.left_beyond_constant(values(result.fieldmap)) <= 0.5
+    assert flag_codes(result.sidecar) == set()
+
+
+def test_a_slab_finds_its_place_in_a_head_that_lay_far_away():
+    case = with_harder_anatomy(simulated(2000), 2002)
+    slab = np.s_[:, :, case.region.shape[2] // 4 : case.region.shape[2] // 4 + 14]
+    field = values(estimated(case, case.images[0].slicer[slab]).fieldmap)
+    assert (
+        replace(case, truth=case.truth[slab], region=case.region[slab]).left_beyond_constant(field)
+        < 0.6
+    )
+
+
+def test_a_real_t1w_that_was_not_normalised_and_lay_40_degrees_and_100_mm_away(data):
+    case = data / "anatomy/one_shaded"
+    t1w, pose = nb.load(case / "T1w.nii.gz"), rigid_matrix(np.r_[-0.6, 0.25, 0.25, 30, -60, 74])
+    nb.save(nb.Nifti1Image(t1w.get_fdata(dtype="f4"), pose @ t1w.affine), "T1w.nii")
+    assert call("estimate", case / "epi.nii.gz", "--anatomy", "T1w.nii", "-o", ".") == 0
+    score = runpy.run_path(str(data.parent / "score.py"))["score"]
+    assert score(case, values("fieldmap.nii.gz"))["left"] <= 0.6
+    assert not flag_codes(read_json("sucor.json")) & {"anatomy_differs", "labels_swapped"}

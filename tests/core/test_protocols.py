@@ -75,3 +75,11 @@ def test_a_small_change_to_a_pair_changes_the_field_a_little(protocol):
     back = estimate(case.images[::-1], case.directions[::-1], case.readout_times)
     gap = np.abs(values(back.fieldmap) - values(whole.fieldmap))[case.region]
     assert gap.mean() < 0.12 * case.error(0)
+
+
+@pytest.mark.parametrize(("protocol", "bias"), [("abcd_fmap", 1.6), ("classic_bold", 1)])
+def test_one_polarity_may_have_been_normalised_for_the_coil(protocol, bias):
+    case = scan_protocol(protocol, 2000, bias)
+    result = estimate(case.images, case.directions, case.readout_times)
+    assert case.left(values(result.fieldmap)) <= MAX_LEFT[case.kind]
+    assert result.sidecar["Status"] == "pass"

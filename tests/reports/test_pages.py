@@ -2,46 +2,12 @@
 
 import csv
 import json
-import shutil
 from pathlib import Path
 
-import pytest
-
 from sucor_nipype.reports.group import cell
-from tests.support import ROOT, Dataset, call, need, read_json, unavailable
+from tests.support import ROOT, Dataset, call, read_json, values
 
 MARKUP = '<img src=x onerror="document.title=1">{{7*7}}{out_dir}'
-
-
-@pytest.fixture
-def visit():
-    """Opens a page, and fails on any broken image, console error or outside request."""
-    browser_path = (
-        shutil.which("chromium") or shutil.which("google-chrome") or unavailable("no Chromium")
-    )
-    flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-    with need("playwright.sync_api").sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=browser_path, args=flags)
-
-        def open_page(path):
-            page, faults = browser.new_page(), []
-            page.on(
-                "console", lambda message: message.type == "error" and faults.append(message.text)
-            )
-            page.on("pageerror", lambda error: faults.append(error))
-            page.on("requestfailed", lambda request: faults.append(request.url))
-            page.on(
-                "request", lambda r: r.url.startswith(("file:", "data:")) or faults.append(r.url)
-            )
-            page.goto(Path(path).absolute().as_uri())
-            faults += page.evaluate(
-                "[...document.images].filter(i => !i.naturalWidth).map(i => i.src)"
-            )
-            assert faults == []
-            return page
-
-        yield open_page
-        browser.close()
 
 
 def test_subject_pages_show_every_figure_and_flag(derivatives, visit):
@@ -131,3 +97,19 @@ def test_negative_numbers_stay_numbers_and_no_part_of_a_cell_is_a_formula():
         "'-1+2",
         "a,'=b",
     ]
+
+
+def test_a_fieldmapless_page_promises_only_what_it_shows_and_its_colour_bar_owns_to_clipping(
+    demo, visit
+):
+    text = visit(demo / "derivatives/sub-single.html").inner_text("body")
+    assert not [w for w in ("another head", "white matter", "pile-up", "polarities") if w in text]
+    folder = demo / "derivatives/sub-single"
+    field, mask = (values(*folder.glob(f"fmap/*{n}.nii.gz")) for n in ("preproc_fieldmap", "mask"))
+    labels = visit(*folder.glob("figures/*-field_fieldmap.svg")).locator("text").all_text_contents()
+    assert labels[-1].startswith("≥")
+    assert float(labels[-1].split()[1]) < field[mask > 0].max()
+
+    flicker = visit(*folder.glob("figures/*-fitted_fieldmap.svg"))
+    left, right = (label.bounding_box() for label in flicker.locator(".first text").all())
+    assert left["x"] + left["width"] < right["x"]

@@ -18,6 +18,7 @@ from tests.support import (
     Dataset,
     call,
     flag_codes,
+    ncc,
     read_json,
     reoriented,
     rms,
@@ -117,7 +118,9 @@ FAULTS = {
     "has no bval file": lambda: Path("dwi.bval").unlink(),
     "has no bvec file": lambda: Path("dwi.bvec").unlink(),
     "dwi.bvec": lambda: np.savetxt("dwi.bvec", series("twelve").bvecs[:, 1:]),
-    "as bright as": lambda: np.savetxt("dwi.bval", np.roll(series("twelve").bvals, 1)),
+    "as bright as": lambda: [
+        np.savetxt(name, np.roll(np.loadtxt(name), 1, -1)) for name in ("dwi.bval", "dwi.bvec")
+    ],
 }
 
 
@@ -169,7 +172,13 @@ def test_runs_that_share_a_field_come_out_in_one_position_and_are_merged():
     folder, brain = Path("out/sub-01/dwi"), runs[0].brain
     ap = open_image(folder / "sub-01_dir-AP_desc-preproc_dwi.nii.gz")
     for case, table in zip(runs, sorted(folder.glob("*motion*.tsv")), strict=True):
-        assert case.error_mm(np.array(as_motions(read_motion(table), ap)), case.eddy).mean() < 0.7
+        motions = np.array(as_motions(read_motion(table), ap))
+        # A shift along PE between the polarities is a constant field.
+        motions[:, 1, 3] += np.mean(case.motions[:, 1, 3] - motions[:, 1, 3]) * (case is runs[1])
+        assert case.error_mm(motions, case.eddy).mean() < 0.7
+    pa = values(folder / "sub-01_dir-PA_desc-preproc_dwi.nii.gz")[..., 0]
+    fits = [ncc(ap.first()[brain], np.roll(pa, step, 1)[brain]) for step in (0, 1, -1)]
+    assert fits[0] > 0.8 > max(fits[1:])
     assert runs[1].error_mm(None, runs[1].eddy)[0] > 2
     assert "gradient_table" not in flag_codes(record)
 

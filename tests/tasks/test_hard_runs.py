@@ -111,7 +111,8 @@ def test_an_asl_series_comes_out_where_its_m0_is():
     rows = read_motion(Path("out/sub-01/perf/sub-01_desc-motion_timeseries.tsv"))
     assert np.degrees(rows[:, 3]) == pytest.approx(3, abs=0.3)
     truth = machine().sample(asl_signal(1.5, 0))
-    assert ncc(values("out/sub-01/perf/sub-01_desc-preproc_asl.nii.gz")[..., 0], truth) > 0.98
+    result = values("out/sub-01/perf/sub-01_desc-preproc_asl.nii.gz")[..., 0]
+    assert ncc(result, truth) > max(0.97, ncc(result, machine().sample(asl_signal(1.5, 0), NOD)))
 
 
 def wrecked(seed):

@@ -8,6 +8,7 @@ import pytest
 
 from sucor_nipype import estimate
 from sucor_nipype.interfaces import SuCorTopup
+from tests.dwi import save_for_eddy
 from tests.support import acquire, as_fsl, rms, save_for_topup, scanner, stack, stored_pair, values
 
 fmap = pytest.importorskip(
@@ -58,3 +59,27 @@ def test_the_node_has_what_qsiprep_sets_and_connects():
     for interface in (fmap.ParallelTOPUP, SuCorTopup):
         assert inputs <= set(interface.input_spec().get())
         assert outputs <= set(interface.output_spec().get())
+
+
+def test_qsipreps_eddy_node_runs_and_its_readers_read_the_files():
+    case = save_for_eddy("shell")
+    np.savetxt("hz.mat", np.eye(4))
+    script = """if True:
+        from os.path import abspath
+        from qsiprep.interfaces.eddy import Eddy2SPMMotion, ExtendedEddy
+        outputs = ExtendedEddy(
+            in_file="dwi.nii", in_mask="mask.nii", in_acqp="acqp.txt", in_index="index.txt",
+            in_bvec="bvecs", in_bval="bvals", field=abspath("hz.nii"), field_mat="hz.mat",
+            flm="quadratic", slm="linear", fep=False, interp="spline", nvoxhp=1000, niter=5,
+            fudge_factor=10, dont_sep_offs_move=False, dont_peas=False, method="jac", repol=True,
+            is_shelled=True, cnr_maps=True, residuals=False, use_cuda=False, num_threads=2,
+        ).run().outputs
+        print(outputs.out_cnr_maps, outputs.outlier_n_sqr_stdev_map)
+        print(Eddy2SPMMotion(eddy_motion=outputs.out_parameter).run().outputs.spm_motion_file)
+    """
+    result = as_fsl("--eddy", sys.executable, "-c", script)
+    assert result.returncode == 0, result.stderr
+    cnr, squares, motion = result.stdout.split()[-3:]
+    assert nb.load(cnr).shape == (*case.brain.shape, 2)
+    assert np.loadtxt(squares, skiprows=1).shape == case.losses.shape
+    assert np.loadtxt(motion).shape == (len(case.bvals), 6)

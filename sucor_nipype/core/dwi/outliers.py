@@ -68,15 +68,18 @@ def find_outliers(losses: Array, weights: Array, groups: Array) -> tuple[Array, 
     replacement into a non-parametric framework for movement and distortion correction of diffusion
     MR images. NeuroImage 141, 556-572.
     """
-    full = weights.mean(axis=0) >= tuning.MIN_SLICE * weights.mean(axis=0).max()
+    sizes = weights.mean(axis=0) / (tuning.MIN_SLICE * weights.mean(axis=0).max() + 1e-20)
+    full = sizes >= min(1, sizes.max())
+    sizes[[0, -1]] = tuning.END_SLICE * np.minimum(sizes[[0, -1]], 1)
     gains = np.median(losses[:, full], axis=1, keepdims=True)
     losses = losses - gains.clip(-tuning.MAX_GAIN, tuning.MAX_GAIN)
     members = groups[:, None] == np.arange(groups.max() + 1)
     group_weights = weights @ members
     group_losses = (losses * weights) @ members / (group_weights + 1e-20)
 
-    def dark(values: Array, weights: Array) -> Array:
-        return (z_scores(values, weights) > tuning.MIN_Z) & (values > tuning.MIN_LOSS)
+    def dark(values: Array, weights: Array, sizes: Array) -> Array:
+        matters = values * np.square(np.minimum(sizes, 1)) > tuning.MIN_LOSS
+        return (z_scores(values, weights) > tuning.MIN_Z) & matters
 
-    together = dark(group_losses, group_weights) & (full @ members)
-    return together[:, groups] | (dark(losses, weights) & full), -z_scores(losses, weights)
+    together = dark(group_losses, group_weights, sizes @ members)
+    return together[:, groups] | dark(losses, weights, sizes), -z_scores(losses, weights)

@@ -30,8 +30,11 @@ GAIN = 0.05
 # In standard deviations, as published; and as a share of the signal, since a series with little
 # noise has significant losses that do not matter.
 MIN_Z, MIN_LOSS = 4.0, 0.07
-# A slice with less of the brain than this share of the fullest is judged only with its group.
+# A slice with less of the brain than this share of the fullest is mostly edge, which a slight
+# misalignment darkens. The smaller it is, the more it must have lost.
 MIN_SLICE = 0.15
+# An end slice counts as so much smaller, since motion brings other tissue into it.
+END_SLICE = 0.4
 # A whole volume may be this much darker or brighter, by drift or by its direction.
 MAX_GAIN = 0.1
 REPLACEMENT_SWEEPS = 3

@@ -115,9 +115,9 @@ class Points:
             np.linalg.solve(self.affine[:3, :3].T, slopes),
         )
         # A rotation changes the field, mostly by a slope. A change of contrast maps intensities
-        # anew, and moves edges inwards or outwards.
+        # anew, and makes the brain look larger or smaller.
         others = [*(arms * slopes[self.axis]), *(self.values**power for power in range(3))]
-        others += [np.linalg.norm(gradient, axis=0), np.sum(arms * gradient, axis=0)]
+        others += [np.sum(arms * gradient, axis=0)]
         self.prior = slab_prior(typical, self.size)
         self.jacobian = np.array([*motion_jacobian(arms, gradient), *others], np.float32)
 

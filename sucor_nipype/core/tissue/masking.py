@@ -20,6 +20,8 @@ DIMMED, STEEP = (1.02, 0.36), (5.05, 2.6)
 MAX_REACH, MAX_BULGE = 0.1, 0.033
 # Tissue this bright and this near is a thin part of the brain, such as a temporal pole.
 MIN_BRIGHTNESS, MAX_THIN_PART = 0.58, 0.047
+# An island with less than this share of the brain's volume is muscle near the coil.
+MIN_ISLAND = 0.25
 
 
 def brain_mask(image: Image, size: float) -> Array:
@@ -64,9 +66,11 @@ def analysis_mask(image: Image, field: Array, size: float) -> Array:
     -------
     3D boolean array
     """
-    from scipy.ndimage import distance_transform_edt  # late: it is slow to load
+    from scipy.ndimage import distance_transform_edt, label  # late: it is slow to load
 
-    brain = brain_mask(image, size)
+    parts = label(brain_mask(image, size))[0]
+    volumes = np.r_[0, np.bincount(parts.ravel())[1:]]
+    brain = (volumes > MIN_ISLAND * volumes.max())[parts]
     maps = brain.astype(np.float32), field, image.data
     share, hertz, signal = (Image(data, image.affine).shrunk(size / 64) for data in maps)
     inside, zooms = share.data > 0.5, share.zooms
