@@ -32,6 +32,7 @@ def test_every_format_is_read_whole(version):
         "AssociatedCoefficients",
         "IntendedFor",
         "SkullStripped",
+        "SpatialReference",
     }
     assert stored["Targets"]
     for key in stored.keys() - provenance:

@@ -28,7 +28,8 @@ def visit():
             )
             page.goto(Path(path).absolute().as_uri())
             faults += page.evaluate(
-                "[...document.images ?? []].filter(i => i.complete && !i.naturalWidth).map(i => i.src)"
+                "[...document.images ?? []]"
+                ".filter(i => i.complete && !i.naturalWidth).map(i => i.src)"
             )
             assert faults == []
             return page

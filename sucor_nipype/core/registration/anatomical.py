@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from ..space.image import Image
-from ..space.rigid import rigid_matrix
+from ..space.rigid import rigid_about, rigid_matrix
 from ..space.sampling import Interpolator, scattered
 from ..space.separable import blur
 from ..space.types import Array
@@ -61,15 +62,28 @@ class Coregistrar:
         levels = [self.similarity(epi, mask, *level) for level in tuning.MI_LEVELS]
         fixed, region = self.fixed(epi, mask, levels[0].scale)
         found = candidate_motions(fixed, region, levels[0].moving, self.size)
-        motions = [np.eye(4), *found]
-        for level, count in zip(levels, tuning.CANDIDATES, strict=True):
-            motions = [self.optimised(level, motion) for motion in motions[:count]]
-            motions.sort(key=level, reverse=True)
-        aside = [rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3)]
-        floor = float(np.median([levels[-1](motions[0] @ shift) for shift in aside]))
-        motion = np.linalg.inv(motions[0])
-        fit = AnatomicalFit(motion, self.information(epi, mask, motion))
-        return levels[-1](motions[0]) / max(floor, 1e-3), fit
+        starts, finest = [np.eye(4), *found[: tuning.STARTS]], levels[-1]
+
+        def peak(motion: Array) -> float:
+            aside = (rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3))
+            return finest(motion) / max(float(np.median([finest(motion @ s) for s in aside])), 1e-3)
+
+        winner = self.fittest(levels, starts)
+        if peak(winner) < tuning.CLEAR_PEAK:
+            # The coarsest level goes by the outline, whose distortion can slide a slab astray.
+            hops = np.r_[np.eye(6), -np.eye(6)] * tuning.HOP * np.repeat([1, self.size / 3], 3)
+            starts += [winner @ rigid_about(hop, finest.centre) for hop in hops]
+            others = self.fittest(levels[1:], starts), self.optimised(finest, starts[0])
+            winner = max(winner, *others, key=finest)
+        motion = np.linalg.inv(winner)
+        return peak(winner), AnatomicalFit(motion, self.information(epi, mask, motion))
+
+    def fittest(self, levels: Sequence[MutualInformation], starts: list[Array]) -> Array:
+        """Optimise the starts from coarse to fine, and keep only the best after each level."""
+        for level, count in zip(levels, tuning.SURVIVORS, strict=False):
+            found = (self.optimised(level, start) for start in starts)
+            starts = sorted(found, key=level, reverse=True)[:count]
+        return starts[0]
 
     def covered(self, epi: Image, mask: Array, motion: Array) -> Array:
         """The part of a mask that lies inside the T1w's field of view."""

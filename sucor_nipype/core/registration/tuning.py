@@ -27,8 +27,10 @@ THICK_SIGMA = 1 / 60
 BRIGHTEST = 1.8
 # The global search. A head's outline still correlates half a step away, at this resolution.
 SEARCH_VOXELS, SEARCH_STEP_DEGREES, SEARCH_DEGREES = 24, 18, 45
-# So many starts go on to each level.
-CANDIDATES = (12, 4, 1)
+# So many of its motions are tried beside the headers', and so many survive each level.
+STARTS, SURVIVORS = 11, (4, 1, 1)
+# Under this peak, the search goes on: from the finer levels, and from hops of so many radians.
+CLEAR_PEAK, HOP = 2.5, 0.2
 # A true fit is a peak: a tenth of the head away, the information is far lower.
 # On real heads, true fits are 1.9 to 9 times higher, and those that went astray at most 1.35.
 MIN_PEAK = 1.8
