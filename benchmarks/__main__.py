@@ -10,10 +10,13 @@ from contextlib import chdir
 from functools import partial
 from tempfile import TemporaryDirectory
 
-from . import accuracy, anatomy, hmc, paper, protocols, simulated, speed, status, studies
+from . import accuracy, anatomy, diffusion, hmc, paper, protocols, simulated, speed, status, studies
 from .harness import DATA, ROOT, as_table, write_table
 
-NEED_ONLY_THE_CLONE = ("protocols", "simulated", "verdicts", "single", "realigned", "growth")
+NEED_ONLY_THE_CLONE = (
+    *("protocols", "simulated", "status", "single", "masks", "realigned", "growth"),
+    *("dwi", "dwi-cost", "release-protocols"),
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("tables", nargs="*", help="the tables to write (default: all)")
@@ -36,20 +39,26 @@ compileall.compile_dir(ROOT / "sucor_nipype", quiet=1)
 tables = {
     "protocols": protocols.worst_cases,
     "simulated": partial(simulated.errors, args.pyhysco),
-    "verdicts": status.status,
+    "status": status.status,
     "single": anatomy.simulated_heads,
+    "masks": anatomy.masks,
     "anatomy": anatomy.real_heads,
+    "dwi": diffusion.simulated,
+    "dwi-reference": diffusion.reference,
+    "dwi-cost": diffusion.cost,
     "accuracy": accuracy.accuracy,
     "departures": accuracy.departures,
     "paper": paper.on_siemens,
     "speed": partial(speed.speed, args.pyhysco),
-    "release": speed.beside_release,
     "threads": speed.threads,
     "growth": speed.growth,
-    "applying": speed.applying,
     "realigned": partial(hmc.accuracy, args.volreg),
     "realigning": partial(hmc.cost, args.volreg),
     "studies": studies.studies,
+    # These are only printed.
+    "release-protocols": protocols.beside_release,
+    "release-estimate": speed.beside_release,
+    "release-subject": studies.beside_release,
 }
 if unknown := set(args.tables) - tables.keys():
     parser.error(f"there is no table {unknown.pop()!r}; choose from {', '.join(tables)}")

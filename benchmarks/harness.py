@@ -8,14 +8,17 @@ import runpy
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import nibabel as nb
+import numpy as np
 
 from sucor_nipype.io.text import read_json
 
@@ -119,7 +122,22 @@ def as_table(rows: Iterable[Sequence[object]]) -> str:
 
 
 def write_table(name: str, table: str) -> None:
-    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->`` in the manual."""
+    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->``, if the manual has that."""
     pattern = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    (page,) = (page for page in (ROOT / "docs").glob("*.md") if pattern.search(page.read_text()))
-    page.write_text(pattern.sub(f"\n{table}\n\n", page.read_text(), count=1))
+    for page in (page for page in (ROOT / "docs").glob("*.md") if pattern.search(page.read_text())):
+        page.write_text(pattern.sub(f"\n{table}\n\n", page.read_text(), count=1))
+
+
+def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """For draws whose time is not measured."""
+    os.environ.update(ONE_THREAD, PYTHONWARNINGS="ignore::UserWarning")
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return list(pool.map(work, items))
+
+
+def median_and_worst(values: Sequence[float], digits: int = 2) -> str:
+    return f"{np.median(values):.{digits}f}, {max(values):.{digits}f}"
+
+
+def count(flags: Sequence[bool]) -> str:
+    return f"{sum(flags)} of {len(flags)}"

@@ -1,31 +1,41 @@
-"""The worst case on standard protocols, beside the releases. It needs nothing but the clone."""
+"""The worst case on standard protocols. It needs nothing but the clone."""
 
 from __future__ import annotations
 
 import hashlib
 import json
-import os
 import pickle
 import sys
-from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from functools import cache, partial
 from itertools import product
-from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple, TypeVar
 
 import nibabel as nb
-import numpy as np
 
 from sucor_nipype.simulation.cases import Case
-from sucor_nipype.simulation.protocols import PROTOCOLS, scan_protocol
+from sucor_nipype.simulation.protocols import PROTOCOLS, scan_protocol, with_unequal_bias
 
-from .harness import BIN, LAST_RELEASE, ONE_THREAD, RELEASES, ROOT, Command, Rows, released, run
+from .harness import (
+    BIN,
+    LAST_RELEASE,
+    RELEASES,
+    ROOT,
+    Command,
+    Rows,
+    count,
+    in_parallel,
+    median_and_worst,
+    released,
+    run,
+)
 
 # No constant was chosen on these seeds.
 SEEDS = range(1000, 1010)
+# Of a receive array's field: a real coil's is 1.
+POWERS = (0.5, 1, 1.5)
 SIMULATOR = [ROOT / f"sucor_nipype/simulation/{n}.py" for n in ("protocols", "phantoms", "kspace")]
 TODAY = {method: [BIN / "sucor-estimate", "--method", method] for method in ("refined", "ot")}
 
@@ -33,12 +43,12 @@ Result = TypeVar("Result")
 
 
 class Outcome(NamedTuple):
-    """Shares of the error that are left, and the percentages over 2 mm off: true and foreseen."""
+    """Shares of the error that are left, and the percentages over 2 mm off: true and predicted."""
 
     left: float
     hot_left: float
     misplaced: float
-    foreseen: float | None
+    predicted: float | None
     passed: bool
 
 
@@ -51,9 +61,9 @@ def outcome(command: Command, case: Case) -> Outcome:
         run([*command, *scans, *encoding, "-o", name, "--nthreads", 1])
         field = nb.load(Path(name, "fieldmap.nii.gz")).get_fdata()
         record = json.loads(Path(name, "sucor.json").read_text())
-    foreseen = record["Measures"].get("MisplacedPercent")
+    predicted = record["Measures"].get("MisplacedPercent")
     shares = case.left(field), case.left(field, hottest=0.1)
-    return Outcome(*shares, case.misplaced_percent(field), foreseen, record["Status"] == "pass")
+    return Outcome(*shares, case.misplaced_percent(field), predicted, record["Status"] == "pass")
 
 
 def kept(name: str, make: Callable[[], Result]) -> Result:
@@ -66,39 +76,40 @@ def kept(name: str, make: Callable[[], Result]) -> Result:
     return pickle.loads(path.read_bytes())
 
 
-def one_draw(commands: dict[str, Command], draw: tuple[str, int]) -> dict[str, Outcome]:
-    name = "-".join(map(str, draw))
-    case, found = kept(name, partial(scan_protocol, *draw)), {}
-    for tool, command in commands.items():
-        make = partial(outcome, command, case)
-        found[tool] = kept(f"{name}-{tool}", make) if tool in RELEASES else make()
-    print(name, *(f"{tool} {found[tool].left:.3f}" for tool in found), file=sys.stderr, flush=True)
+def one_draw(tool: str, command: Command, draw: tuple[str, int]) -> Outcome:
+    name, seed = "-".join(map(str, draw)), draw[1]
+    case = kept(name, partial(scan_protocol, *draw))
+    pair = with_unequal_bias(case, seed, POWERS[seed % 3]) if tool == "unequal" else case
+    make = partial(outcome, command, pair)
+    found = kept(f"{name}-{tool}", make) if tool in RELEASES else make()
+    print(name, tool, f"{found.left:.3f}", found.passed, file=sys.stderr, flush=True)
     return found
 
 
 @cache
-def outcomes(*tools: str) -> dict[str, list[dict[str, Outcome]]]:
-    """For each protocol and seed, the outcome of some releases or of today's methods."""
-    commands = {tool: TODAY.get(tool) or released("sucor-estimate", tool) for tool in tools}
-    os.environ.update(ONE_THREAD)
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        found = pool.map(partial(one_draw, commands), product(PROTOCOLS, SEEDS))
-        return {name: [next(found) for _ in SEEDS] for name in PROTOCOLS}
-
-
-def median_and_worst(values: Sequence[float], digits: int) -> str:
-    return f"{np.median(values):.{digits}f}, {max(values):.{digits}f}"
+def outcomes(tool: str) -> dict[str, list[Outcome]]:
+    """For each protocol and seed: of a release, of a method, or of ``unequal`` bias fields."""
+    command = (
+        released("sucor-estimate", tool) if tool in RELEASES else TODAY.get(tool, TODAY["refined"])
+    )
+    found = iter(in_parallel(partial(one_draw, tool, command), product(PROTOCOLS, SEEDS)))
+    return {name: [next(found) for _ in SEEDS] for name in PROTOCOLS}
 
 
 def worst_cases() -> Rows:
     yield [
-        *("Protocol", "Code", "Share left", "In the most displaced tenth", "Over 2 mm off (%)"),
-        *("Pass", "Worst ratio to the better release"),
+        *("Protocol", "Share left", "In the most displaced tenth", "Over 2 mm off (%)", "Pass"),
+        *("Unequal bias: share left", "Pass"),
     ]
-    for name, draws in outcomes("refined", *RELEASES).items():
-        ratio = max(d["refined"].left / min(d[tool].left for tool in RELEASES) for d in draws)
-        for tool in "refined", LAST_RELEASE:
-            left, hot_left, misplaced, _, passed = zip(*(d[tool] for d in draws), strict=True)
-            figures = map(median_and_worst, (left, hot_left, misplaced), (2, 2, 1))
-            labels = [f"`{name}`", "today", f"{ratio:.2f}"] if tool in TODAY else ["", tool, ""]
-            yield [*labels[:2], *figures, f"{sum(passed)} of {len(draws)}", labels[2]]
+    for name, draws in outcomes("refined").items():
+        left, hot_left, misplaced, _, passed = zip(*draws, strict=True)
+        unequal, *_, still_passed = zip(*outcomes("unequal")[name], strict=True)
+        figures = map(median_and_worst, (left, hot_left, misplaced), (2, 2, 1))
+        yield [f"`{name}`", *figures, count(passed), median_and_worst(unequal), count(still_passed)]
+
+
+def beside_release() -> Rows:
+    yield ["Protocol", f"Share left over release {LAST_RELEASE}'s: median, worst"]
+    for name, draws in outcomes("refined").items():
+        pairs = zip(draws, outcomes(LAST_RELEASE)[name], strict=True)
+        yield [f"`{name}`", median_and_worst([ours.left / theirs.left for ours, theirs in pairs])]

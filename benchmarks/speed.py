@@ -9,12 +9,12 @@ from pathlib import Path
 import nibabel as nb
 import numpy as np
 
-from sucor_nipype import estimate
 from sucor_nipype.core import parallel
-from sucor_nipype.io.nifti import header_like, write_volumes
 from sucor_nipype.simulation import phantoms
+from sucor_nipype.simulation.diffusion import diffusion_series
 from sucor_nipype.simulation.kspace import Protocol, Session
 
+from .diffusion import applying, save, write_long
 from .harness import (
     BIN,
     DATA,
@@ -75,12 +75,12 @@ def speed(pyhysco: str) -> Rows:
 
 
 def beside_release() -> Rows:
-    yield ["Case", "`sucor-estimate`", f"Release {LAST_RELEASE}", "Ratio"]
-    for case in sorted(path.name for path in (DATA / "pairs").iterdir()):
+    yield ["Case", "`sucor-estimate`", f"Release {LAST_RELEASE}", "Times as fast"]
+    for case in "siemens", "ge", "phys_se", "phys_hcp":
         now = estimating("refined", *scan_paths(case))
-        costs = alternate({"now": now, "release": [*released("sucor-estimate"), *now[1:]]}, 3)
-        ours, theirs = (cost.cpu for cost in costs.values())
-        yield [f"`{case}`", f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.2f}"]
+        costs = alternate({"now": now, "release": [*released("sucor-estimate"), *now[1:]]}, 5)
+        shown = (f"{cost.cpu:.2f} s, {cost.megabytes:.0f} MB" for cost in costs.values())
+        yield [f"`{case}`", *shown, f"{costs['release'].cpu / costs['now'].cpu:.2f}"]
 
 
 def parallel_gain() -> float:
@@ -95,20 +95,23 @@ def parallel_gain() -> float:
 
 
 def threads() -> Rows:
-    yield ["Case", "Method", "One thread", "Two threads", "Gain", "Ceiling", "Largest difference"]
-    for case, method in ("sim_hcp", "refined"), ("sim_hcp", "ot"), ("siemens", "refined"):
-        images, *encoding = load_case(case)
-        images = [nb.Nifti1Image(i.get_fdata(dtype=np.float32), i.affine) for i in images]
-        seconds, fields, ceilings = {1: [], 2: []}, {}, []
-        for count in (1, 2) * 7:
-            start = time.perf_counter()
-            fields[count] = estimate(images, *encoding, method=method, nthreads=count).fieldmap
-            seconds[count].append(time.perf_counter() - start)
-            ceilings.append(parallel_gain())
-        one, two = np.median(seconds[1]), np.median(seconds[2])
-        difference = np.abs(fields[1].get_fdata() - fields[2].get_fdata()).max()
-        times = f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}", f"{np.median(ceilings):.2f}"
-        yield [f"`{case}`", f"`{method}`", *times, f"{difference:g} Hz"]
+    yield ["Command", "One thread", "Two threads", "Gain", "Ceiling"]
+    run([sys.executable, DATA.parent / "whole_subject.py", "bids"])
+    run([BIN / "sucor-estimate", *Path("bids/sub-01/fmap").glob("*.nii.gz"), "-o", "field"])
+    save(case := diffusion_series(1000, "shells"), Path())
+    write_long(case, 66, (104, 104, 72))
+    bold = min(Path("bids").rglob("*bold.nii.gz"))
+    commands = {
+        "`sucor-estimate`, `sim_hcp`": estimating("refined", *scan_paths("sim_hcp")),
+        "`--realign`, 300 BOLD volumes": applying(bold, "field/fieldmap.nii.gz"),
+        "`--realign`, 66 DWI volumes": applying("long.nii.gz", "field.nii"),
+    }
+    for title, command in commands.items():
+        one, two = (
+            c.wall for c in alternate({n: [*command, "--nthreads", n] for n in "12"}, 3).values()
+        )
+        ceiling = np.median([parallel_gain() for _ in range(9)])
+        yield [title, f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}", f"{ceiling:.2f}"]
 
 
 def growth() -> Rows:
@@ -131,25 +134,3 @@ def growth() -> Rows:
             row += [seconds, memory]
         previous = costs
         yield row
-
-
-def applying() -> Rows:
-    yield ["Volumes", "`sucor-apply`", f"Release {LAST_RELEASE}", "Ratio"]
-    images, directions, times = load_case("siemens")
-    run([BIN / "sucor-estimate", *scan_paths("siemens"), "-o", "field"])
-    generator, data = np.random.default_rng(0), images[0].get_fdata()
-    arguments = (
-        *("series.nii.gz", "--fieldmap", "field/fieldmap.nii.gz", "-o", "out/corrected.nii.gz"),
-        *("--pe-dir", directions[0], "--readout-time", times[0], "--nthreads", 1),
-    )
-    for count in (30, 300, 1500):
-        header = header_like(images[0], (*data.shape, count), np.int16)
-        volumes = (np.abs(generator.normal(data, 10)) for _ in range(count))
-        write_volumes(Path("series.nii.gz"), header, volumes)
-        commands = {
-            "now": [BIN / "sucor-apply", *arguments],
-            "release": [*released("sucor-apply"), *arguments],
-        }
-        now, release = alternate(commands, 5 if count <= 300 else 1).values()
-        shown = (f"{cost.wall:.1f} s, {cost.megabytes:.0f} MB" for cost in (now, release))
-        yield [count, *shown, f"{now.wall / release.wall:.2f}"]

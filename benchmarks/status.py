@@ -1,4 +1,4 @@
-"""How well the verdict and the foreseen error follow the true error."""
+"""How well the QC status and the predicted error follow the true error."""
 
 from __future__ import annotations
 
@@ -8,36 +8,39 @@ import numpy as np
 
 from sucor_nipype.simulation.cases import KINDS, simulate
 
-from .harness import RELEASES, Rows
+from .harness import Rows, count, in_parallel
 from .protocols import TODAY, Outcome, outcome, outcomes
 from .simulated import FIRST_SEED
 
 
 def summary(found: Sequence[Outcome]) -> list[object]:
-    def count(flags: Sequence[bool]) -> str:
-        return f"{sum(flags)} of {len(flags)}"
-
-    def close(true: float, foreseen: float) -> bool:
-        return abs(true - foreseen) <= 1 or true / 2 <= foreseen <= 2 * true
+    def close(true: float, predicted: float) -> bool:
+        return abs(true - predicted) <= 1 or true / 2 <= predicted <= 2 * true
 
     shares = [each.left for each in found]
     return [
         *(f"{np.median(shares):.2f}", f"{max(shares):.2f}"),
         count([each.passed for each in found if each.left > 0.5]),
         count([each.passed for each in found if each.left < 0.2]),
-        count([close(each.misplaced, each.foreseen or 0) for each in found]),
+        count([close(each.misplaced, each.predicted or 0) for each in found]),
     ]
 
 
-def verdicts() -> Rows:
+def status() -> Rows:
     yield [
         *("Cases", "Method", "Median share left", "Worst", "Over 0.5, and pass"),
         *("Under 0.2, and pass", "`MisplacedPercent` is close"),
     ]
-    for tools in ("refined", *RELEASES), ("ot",):
-        found = [draw[tools[0]] for draws in outcomes(*tools).values() for draw in draws]
-        yield ["Standard protocols", f"`{tools[0]}`", *summary(found)]
-    cases = [simulate(seed) for seed in range(FIRST_SEED, FIRST_SEED + 4 * len(KINDS))]
-    for method, command in TODAY.items():
-        taken = [case for case in cases if method != "ot" or "crossed" not in case.kind]
-        yield ["Other kinds", f"`{method}`", *summary([outcome(command, case) for case in taken])]
+    for method in TODAY:
+        found = [draw for draws in outcomes(method).values() for draw in draws]
+        yield ["Standard protocols", f"`{method}`", *summary(found)]
+    others = in_parallel(other_kind, range(FIRST_SEED, FIRST_SEED + 4 * len(KINDS)))
+    for method in TODAY:
+        yield ["Other kinds", f"`{method}`", *summary([o[method] for o in others if method in o])]
+
+
+def other_kind(seed: int) -> dict[str, Outcome]:
+    case = simulate(seed)
+    return {
+        m: outcome(c, case) for m, c in TODAY.items() if m != "ot" or "crossed" not in case.kind
+    }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import json
+import sys
 from pathlib import Path
 
 from .harness import (
@@ -16,6 +16,7 @@ from .harness import (
     alternate,
     measure,
     released,
+    run,
 )
 
 
@@ -34,9 +35,9 @@ def linked_dataset(name: str, subjects: int, pattern: str, source: str) -> Path:
     return Path(name)
 
 
-def participant(dataset: Path, subjects: int, *flags: object, app: Command = ()) -> Command:
+def participant(dataset: Path, subjects: int, *flags: object) -> Command:
     labels = "--participant-label", *(f"{number:04}" for number in range(subjects))
-    return [*(app or [BIN / "sucor"]), dataset, "out", "participant", *labels, *flags]
+    return [BIN / "sucor", dataset, "out", "participant", *labels, *flags]
 
 
 def studies() -> Rows:
@@ -54,23 +55,31 @@ def studies() -> Rows:
     yield row("Planning one subject, in a dataset of 1", alone)
     yield row("The same, in a dataset of 5,000", among, above(among, alone))
 
-    runs = {
-        "release": participant(one, 1, "--nprocs", 1, app=released("sucor")),
-        "now": participant(one, 1, "--nprocs", 1),
-    }
-    release, now = alternate(runs, 5).values()
-    yield row(f"One pair, T1w and page, by release {LAST_RELEASE}", release)
-    yield row("The same, by this release", now, above(now, release))
+    (pair,) = alternate({"now": participant(one, 1, "--nprocs", 1)}, 3).values()
+    yield row("One pair, T1w and page", pair)
 
     few, more = (measure(participant(many, count, "--nprocs", 2)) for count in (4, 40))
     yield row("4 such subjects, two CPUs", few)
     yield row("40 such subjects, two CPUs", more, above(more, few))
 
-    sidecar = json.loads((ROOT / "tests/data/format-1_fieldmap.json").read_text())
-    for number in range(1000):
-        (folder := Path(f"study/sub-{number}/fmap")).mkdir(parents=True)
-        sidecar["Measures"]["PairNccAfter"] = 1 - number / 10_000
-        (folder / f"sub-{number}_fmapid-a_desc-preproc_fieldmap.json").write_text(
-            json.dumps(sidecar)
-        )
-    yield row("Group level, 1,000 estimates", measure([BIN / "sucor", one, "study", "group"]))
+    sidecar, costs = (ROOT / "tests/data/format-4_fieldmap.json").read_text(), []
+    for subjects in 1000, 4000:
+        for number in range(subjects):
+            (folder := Path(f"study/sub-{number}/fmap")).mkdir(parents=True, exist_ok=True)
+            (folder / f"sub-{number}_fmapid-a_desc-preproc_fieldmap.json").write_text(sidecar)
+        costs.append(measure([BIN / "sucor", one, "study", "group"]))
+    yield row("Group level, 1,000 subjects", costs[0])
+    yield row("The same, 4,000", costs[1], above(*costs[::-1]))
+
+
+def beside_release() -> Rows:
+    yield ["Subject", "CPU time", f"Release {LAST_RELEASE}", "Times as fast"]
+    run([sys.executable, DATA.parent / "whole_subject.py", "whole"])
+    small = linked_dataset("small", 1, "*", "bids/sub-siemens")
+    for title, arguments in {
+        "`siemens`": (small, "out", "participant", "--nprocs", 1),
+        "600 volumes, `--realign`": ("whole", "out", "participant", "--nprocs", 1, "--realign"),
+    }.items():
+        commands = {"now": [BIN / "sucor", *arguments], "release": [*released("sucor"), *arguments]}
+        now, release = alternate(commands, 3).values()
+        yield [title, f"{now.cpu:.1f} s", f"{release.cpu:.1f} s", f"{release.cpu / now.cpu:.2f}"]

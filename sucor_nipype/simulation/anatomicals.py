@@ -102,8 +102,7 @@ def scan_with_anatomy(seed: int, distorted: bool = True) -> Case:
 
 
 def with_harder_anatomy(case: Case, seed: int) -> Case:
-    """Up to 40° and 100 mm away, with a receive array's field or, every other T1w, as an
-    MP2RAGE."""
+    """Far from the scan's head, and with a receive array's field or as an MP2RAGE."""
     random, (scan, image) = np.random.default_rng([seed, 5]), case.images
     data, zooms = image.get_fdata(dtype=np.float32), image.header.get_zooms()
     if case.kind.endswith("T1w") and seed % 4 < 2:
@@ -114,10 +113,15 @@ def with_harder_anatomy(case: Case, seed: int) -> Case:
         data = 4095 * (0.5 + (a * b.conj()).real / (np.abs(a) ** 2 + np.abs(b) ** 2))
     else:
         data = data * array_field(data.shape, zooms, random)
+    return replace(
+        case, images=[scan, posed(nb.Nifti1Image(np.float32(data), image.affine), random)]
+    )
+
+
+def posed(image: nb.Nifti1Image, random: Generator) -> nb.Nifti1Image:
+    """The same voxels, with the head up to 40° and 100 mm from where it was."""
     rotation, shift = (
         v / np.linalg.norm(v) * random.uniform(0.3, 1) for v in random.normal(size=(2, 3))
     )
     pose = from_matvec(Rotation.from_rotvec(40 * rotation, degrees=True).as_matrix(), 100 * shift)
-    return replace(
-        case, images=[scan, nb.Nifti1Image(data.astype(np.float32), pose @ image.affine)]
-    )
+    return nb.Nifti1Image(image.get_fdata(dtype=np.float32), pose @ image.affine)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import nibabel as nb
@@ -46,11 +47,8 @@ AIRINESS = 1.0, 1.2
 RECOVERY = 0.45, 1.0
 
 
-def scan_protocol(name: str, seed: int, bias: float = 0) -> Case:
-    """The head, its pitch, the coil, the noise and a slight motion are all drawn anew.
-
-    The second scan alone is divided by a receive array's field, to the power ``bias``.
-    """
+def scan_protocol(name: str, seed: int) -> Case:
+    """The head, its pitch, the coil, the noise and a slight motion are all drawn anew."""
     standard = PROTOCOLS[name]
     random = np.random.default_rng([seed, *name.encode()])
     session = Session(
@@ -78,9 +76,15 @@ def scan_protocol(name: str, seed: int, bias: float = 0) -> Case:
         session.scan(protocol, directions[1], standard.readout_time, random, motion),
     ]
     volumes[1] *= random.uniform(0.9, 1.1)
-    if bias:
-        volumes[1] /= array_field(session.shape, session.zooms, random) ** np.float32(bias)
     images = [nb.Nifti1Image(volume, session.affine) for volume in volumes]
     times = [standard.readout_time] * 2
     kind = f"head {standard.echo}"
     return Case(kind, standard.tesla, images, directions, times, *session.truth(), motion)
+
+
+def with_unequal_bias(case: Case, seed: int, power: float = 1) -> Case:
+    """The second scan alone is divided by a receive array's field, to some power."""
+    first, second = case.images
+    field = array_field(second.shape, second.header.get_zooms(), np.random.default_rng([seed, 6]))
+    data = second.get_fdata(dtype=np.float32) / field ** np.float32(power)
+    return replace(case, images=[first, nb.Nifti1Image(data, second.affine)])

@@ -8,7 +8,7 @@ import pytest
 
 from sucor_nipype import estimate
 from sucor_nipype.core.refine import multiresolution
-from sucor_nipype.simulation.protocols import scan_protocol
+from sucor_nipype.simulation.protocols import scan_protocol, with_unequal_bias
 from tests.support import values, with_data
 
 MAX_LEFT = {"head spin": 0.22, "head gradient": 0.3}
@@ -77,9 +77,9 @@ def test_a_small_change_to_a_pair_changes_the_field_a_little(protocol):
     assert gap.mean() < 0.12 * case.error(0)
 
 
-@pytest.mark.parametrize(("protocol", "bias"), [("abcd_fmap", 1.6), ("classic_bold", 1)])
+@pytest.mark.parametrize(("protocol", "bias"), [("long_dwi", 1.6), ("classic_bold", 1)])
 def test_one_polarity_may_have_been_normalised_for_the_coil(protocol, bias):
-    case = scan_protocol(protocol, 2000, bias)
+    case = with_unequal_bias(solved(protocol)[0], 2000, bias)
     result = estimate(case.images, case.directions, case.readout_times)
     assert case.left(values(result.fieldmap)) <= MAX_LEFT[case.kind]
     assert result.sidecar["Status"] == "pass"

@@ -1,0 +1,182 @@
+"""--realign on diffusion series: its error, beside eddy's recorded one, and its cost."""
+
+from __future__ import annotations
+
+import runpy
+import shutil
+from math import prod
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import nibabel as nb
+import numpy as np
+
+from sucor_nipype import estimate
+from sucor_nipype.core.space.image import Image
+from sucor_nipype.interfaces import ApplySuCor
+from sucor_nipype.io.atomic import write_json
+from sucor_nipype.io.diffusion_model import read_model
+from sucor_nipype.io.nifti import header_like, write_volumes
+from sucor_nipype.io.text import read_json
+from sucor_nipype.simulation.diffusion import (
+    READOUT_TIME,
+    TABLES,
+    SimulatedDwi,
+    diffusion_series,
+    opposite,
+)
+
+from .harness import (
+    BIN,
+    DATA,
+    Command,
+    Rows,
+    alternate,
+    in_parallel,
+    measure,
+    median_and_worst,
+    released,
+    run,
+    scan_paths,
+)
+
+# No constant was chosen on these seeds.
+SEEDS, STILL_SEEDS = range(1000, 1032), range(1032, 1036)
+MEASURES = ("mean_mm", "worst_mm", "fa_mae", "bvec_degrees", "dark_slices")
+HCP_SHAPE, HCP_VOLUMES = (144, 168, 111), 96
+
+
+def save(case: SimulatedDwi, folder: Path) -> None:
+    """As dwi.nii with its tables, and field.nii from its first b=0 and the reverse one."""
+    pair = [case.series.slicer[..., int(case.bvals.argmin())], case.reverse]
+    result = estimate(pair, [case.direction, opposite(case.direction)], READOUT_TIME)
+    nb.save(result.fieldmap, folder / "field.nii")
+    nb.save(case.series, folder / "dwi.nii")
+    write_json(folder / "dwi.json", case.metadata)
+    np.savetxt(folder / "dwi.bval", [case.bvals])
+    np.savetxt(folder / "dwi.bvec", case.bvecs)
+
+
+def one_draw(seed: int) -> tuple[str, float, float, int, int, int]:
+    still = seed in STILL_SEEDS
+    case = diffusion_series(seed, still=still)
+    with TemporaryDirectory() as name:
+        save(case, Path(name))
+        applying = ApplySuCor(in_file=f"{name}/dwi.nii", fieldmap=f"{name}/field.nii", realign=True)
+        fit = read_model(Path(applying.run(cwd=name).outputs.out_diffusion_model))[0]
+    errors = case.error_mm().mean(), case.error_mm(fit.motions, fit.eddy).mean()
+    areas = case.brain.sum(axis=(0, 1))
+    lost = (case.losses > 0) & (areas > 0.15 * areas.max())
+    counts = lost.sum(), (lost & ~fit.outliers).sum(), (fit.outliers & (case.losses == 0)).sum()
+    return "still" if still else TABLES[seed % len(TABLES)], *errors, *counts
+
+
+def simulated() -> Rows:
+    yield ["Table", "Before (mm)", "After (mm)", "Worst ratio", "Slices lost, missed, false"]
+    draws = in_parallel(one_draw, [*SEEDS, *STILL_SEEDS])
+    for kind in *TABLES, "still":
+        before, after, *counts = np.transpose([draw[1:] for draw in draws if draw[0] == kind])
+        ratio = f"{max(after / before):.2f}" if before.all() else ""
+        slices = ", ".join(f"{row.sum():.0f}" for row in counts)
+        yield [f"`{kind}`", median_and_worst(before), median_and_worst(after), ratio, slices]
+
+
+def applying(
+    scan: object, field: object, output: str = "out/dwi.nii.gz", threads: int = 1
+) -> Command:
+    flags = "--fieldmap", field, "--realign", "-o", output, "--nthreads", threads
+    return [BIN / "sucor-apply", scan, *flags]
+
+
+def reference() -> Rows:
+    yield [
+        *("Series", "Method", "Mean (mm)", "Worst (mm)", "FA error", "b-vectors (°)"),
+        *("Dark slices", "CPU time"),
+    ]
+    scorer, peers = (
+        runpy.run_path(str(DATA.parent / "score_dwi.py")),
+        read_json(DATA / "dwi/peers.json"),
+    )
+    # eddy's time was recorded beside this command's.
+    yardstick = [
+        *released("sucor-estimate", "1.2.0"),
+        *scan_paths("siemens"),
+        "-o",
+        "out",
+        "--nthreads",
+        1,
+    ]
+
+    def row(case: str, method: str, scores: dict[str, float], seconds: str = "") -> list[object]:
+        figures = zip(MEASURES, (2, 2, 3, 2, 0), strict=True)
+        return [
+            case,
+            method,
+            *(f"{scores[m]:.{n}f}" if m in scores else "" for m, n in figures),
+            seconds,
+        ]
+
+    def timed(case: str, command: Command) -> tuple[str, str]:
+        scale, ours = (
+            cost.cpu for cost in alternate({"yardstick": yardstick, "ours": command}, 3).values()
+        )
+        eddy = peers[case].get("eddy_cpu_s", 0) * scale / peers["yardstick_cpu_s"]
+        return (
+            (f"{ours:.1f} s, 1/{eddy / ours:.0f} of eddy's", f"{eddy:.0f} s")
+            if eddy
+            else (f"{ours:.1f} s", "")
+        )
+
+    for case in "sim_clinical", "sim_restless":
+        scans = [DATA / f"dwi/{case}/{name}.nii.gz" for name in ("dwi", "reverse")]
+        run([BIN / "sucor-estimate", *scans, "-o", "field"])
+        ours, theirs = timed(case, applying(scans[0], "field/fieldmap.nii.gz"))
+        scores = scorer["score_series"](
+            scans[0].parent, Path("out/dwi.nii.gz"), Path("out/dwi.bvec")
+        )
+        yield row(f"`{case}`", "SuCor", scores, ours)
+        yield row("", "eddy", peers[case].get("eddy --slm=linear", peers[case]["eddy"]), theirs)
+
+    shutil.copytree(DATA / "bids/sub-siemens/dwi", "bids/sub-siemens/dwi")
+    write_json(Path("bids/dataset_description.json"), {"Name": "DWI", "BIDSVersion": "1.10.0"})
+    ours, theirs = timed(
+        "siemens", [BIN / "sucor", "bids", "out", "participant", "--realign", "--nprocs", 1]
+    )
+    mask, found = DATA / "pairs/siemens/mask.nii.gz", Path("out/sub-siemens")
+    scores = scorer["score_twins"](mask, *sorted(found.glob("dwi/*_dwi.nii.gz")))
+    yield row("`siemens`, whole BIDS-App", "SuCor", scores, ours)
+    yield row("", "eddy", peers["siemens"]["eddy"], theirs)
+    (field,), outputs = found.glob("fmap/*preproc_fieldmap.nii.gz"), ("ap.nii", "pa.nii")
+    for scan, output in zip(sorted(Path("bids").rglob("*.nii.gz")), outputs, strict=True):
+        run(applying(scan, field, output))
+    yield row("`siemens`, each alone", "SuCor", scorer["score_twins"](mask, *map(Path, outputs)))
+    yield row("", "eddy", peers["siemens"]["eddy, each series alone"])
+
+
+def write_long(case: SimulatedDwi, count: int, shape: tuple[int, ...]) -> None:
+    """The series over and over with new noise, on a finer grid, as long.nii.gz."""
+    order, random = np.resize(range(len(case.bvals)), count), np.random.default_rng(0)
+    ratios = np.divide(case.brain.shape, shape)
+    affine = case.series.affine @ nb.affines.from_matvec(np.diag(ratios), (ratios - 1) / 2)
+    data = case.series.get_fdata(dtype=np.float32)
+    grown = [
+        Image(data[..., n], case.series.affine).on_grid(affine, shape)
+        for n in range(len(case.bvals))
+    ]
+    volumes = (np.abs(grown[n] + 15 * random.standard_normal(shape, np.float32)) for n in order)
+    header = header_like(nb.Nifti1Image(grown[0], affine), (*shape, count), np.int16)
+    write_volumes(Path("long.nii.gz"), header, volumes)
+    slices = {"MultibandAccelerationFactor": 1, "TotalReadoutTime": READOUT_TIME / ratios[1]}
+    write_json(Path("long.json"), case.metadata | slices)
+    np.savetxt("long.bval", [case.bvals[order]])
+    np.savetxt("long.bvec", case.bvecs[:, order])
+
+
+def cost() -> Rows:
+    yield ["Matrix", "Volumes", "CPU time", "Memory", "The series as float32"]
+    save(case := diffusion_series(1000, "shells"), Path())
+    for count, shape in *((n, case.brain.shape) for n in (33, 100, 300)), (HCP_VOLUMES, HCP_SHAPE):
+        write_long(case, count, shape)
+        found = measure(applying("long.nii.gz", "field.nii"))
+        sizes = (f"{mb:.0f} MB" for mb in (found.megabytes, 4 * count * prod(shape) / 2**20))
+        yield [" × ".join(map(str, shape)), count, f"{found.cpu:.1f} s", *sizes]
