@@ -122,7 +122,7 @@ def as_table(rows: Iterable[Sequence[object]]) -> str:
 
 
 def write_table(name: str, table: str) -> None:
-    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->``, if the manual has that."""
+    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->``, if the manual has it."""
     pattern = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     for page in (page for page in (ROOT / "docs").glob("*.md") if pattern.search(page.read_text())):
         page.write_text(pattern.sub(f"\n{table}\n\n", page.read_text(), count=1))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +18,10 @@ from ..io.atomic import write_json
 from ..io.confounds import write_confounds
 from ..io.diffusion_model import read_model, write_model
 from ..io.encoding import DIRECTION, READOUT, Remedies
-from ..io.nifti import image_like, open_image, stem, write_image
+from ..io.nifti import image_like, open_image, stem, unpacked, write_image
 from ..io.record import to_json
-from ..io.scans import open_scan
-from ..options import APPLYING, options_from
+from ..io.scans import EpiFile, open_scan
+from ..options import APPLYING, Options, options_from
 from ..qc.runs import diffusion_notes
 from ..tasks.confounds import SignalStatistics, confounds_of
 from ..tasks.corrected_files import write_corrected
@@ -105,6 +107,14 @@ class ApplySuCor(SucorInterface):
         scan = open_scan(path, options, given(inputs.metadata), overrides, REMEDIES)
         if scan.bad_table and not options.realign:
             raise scan.bad_table
+        output = folder / f"{stem(path)}_sucor.nii.gz"
+        with (
+            unpacked(scan.series, folder) if options.realign else nullcontext(scan.series) as series
+        ):
+            return write_outputs(self.plan(replace(scan, series=series), options), output)
+
+    def plan(self, scan: EpiFile, options: Options) -> Correction:
+        inputs = self.inputs
 
         def loaded(read: Callable[[Path], Any], name: Any) -> Any:
             return read(Path(name)) if given(name) else None
@@ -123,7 +133,7 @@ class ApplySuCor(SucorInterface):
         log_warnings(correction.messages())
         for note in diffusion_notes(correction.record):
             LOG.info("%s", note.reason)
-        return write_outputs(correction, folder / f"{stem(path)}_sucor.nii.gz")
+        return correction
 
 
 def write_outputs(correction: Correction, path: Path) -> dict[str, Path]:

@@ -7,7 +7,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -67,9 +67,14 @@ def write_columns(path: Path, columns: Mapping[str, Sequence[str]]) -> Path:
     return write_text(path, "".join("\t".join(line) + "\n" for line in lines))
 
 
-def copy_file(source: Path, path: Path) -> Path:
+def copy_file(source: Path, path: Path, link: bool = False) -> Path:
+    """A hard ``link``, where one can be made, is for a source that will soon be removed."""
     with atomic(path) as partial:
-        shutil.copyfile(source, partial)
+        if link:
+            with suppress(OSError):
+                os.link(source, partial)
+        if not partial.exists():
+            shutil.copyfile(source, partial)
     return path
 
 

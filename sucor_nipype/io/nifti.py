@@ -8,7 +8,7 @@ import re
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 from typing import IO, Any
@@ -104,6 +104,25 @@ class ImageFile:
                 self.name, f"has {self.count} volumes, and one is needed", "Give a 3D image"
             )
         return self.opening()
+
+
+@contextmanager
+def unpacked(series: ImageFile, folder: Path) -> Iterator[ImageFile]:
+    """A series that is quick to read again and again, from an uncompressed copy in ``folder``."""
+    if series.path is None or series.path.suffix != ".gz":
+        yield series
+        return
+    copy = folder / "unpacked.nii"
+    try:
+        with atomic(copy) as partial, partial.open("wb") as file, igzip.open(series.path) as stream:
+            while True:
+                with unreadable_as_error(series.name):
+                    block = stream.read(2**22)
+                if not file.write(block):
+                    break
+        yield replace(series, path=copy)
+    finally:
+        copy.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -63,7 +63,8 @@ def publish(
 
 def publish_target(target: TargetOutputs, files: Files, estimate: Files) -> None:
     series = open_image(files["file"])
-    copy_file(files["file"], target.image)
+    temporary = files["file"].is_relative_to(subject_folder(target.image).parent / ".work")
+    copy_file(files["file"], target.image, link=temporary)
     for copy, original in target.tables.items():
         write_context(copy, read_context(original, series.count))
     for kind in "bval", "bvec":

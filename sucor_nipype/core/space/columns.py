@@ -139,13 +139,14 @@ def spline_change(taps: list[Array], t: Array) -> Array:
     bend -= p1
     curve = bend
     if rest[1:]:
-        curve = rest[1] - rest[0]
-        curve -= rest[0]
+        # A third of the third difference.
+        curve = np.subtract(rest[1], p0, out=rest[1])
+        curve *= 1 / 3
         curve += p1
-        curve -= bend
-        curve *= t / 3
+        curve -= rest[0]
+        curve *= t
         curve += bend
-    change += curve * t
+    change += np.multiply(curve, t, out=p0)
     change *= t
     change += np.multiply(bend, 1 / 3 if rest[1:] else 1 / 4, out=bend)
     change *= 0.5
