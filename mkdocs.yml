@@ -26,24 +26,29 @@ validation:
   unrecognized_links: warn
   anchors: warn
 nav:
-  - Getting started: index.md
-  - Using SuCor:
-      - bids-app.md
-      - outputs.md
-      - reports.md
-      - commands.md
-      - python.md
-      - api.md
-      - cluster.md
-  - Pipelines:
+  - First run: index.md
+  - Tutorials:
+      - Diffusion: tutorial-diffusion.md
+      - fMRI: tutorial-fmri.md
+  - In a pipeline:
       - topup.md
       - fmriprep.md
       - sdcflows.md
       - qsiprep.md
-  - Background:
+      - python.md
+      - cluster.md
+  - Reference:
+      - bids-app.md
+      - commands.md
+      - outputs.md
+      - reports.md
+      - troubleshooting.md
+      - upgrading.md
+      - api.md
+  - Method:
       - method.md
       - benchmarks.md
-      - limits.md
-      - troubleshooting.md
+  - limits.md
+  - Development:
       - architecture.md
       - developing.md

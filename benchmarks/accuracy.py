@@ -20,10 +20,10 @@ from sucor_nipype.core.space.columns import at_distorted_positions
 from sucor_nipype.core.space.types import Array
 from sucor_nipype.core.tissue.statistics import background_noise
 
-from .harness import Rows, load_case, peers, score
+from .harness import Rows, in_parallel, load_case, peers, score
 
-CASES = (
-    *("siemens", "canon", "ge", "phantom", "gel", "rat", "cord"),
+REAL = ("siemens", "canon", "ge", "phantom", "gel", "rat", "cord")
+SIMULATED = (
     *("phys_hcp", "phys_biobank", "phys_long", "phys_hcp_bold"),
     *("phys_se", "phys_7t", "phys_nod", "phys_ge", "phys_flat", "phys_cross"),
     *("sim_hcp", "sim_motion", "sim_unequal"),
@@ -46,23 +46,27 @@ def shown(scores: dict[str, float], name: str) -> str:
     return "" if name not in scores else f"{scores[name]:.{2 if name.endswith('_hz') else 4}f}"
 
 
-def accuracy() -> Rows:
-    yield ["Case", "Method", *MEASURES.values()]
-    for case in CASES:
-        prefixes, rows = ("", "check_") if case in WITH_TWO_AXES else ("",), {}
-        for method in ("refined",) if case == "phys_cross" else ("refined", "ot"):
-            results = [estimate(*load_case(case, prefix), method=method) for prefix in prefixes]
-            label = f"`{method}`, {results[0].sidecar['Status']}"
-            rows[label] = score(case, *(result.fieldmap for result in results))
-        for name in "TOPUP", "PyHySCO":
-            if name.lower() in peers().get(case, {}):
-                rows[name] = peers()[case][name.lower()]
-        for number, (method, scores) in enumerate(rows.items()):
-            yield [
-                "" if number else f"`{case}`",
-                method,
-                *(shown(scores, name) for name in MEASURES),
-            ]
+def by_method(case: str) -> list[dict[str, float]]:
+    """The scores of `refined`, `ot`, TOPUP and PyHySCO, where there are any."""
+    prefixes, found = ("", "check_") if case in WITH_TWO_AXES else ("",), []
+    for method in ("refined",) if case == "phys_cross" else ("refined", "ot"):
+        results = [estimate(*load_case(case, prefix), method=method) for prefix in prefixes]
+        found.append(score(case, *(result.fieldmap for result in results)))
+    return [*found, {}][:2] + [peers().get(case, {}).get(name, {}) for name in ("topup", "pyhysco")]
+
+
+def real() -> Rows:
+    yield ["Case", "Measure", "`refined`", "`ot`", "TOPUP", "PyHySCO"]
+    for case, found in zip(REAL, in_parallel(by_method, REAL), strict=True):
+        names = [name for name in MEASURES if name in found[0] and name != "folded_pct"]
+        for number, name in enumerate(names):
+            yield ["" if number else f"`{case}`", MEASURES[name], *(shown(s, name) for s in found)]
+
+
+def simulated() -> Rows:
+    yield ["Case", "`refined`", "`ot`", "TOPUP", "PyHySCO"]
+    for case, found in zip(SIMULATED, in_parallel(by_method, SIMULATED), strict=True):
+        yield [f"`{case}`", *(shown(scores, "truth_mae_hz") for scores in found)]
 
 
 def on_distorted_grid(pos: Array, neg: Array, pos_rate: float, neg_rate: float) -> Transport:

@@ -88,6 +88,28 @@ def applying(
     return [BIN / "sucor-apply", scan, *flags]
 
 
+def as_eddy(scans: list[Path]) -> Command:
+    """The call that eddy was timed with: an AP and a PA series in one file, and their field."""
+    (field,), (mask,) = (
+        Path("app").glob(f"*/fmap/*{n}.nii.gz") for n in ("preproc_fieldmap", "mask")
+    )
+    nb.save(both := nb.concat_images(scans, axis=3), "both.nii.gz")
+    bases = [str(scan).removesuffix(".nii.gz") for scan in scans]
+    for name in "bval", "bvec":
+        np.savetxt(name, np.hstack([np.loadtxt(f"{base}.{name}") for base in bases]))
+    seconds = read_json(Path(f"{bases[0]}.json"))["TotalReadoutTime"]
+    np.savetxt("acqp", [[0, -1, 0, seconds], [0, 1, 0, seconds]])
+    np.savetxt("index", np.repeat([1, 2], both.shape[3] // 2))
+    flags = "--acqp=acqp --index=index --bvals=bval --bvecs=bvec --out=out/dwi --repol"
+    return [
+        BIN / "sucor-eddy",
+        "--imain=both",
+        f"--mask={mask}",
+        f"--field={field}",
+        *flags.split(),
+    ]
+
+
 def reference() -> Rows:
     yield [
         *("Series", "Method", "Mean (mm)", "Worst (mm)", "FA error", "b-vectors (°)"),
@@ -139,12 +161,11 @@ def reference() -> Rows:
 
     shutil.copytree(DATA / "bids/sub-siemens/dwi", "bids/sub-siemens/dwi")
     write_json(Path("bids/dataset_description.json"), {"Name": "DWI", "BIDSVersion": "1.10.0"})
-    ours, theirs = timed(
-        "siemens", [BIN / "sucor", "bids", "out", "participant", "--realign", "--nprocs", 1]
-    )
-    mask, found = DATA / "pairs/siemens/mask.nii.gz", Path("out/sub-siemens")
+    run([BIN / "sucor", "bids", "app", "participant", "--realign"])
+    ours, theirs = timed("siemens", as_eddy(sorted(Path("bids").rglob("*.nii.gz"))))
+    mask, found = DATA / "pairs/siemens/mask.nii.gz", Path("app/sub-siemens")
     scores = scorer["score_twins"](mask, *sorted(found.glob("dwi/*_dwi.nii.gz")))
-    yield row("`siemens`, whole BIDS-App", "SuCor", scores, ours)
+    yield row("`siemens`, together", "SuCor", scores, ours)
     yield row("", "eddy", peers["siemens"]["eddy"], theirs)
     (field,), outputs = found.glob("fmap/*preproc_fieldmap.nii.gz"), ("ap.nii", "pa.nii")
     for scan, output in zip(sorted(Path("bids").rglob("*.nii.gz")), outputs, strict=True):
@@ -154,7 +175,7 @@ def reference() -> Rows:
 
 
 def write_long(case: SimulatedDwi, count: int, shape: tuple[int, ...]) -> None:
-    """The series over and over with new noise, on a finer grid, as long.nii.gz."""
+    """The series over and over with new noise and dropouts, on a finer grid, as long.nii.gz."""
     order, random = np.resize(range(len(case.bvals)), count), np.random.default_rng(0)
     ratios = np.divide(case.brain.shape, shape)
     affine = case.series.affine @ nb.affines.from_matvec(np.diag(ratios), (ratios - 1) / 2)
@@ -163,7 +184,11 @@ def write_long(case: SimulatedDwi, count: int, shape: tuple[int, ...]) -> None:
         Image(data[..., n], case.series.affine).on_grid(affine, shape)
         for n in range(len(case.bvals))
     ]
-    volumes = (np.abs(grown[n] + 15 * random.standard_normal(shape, np.float32)) for n in order)
+    kept = np.where(random.random((count, shape[2])) < 0.005, 0.4, 1)
+    volumes = (
+        np.abs(grown[n] * share + 15 * random.standard_normal(shape, np.float32))
+        for n, share in zip(order, kept, strict=True)
+    )
     header = header_like(nb.Nifti1Image(grown[0], affine), (*shape, count), np.int16)
     write_volumes(Path("long.nii.gz"), header, volumes)
     slices = {"MultibandAccelerationFactor": 1, "TotalReadoutTime": READOUT_TIME / ratios[1]}

@@ -85,8 +85,7 @@ def fmriprep_warnings(
     if later := [f for f in targets if f.suffix == "bold" and f.is_magnitude and f not in runs]:
         yield (
             "With --derivatives, fMRIPrep finds the field only for all echoes of a run, or for "
-            "the "
-            f"first. With --echo-idx for another, such as {later[0].name}, run sucor-fmriprep."
+            f"the first. With --echo-idx for another, such as {later[0].name}, run sucor-fmriprep."
         )
     for run, longer in permutations(runs, 2):
         if run.entities.items() < longer.entities.items():

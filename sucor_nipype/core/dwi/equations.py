@@ -84,8 +84,8 @@ def normal_equations(
         distances = (values * (precision.astype(np.float32) @ values)).mean(axis=0).clip(0)
         weights = 1 / (1 + distances / (distances.mean() + np.float32(1e-12)))
         weights /= weights.mean()
-        precise = values.astype(float)
-        process.learn((precise * weights) @ precise.T / len(weights))
+        precise = values * np.sqrt(weights, dtype=float)
+        process.learn(precise @ precise.T / len(weights))
     precision = np.linalg.inv(process.covariance())
     predicted = predictors(process.covariance()) @ samples
     scores = predicted * (
