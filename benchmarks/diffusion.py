@@ -63,11 +63,13 @@ def one_draw(seed: int) -> tuple[str, float, float, int, int, int]:
     with TemporaryDirectory() as name:
         save(case, Path(name))
         applying = ApplySuCor(in_file=f"{name}/dwi.nii", fieldmap=f"{name}/field.nii", realign=True)
-        fit = read_model(Path(applying.run(cwd=name).outputs.out_diffusion_model))[0]
+        fit, _, axis = read_model(Path(applying.run(cwd=name).outputs.out_diffusion_model))
     errors = case.error_mm().mean(), case.error_mm(fit.motions, fit.eddy).mean()
     areas = case.brain.sum(axis=(0, 1))
     lost = (case.losses > 0) & (areas > 0.15 * areas.max())
-    counts = lost.sum(), (lost & ~fit.outliers).sum(), (fit.outliers & (case.losses == 0)).sum()
+    # The sidecar does not name the slice axis, so it is found from the images.
+    right = fit.outliers & (case.losses > 0) if axis == 2 else np.zeros_like(lost)
+    counts = lost.sum(), (lost & ~right).sum(), fit.outliers.sum() - right.sum()
     return "still" if still else TABLES[seed % len(TABLES)], *errors, *counts
 
 
