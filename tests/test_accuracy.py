@@ -101,8 +101,8 @@ def test_standard_protocols_from_another_simulator_are_right_and_pass(data, case
     result, ours = scored(data, case)
     assert all(ours[name] <= limit for name, limit in limits.items()), ours
     assert result.sidecar["Status"] == "pass"
-    true, foreseen = ours["misplaced_pct"], result.sidecar["Measures"]["MisplacedPercent"]
-    assert abs(true - foreseen) <= 1 or true / 2 <= foreseen <= 2 * true
+    true, predicted = ours["misplaced_pct"], result.sidecar["Measures"]["MisplacedPercent"]
+    assert abs(true - predicted) <= 1 or true / 2 <= predicted <= 2 * true
 
 
 @pytest.mark.parametrize(

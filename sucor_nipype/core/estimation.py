@@ -31,12 +31,13 @@ class AnatomyMatch:
     ``aligned`` is that image on the scan's grid. ``ncc`` is the correlation of the scan's
     detail with what it predicted, and ``support`` that in each place, from 0 to 100.
     ``sideways_mm`` is how far the two differ in shape across the PE axis, which no field could
-    cause. ``air`` is the strength found for the field of its air, which physics puts near 1.
+    cause; it is None for a scan too thin to show that. ``air`` is the strength found for the field
+    of its air, which physics puts near 1.
     """
 
     aligned: Array
     ncc: float
-    sideways_mm: float
+    sideways_mm: float | None
     support: Array
     air: float
 

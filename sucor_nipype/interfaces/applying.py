@@ -139,6 +139,8 @@ class ApplySuCor(SucorInterface):
 def write_outputs(correction: Correction, path: Path) -> dict[str, Path]:
     folder, reference, diffusion = path.parent, correction.reference(), correction.diffusion
     mask = analysis_mask(reference, correction.field, correction.size)
+    if correction.scan.is_diffusion:
+        mask &= reference.data > 0  # no tensor can be fitted without a b=0 signal
     signal, volumes = SignalStatistics(mask), correction.volumes()
     written = write_corrected(
         correction, path, signal.watch(volumes) if correction.realignment else volumes

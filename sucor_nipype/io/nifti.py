@@ -158,7 +158,9 @@ def load_header(path: Path) -> nb.filebasedimages.FileBasedImage:
     if path.name.endswith(".nii.gz"):
         with igzip.open(path) as stream:
             if nb.Nifti1Header.may_contain_header(stream.read(nb.Nifti1Header.sizeof_hdr)):
-                return nb.Nifti1Image.from_stream(stream)
+                image: Any = nb.Nifti1Image.from_stream(stream)
+                image.dataobj.file_like = str(path)  # the stream is about to close
+                return image
     return nb.load(path)
 
 

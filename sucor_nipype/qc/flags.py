@@ -31,7 +31,7 @@ MAX_T1W_LOSS = 0.03
 # Sideways misfit is a share of the object, for an NCC of 1. Other heads have 0.005 or more.
 MIN_ANATOMY_NCC, MAX_SIDEWAYS = 0.3, 0.0042
 # Whatever the NCC, the right head stays under this misfit, and another one is over it.
-OTHER_SHAPE, NO_LIKENESS = 0.0026, 0.2
+OTHER_SHAPE, UNRELATED_NCC = 0.0026, 0.2
 MIN_AIR_STRENGTH, MAX_UNGUIDED_PERCENT = -0.3, 20.0
 
 
@@ -162,7 +162,13 @@ def anatomy_flags(record: Record) -> Iterator[Flag]:
     ncc = measures.anatomy_likeness or 0
     sideways = (measures.sideways_mm or 0) / (measures.object_size_mm or 1)
     unconfirmed = ncc < MIN_ANATOMY_NCC or sideways > MAX_SIDEWAYS * ncc
-    if unconfirmed and (sideways > OTHER_SHAPE or ncc < NO_LIKENESS):
+    if measures.sideways_mm is None:
+        yield Flag(
+            "field_uncertain",
+            f"The scan has too few slices to confirm its place in {record.anatomy}, or the field's "
+            "sign. Look at the two.",
+        )
+    elif unconfirmed and (sideways > OTHER_SHAPE or ncc < UNRELATED_NCC):
         yield Flag(
             "anatomy_differs",
             f"{record.anatomy} and the scan differ in ways that no field explains (detail "

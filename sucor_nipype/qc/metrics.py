@@ -120,11 +120,11 @@ def run_measures(targets: Sequence[TargetRecord]) -> Numbers:
 def predicted_error(
     solution: Solution, method: str, pair_qc: PairComparison, support: Array, brain: Array
 ) -> tuple[ErrorModel, float]:
-    """On the pair_qc's grid, in the most distorted scan; and the brain's mean displacement."""
+    """On the comparison's grid, in the most distorted scan; and the brain's mean displacement."""
     fit = solution.fit
     mm_per_hz = np.float32(max(np.linalg.norm(scan.shift) for scan in solution.scans))
     best = fit.coarse if method == "ot" else fit.field
-    shift, gap, doubt = (
+    shift, gap, uncertainty = (
         pair_qc.shrunk(hertz) * mm_per_hz
         for hertz in (best, np.abs(fit.field - fit.coarse), fit.uncertainty)
     )
@@ -134,7 +134,7 @@ def predicted_error(
         if method == "ot"
         else refinement_error(pair_qc, shift, usual, gap, support, fit.attenuation)
     )
-    return replace(found, median=found.median + doubt), usual
+    return replace(found, median=found.median + uncertainty), usual
 
 
 def unmodulated(solution: Solution, measured: Image) -> PairComparison:

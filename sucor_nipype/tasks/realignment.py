@@ -131,7 +131,7 @@ def fits_images(run: Run, field: Array, table: Realignment) -> bool | None:
     gaps = np.abs(rows - np.median(rows, axis=0))
     middle = indices[gaps.sum(axis=1).argmin()]
     estimator = MotionEstimator(replace(run.typical, data=run.volume(middle).clip(0)), field)
-    centre, verdicts = centre_of(run.typical.data, run.typical.affine), []
+    centre, matches = centre_of(run.typical.data, run.typical.affine), []
     for volume, index in zip(
         run.scan.series.volumes(chosen := sorted({indices[n] for n in gaps.argmax(axis=0)})),
         chosen,
@@ -143,8 +143,8 @@ def fits_images(run: Run, field: Array, table: Realignment) -> bool | None:
                 surface_displacement(motion, centre, estimator.size)
                 for motion in (np.linalg.solve(found, stated), found)
             )
-            verdicts.append(error < TABLE_ERROR * estimator.size + TABLE_SHARE * length)
-    return all(verdicts) if verdicts else None
+            matches.append(error < TABLE_ERROR * estimator.size + TABLE_SHARE * length)
+    return all(matches) if matches else None
 
 
 def realigned(

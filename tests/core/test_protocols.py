@@ -25,8 +25,8 @@ def require_a_right_field_and_verdict(protocol):
     field, sidecar = values(result.fieldmap), result.sidecar
     assert case.left(field) <= MAX_LEFT[case.kind]
     assert (sidecar["Status"], sidecar["SignalConserved"]) == ("pass", "spin" in case.kind)
-    true, foreseen = case.misplaced_percent(field), sidecar["Measures"]["MisplacedPercent"]
-    assert abs(true - foreseen) <= 1 or true / 2 <= foreseen <= 2 * true
+    true, predicted = case.misplaced_percent(field), sidecar["Measures"]["MisplacedPercent"]
+    assert abs(true - predicted) <= 1 or true / 2 <= predicted <= 2 * true
     error, chance = np.abs(field - case.truth)[case.region], values(result.misplaced)[case.region]
     assert error[chance > 20].mean() > 3 * error[chance <= 20].mean()
 

@@ -78,7 +78,7 @@ def fit_diffusion(
         for _ in range(steps):
             level.correct(*model.transforms())
             if finest and model.modelled:
-                model.judge_slices(level)
+                model.detect_outliers(level)
             if model.step(level, basis, finest) < tuning.SETTLED * sigma:
                 break
         if not finest:
@@ -107,7 +107,7 @@ class Model:
 
         self.modelled = table.count_directions() >= tuning.MIN_DIRECTIONS
         self.prior = Prior(table, reference, self.modelled)
-        self.parameters, self.doubt = np.zeros((len(table.bvals), PARAMETERS)), 0.05
+        self.parameters, self.uncertainty = np.zeros((len(table.bvals), PARAMETERS)), 0.05
         self.previous = self.parameters
         self.per_hz = np.array([run.encoding.in_world(run.field.affine) for run in runs])[
             table.runs
@@ -146,7 +146,7 @@ class Model:
             covariance[np.ix_(kind, kind)] = process.covariance()
         return covariance
 
-    def judge_slices(self, level: Level) -> None:
+    def detect_outliers(self, level: Level) -> None:
         """Find the outliers, and replace them. Those known so far are kept from the prediction."""
         motions, weights = self.transforms()[0], predictors(self.covariance())
         precision = np.diag(np.linalg.inv(self.covariance()))
@@ -170,7 +170,7 @@ class Model:
         samples[1:] *= np.float32(self.radius)
         samples *= np.exp(self.parameters[:, GAIN, None], dtype=np.float32)
         systems = [normal_equations(kind, samples[:, kind], p, basis) for kind, p in self.processes]
-        precisions = self.prior.precisions(self.parameters, self.doubt)
+        precisions = self.prior.precisions(self.parameters, self.uncertainty)
         gradient = np.einsum("kvw,wk->vk", precisions, self.parameters)
         weighted = self.table.weighted
         if weighted.any() and not weighted.all():
@@ -191,7 +191,7 @@ class Model:
         overshoot = -np.vdot(step, self.previous) / (np.vdot(self.previous, self.previous) + 1e-30)
         step /= 1 + np.clip(overshoot, 0, 2)
         self.parameters, self.previous = self.parameters + step, step
-        self.doubt = float(np.mean(lengths)) / self.radius
+        self.uncertainty = float(np.mean(lengths)) / self.radius
         return float(np.mean(lengths))
 
     def update_directions(self, level: Level) -> None:
@@ -248,11 +248,11 @@ def solve(systems: Sequence[Equations], maps: Array, precisions: Array, gradient
 
     def hessian_product(step: Array) -> Array:
         product, shapes = by_parameter(precisions, step), (maps @ step[..., None])[..., 0]
-        pulls = np.zeros_like(shapes)
+        by_shape = np.zeros_like(shapes)
         for system in systems:
             terms = system.couplings @ shapes[system.volumes] @ system.spatials
-            pulls[system.volumes] = terms.sum(axis=0)
-        return np.asarray(product + (pulls[:, None] @ maps)[:, 0])
+            by_shape[system.volumes] = terms.sum(axis=0)
+        return np.asarray(product + (by_shape[:, None] @ maps)[:, 0])
 
     return conjugate_gradients(
         hessian_product, partial(by_parameter, inverses), -gradient, 150, 1e-3

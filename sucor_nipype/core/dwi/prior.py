@@ -42,11 +42,11 @@ class Prior:
         self.linear = (drive @ drive.T + before @ before.T) * same_run
         self.amplitudes, self.rank = amplitudes, 3 * len(set(table.runs[amplitudes > 0].tolist()))
 
-    def precisions(self, parameters: Array, doubt: float) -> Array:
-        """(17, volumes, volumes). The ``parameters`` so far may still be off by ``doubt``."""
+    def precisions(self, parameters: Array, uncertainty: float) -> Array:
+        """(17, volumes, volumes). The ``parameters`` so far may still be off by ``uncertainty``."""
         count = len(parameters)
         precisions = np.empty((PARAMETERS, count, count))
-        squares = np.square(self.steps @ parameters[:, RIGID]).mean(axis=1) + doubt**2
+        squares = np.square(self.steps @ parameters[:, RIGID]).mean(axis=1) + uncertainty**2
         usual = np.median(squares) + tuning.MIN_STEP**2 if squares.size else 0
         variances = (tuning.STEP_FREEDOM * usual + 6 * squares) / (tuning.STEP_FREEDOM + 6)
         precisions[RIGID] = self.steps.T / variances @ self.steps + np.diag(self.anchor)
@@ -55,7 +55,7 @@ class Prior:
             found = np.square(parameters[:, terms]).sum() / (
                 self.amplitudes @ self.amplitudes + 1e-9
             )
-            variance = min(found / len(terms) + 16 * doubt**2, largest**2)
+            variance = min(found / len(terms) + 16 * uncertainty**2, largest**2)
             residual = np.diag(np.square(tuning.EDDY_RESIDUAL * self.amplitudes))
             covariance = variance * (self.linear + residual) + PINNED**2 * np.eye(count)
             precisions[terms] = np.linalg.inv(covariance)

@@ -129,8 +129,10 @@ class AnatomicalDataTerm(DataTerm):
         both, *each = (self.around(v, 6) for v in (ours * theirs, ours * ours, theirs * theirs))
         return correlation(ours[deep], theirs[deep]), both / np.sqrt(each[0] * each[1] + 1e-8)
 
-    def sideways(self) -> float:
+    def sideways(self) -> float | None:
         """The RMS of the smooth displacement across the PE axis that the residual asks for."""
+        if min(self.inside.shape) < 3:  # too few slices for a quadratic
+            return None
         place = np.array(np.nonzero(self.inside), np.float32)
         place = (place - place.mean(axis=1, keepdims=True)) / (place.std(axis=1)[:, None] + 1e-6)
         terms = quadratic_terms(*place)

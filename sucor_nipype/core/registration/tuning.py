@@ -30,7 +30,8 @@ SEARCH_VOXELS, SEARCH_STEP_DEGREES, SEARCH_DEGREES = 24, 18, 45
 # So many of its motions are tried beside the headers', and so many survive each level.
 STARTS, SURVIVORS = 11, (4, 1, 1)
 # Under this peak, the search goes on: from the finer levels, and from hops of so many radians.
-CLEAR_PEAK, HOP = 2.5, 0.2
+# Slabs that had slid astray in simulations reached 2.85.
+CLEAR_PEAK, HOP = 3, 0.2
 # A true fit is a peak: a tenth of the head away, the information is far lower.
 # On real heads, true fits are 1.9 to 9 times higher, and those that went astray at most 1.35.
 MIN_PEAK = 1.8
