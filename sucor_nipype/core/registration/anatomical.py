@@ -60,15 +60,17 @@ class Coregistrar:
     def best(self, epi: Image, mask: Array) -> tuple[float, AnatomicalFit]:
         """The best alignment from the headers or a global search, and the height of its peak."""
         levels = [self.similarity(epi, mask, *level) for level in tuning.MI_LEVELS]
-        fixed, region = self.fixed(epi, mask, levels[0].scale)
-        found = candidate_motions(fixed, region, levels[0].moving, self.size)
-        starts, finest = [np.eye(4), *found[: tuning.STARTS]], levels[-1]
+        starts, finest = [np.eye(4)], levels[-1]
 
         def peak(motion: Array) -> float:
             aside = (rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3))
             return finest(motion) / max(float(np.median([finest(motion @ s) for s in aside])), 1e-3)
 
         winner = self.fittest(levels, starts)
+        if peak(winner) < tuning.CLEAR_PEAK:
+            fixed, region = self.fixed(epi, mask, levels[0].scale)
+            starts += candidate_motions(fixed, region, levels[0].moving, self.size)[: tuning.STARTS]
+            winner = max(winner, self.fittest(levels, starts[1:]), key=finest)
         if peak(winner) < tuning.CLEAR_PEAK:
             # The coarsest level goes by the outline, whose distortion can slide a slab astray.
             hops = np.r_[np.eye(6), -np.eye(6)] * tuning.HOP * np.repeat([1, self.size / 3], 3)

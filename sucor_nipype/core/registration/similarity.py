@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from nibabel.affines import apply_affine
 
 from ..space.columns import slope
 from ..space.image import Image
@@ -109,12 +108,13 @@ class MutualInformation:
         self.arms = (points - self.centre[:, None]).astype(np.float32)
         self.radius = float(np.linalg.norm(self.arms, axis=0).max())
         self.rows = np.rint(values * (bins - 1)).astype(int) * bins
-        images = moving.data, *(slope(moving.data, axis) for axis in range(3))
+        images = np.array([moving.data, *(slope(moving.data, axis) for axis in range(3))], "f4")
         self.samplers = [Interpolator(image * np.float32(bins - 1.001), 1) for image in images]
 
     def histogram(self, motion: Array) -> tuple[Array, Array, Array, Array]:
         """The points' voxels, weights and cells; and each cell's log of p(f, m) / p(f) p(m)."""
-        voxels = apply_affine(np.linalg.solve(self.moving.affine, motion), self.points.T).T
+        to_voxels = np.linalg.solve(self.moving.affine, motion)[:3]
+        voxels = (to_voxels[:, :3] @ self.points + to_voxels[:, 3:]).astype(np.float32)
         weights, place = coverage(voxels, self.moving.data.shape), self.samplers[0](voxels)
         cells, upper = self.rows + place.astype(int), weights * (place % 1)
         counts = np.bincount(cells, weights - upper, self.bins**2)
@@ -132,6 +132,7 @@ class MutualInformation:
     def linearize(self, motion: Array, nuisance: Array | None) -> Linearization:
         voxels, weights, cells, table = self.histogram(motion)
         to_voxels = np.linalg.solve(self.moving.affine, motion)[:3, :3].astype(np.float32)
-        gradient = to_voxels.T @ np.array([sampler(voxels) for sampler in self.samplers[1:]])
+        taps = self.samplers[1].taps(voxels)
+        gradient = to_voxels.T @ np.array([sampler.summed(*taps) for sampler in self.samplers[1:]])
         scores = motion_jacobian(self.arms, gradient * (table[cells + 1] - table[cells]))
         return Linearization(scores, np.full(len(cells), -1, np.float32), weights)

@@ -29,7 +29,8 @@ BRIGHTEST = 1.8
 SEARCH_VOXELS, SEARCH_STEP_DEGREES, SEARCH_DEGREES = 24, 18, 45
 # So many of its motions are tried beside the headers', and so many survive each level.
 STARTS, SURVIVORS = 11, (4, 1, 1)
-# Under this peak, the search goes on: from the finer levels, and from hops of so many radians.
+# Under this peak, the search goes on: from the headers to the global search, and from that to the
+# finer levels and to hops of so many radians.
 # Slabs that had slid astray in simulations reached 2.85.
 CLEAR_PEAK, HOP = 3, 0.2
 # A true fit is a peak: a tenth of the head away, the information is far lower.

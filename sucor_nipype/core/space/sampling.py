@@ -57,10 +57,11 @@ class Interpolator:
         values = np.empty(flat.shape[1], np.float32)
         for start in range(0, len(values), BLOCK_POINTS):
             block = slice(start, start + BLOCK_POINTS)
-            values[block] = self.at(flat[:, block].astype(np.float32))
+            values[block] = self.summed(*self.taps(flat[:, block].astype(np.float32)))
         return values.reshape(points.shape[1:])
 
-    def at(self, points: Array) -> Array:
+    def taps(self, points: Array) -> tuple[Array, list[list[Array]]]:
+        """The first index and the weights for (3, n) points. Images laid out alike share them."""
         index, weights = np.full(points.shape[1], sum(self.strides)), []
         for axis, (place, size) in enumerate(zip(points, self.shape, strict=True)):
             wraps = axis == self.periodic_axis
@@ -68,9 +69,9 @@ class Interpolator:
             first, taps = spline_weights(inside, self.order)
             index += first.astype(np.intp) * self.strides[axis]
             weights.append(taps)
-        return self.summed(index, weights, 0)
+        return index, weights
 
-    def summed(self, index: Array, weights: list[list[Array]], offset: int) -> Array:
+    def summed(self, index: Array, weights: list[list[Array]], offset: int = 0) -> Array:
         """The weighted sum over the taps of the last few axes."""
         if not weights:
             return self.coefficients[offset:].take(index, mode="clip")

@@ -95,6 +95,7 @@ def analysis_mask(image: Image, field: Array, size: float) -> Array:
 
 def beyond_hull(points: Array, others: Array) -> Array:
     """How far (n, 3) points lie outside the convex hull of others, which may be flat or none."""
-    directions = np.array([step for step in product(range(-3, 4), repeat=3) if any(step)], float).T
+    directions = np.array([step for step in product(range(-3, 4), repeat=3) if any(step)], "f4").T
     directions /= np.linalg.norm(directions, axis=0)
-    return (points @ directions - (others @ directions).max(axis=0, initial=-np.inf)).max(axis=1)
+    support = (others.astype(np.float32) @ directions).max(axis=0, initial=-np.inf)
+    return (points.astype(np.float32) @ directions - support).max(axis=1)
