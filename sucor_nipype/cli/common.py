@@ -111,7 +111,7 @@ def execute(
         # SuCor makes its own threads. Set before NumPy loads, this keeps BLAS from starting any.
         os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
         # Imports make many objects and little garbage, so searches for it can be rare.
-        gc.set_threshold(50_000)
+        gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     if numerical and os.path.expanduser("~") == "~":
         os.environ["HOME"] = os.devnull  # pybids cannot be imported by a user who has no home

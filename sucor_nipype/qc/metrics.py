@@ -168,5 +168,5 @@ def min_jacobian(solution: Solution) -> Array:
     """The smaller of the pair's two Jacobians, on the field's grid."""
     shifts = list(shifts_on_grid(solution))
     slopes = {axis: slope(solution.fit.field, axis) for axis in dict(shifts)}
-    jacobians = [slopes[axis] * rate for axis, rate in shifts]
-    return 1 + np.minimum(*jacobians)
+    first, second = (slopes[axis] * rate for axis, rate in shifts)
+    return np.add(np.minimum(first, second, out=first), 1, out=first)

@@ -8,6 +8,7 @@ import pytest
 from scipy import ndimage
 
 from sucor_nipype import apply, estimate
+from sucor_nipype.core.tissue.missing_data import measured
 from tests.support import (
     OPPOSED,
     acquire,
@@ -93,3 +94,13 @@ def test_real_scans_on_two_grids_bring_unseen_images_together(data, order):
     smooth = ndimage.gaussian_filter(values(first), 2)
     bulk = (smooth > 0.5 * np.percentile(smooth, 98)) & np.isfinite(moved)
     assert ncc(values(first)[bulk], moved[bulk]) >= 0.79
+
+
+def test_noise_that_was_rounded_to_0_is_measured_and_a_small_hole_is_not():
+    data = np.random.default_rng(0).rayleigh(25, (60, 60, 40)).round().astype(np.float32)
+    data[15:45, 15:45, 10:30] += np.random.default_rng(1).normal(1000, 25, (30, 30, 20))
+    assert not data.all()
+    assert measured(data) is None
+    for hole in np.s_[20:40:4, 20:40:4, 20], np.s_[28:31, 28:31, 18:22]:
+        (holed := data.copy())[hole] = 0
+        assert not measured(holed)[hole].any()

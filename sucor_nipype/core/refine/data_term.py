@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ..space.columns import cut
@@ -52,17 +54,10 @@ class PairDataTerm(DataTerm):
         share: float,
     ) -> None:
         self.sides = first, second = sides
-        rate = (
-            1.0
-            if receive_field is None
-            else dephasing((first.voxels + second.voxels) / 2, receive_field)
-        )
-        fades, fade_slopes = zip(
-            *(echo_attenuation(side.jacobian, rate) for side in sides), strict=True
-        )
-        self.echo_shift = (fades[1] - fades[0]) * np.float32(0.5)
+        self.receive_field = receive_field
         total = basis.evaluate(gain.loss + basis.polynomial(gain.bias))
-        total += np.float32(gain.attenuation) * self.echo_shift
+        if gain.attenuation:
+            total += np.float32(gain.attenuation) * self.echo_shift
         if gain.contrast:
             total += np.float32(gain.contrast) * self.brightness()
         imbalance = np.tanh(total, out=total)
@@ -98,7 +93,7 @@ class PairDataTerm(DataTerm):
                 for ends in ((None, -1), (1, None))
             )
             if gain.attenuation:
-                through_gain = self.regressor * fade_slopes[index]
+                through_gain = self.regressor * self.fades[index][1]
                 through_gain *= np.float32((0.5 - index) * rates[index] * gain.attenuation)
                 lower -= through_gain
                 upper -= through_gain
@@ -106,6 +101,17 @@ class PairDataTerm(DataTerm):
                 lower += self.slopes[side.scan.axis][0]
                 upper += self.slopes[side.scan.axis][1]
             self.slopes[side.scan.axis] = lower, upper
+
+    @cached_property
+    def fades(self) -> list[tuple[Array, Array]]:
+        """Each side's `echo_attenuation`. The last steps for a spin echo need none."""
+        (first, second), bright = self.sides, self.receive_field
+        rate = 1.0 if bright is None else dephasing((first.voxels + second.voxels) / 2, bright)
+        return [echo_attenuation(side.jacobian, rate) for side in self.sides]
+
+    @cached_property
+    def echo_shift(self) -> Array:
+        return (self.fades[1][0] - self.fades[0][0]) * np.float32(0.5)
 
     def brightness(self) -> Array:
         return np.clip((self.sides[0].voxels + self.sides[1].voxels) / 2 - 1, -1, 2)

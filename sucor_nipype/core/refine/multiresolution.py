@@ -59,8 +59,8 @@ def multistart(problem: Problem, transport: Transport) -> tuple[Fit, Array]:
     ]
     # In turn: on arrays this small, two threads would only wait for the interpreter.
     fits = [optimise(*start) for start in starts]
-    scale = min(fit.scale for fit in fits)
-    costs = np.array([GaussNewton(levels[-1]).objective(fit, scale) for fit in fits]) + 1e-20
+    scale, solver = min(fit.scale for fit in fits), GaussNewton(levels[-1])
+    costs = np.array([solver.objective(fit, scale) for fit in fits]) + 1e-20
     odds = float(costs.min() / costs.max()) ** tuning.MULTISTART_SHARPNESS
     return fits[costs.argmin()], np.abs(fits[0].field - fits[1].field) * (odds / (1 + odds))
 

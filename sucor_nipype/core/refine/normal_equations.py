@@ -73,7 +73,7 @@ class NormalEquations:
         self.gradient = self.schur_complement(level.to_nodes(gradients), self.nuisance_gradient)
 
     def schur_complement(self, gradient: Array, nuisance: Array) -> Array:
-        if nuisance.size:
+        if any(link.columns for link in self.links):
             weights = (self.inverse @ nuisance).astype(np.float32)
             gradient -= np.dot(weights, self.coupling).reshape(gradient.shape)
         return gradient

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from nibabel.affines import apply_affine, from_matvec
 
 from ..space.image import Image
-from ..space.polynomials import quadratic_terms
+from ..space.polynomials import monomial_forms, quadratic_form, quadratic_terms
 from ..space.separable import blur
 from ..space.types import Array
 from .statistics import tissue_level, tissue_threshold
@@ -71,17 +72,18 @@ def relative_bias(first: Array, second: Array) -> Array:
 
     Unlike `bias_field`, it is too stiff to take a displaced edge for a change of brightness.
     """
-    lines = (np.linspace(-1, 1, count, dtype=np.float32) for count in first.shape)
-    terms = quadratic_terms(*np.meshgrid(*lines, indexing="ij", sparse=True))
-    bright = np.argwhere(np.minimum(first, second) > 0.3)
+    bright = np.flatnonzero(np.minimum(first, second) > 0.3)
     if len(bright) < 100:
         return np.zeros_like(first)
-    voxels = tuple(bright[:: len(bright) // 5000 + 1].T)
-    design = terms[:, *voxels].astype(float)
+    voxels = np.unravel_index(bright[:: len(bright) // 5000 + 1], first.shape)
+    to_unit = from_matvec(np.diag(2 / np.maximum(np.subtract(first.shape, 1), 1)), -np.ones(3))
+    design = quadratic_terms(*apply_affine(to_unit, np.transpose(voxels)).T)
     ratio, fitted = np.log(first[voxels] / second[voxels]), np.zeros(len(voxels[0]))
     for _ in range(4):
         weighted = design / (1 + np.square((ratio - fitted) / 0.15))
         weights = np.linalg.solve(weighted @ design.T + 0.01 * np.eye(10), weighted @ ratio)
         fitted = weights @ design
-    smooth = np.tensordot(weights.astype(np.float32), terms, 1)
+    form = to_unit.T @ np.tensordot(weights, monomial_forms(), 1) @ to_unit
+    reverse = [2, 1, 0, 3]  # transposed, a NIfTI array is in memory order
+    smooth = quadratic_form(form[reverse][:, reverse], first.shape[::-1]).T
     return np.clip(smooth, np.float32(fitted.min()), np.float32(fitted.max()))

@@ -8,12 +8,14 @@ from functools import reduce
 import numpy as np
 
 from ..space.types import Array, GriddedEpi
-from .statistics import tissue_level
+from .statistics import median, quantile, tissue_level, tissue_threshold
 
 # As a share of tissue. Resampling leaves a blank near 0 rather than at it.
 BLANK = 1e-4
 # By chance, only a voxel or two share an image's highest value.
 MIN_CLIPPED = 8
+# Rayleigh noise of 16 units or more is rounded to 0 in less than this share of the voxels.
+MAX_NOISE_ZEROS = 5e-4
 
 
 def measured(data: Array) -> Array | None:
@@ -24,7 +26,17 @@ def measured(data: Array) -> Array | None:
     # An image of one value has its tissue at the top without being clipped.
     if ceiling > level and np.count_nonzero(clipped := data == ceiling) >= MIN_CLIPPED:
         missing |= clipped
-    return (~missing).astype(np.float32) if missing.any() else None
+    if not missing.any() or is_rounded_noise(data, missing):
+        return None
+    return (~missing).astype(np.float32)
+
+
+def is_rounded_noise(data: Array, missing: Array) -> bool:
+    """Whether these are just the few voxels of air whose noise was stored as 0."""
+    if np.count_nonzero(missing) > MAX_NOISE_ZEROS * data.size:
+        return False
+    beside = data.ravel("F").take(np.flatnonzero(missing.ravel("F")) + 1, mode="clip")
+    return 0 < median(beside) <= quantile(beside, 0.9) < tissue_threshold(data)
 
 
 def shared_gain(first: GriddedEpi, second: GriddedEpi) -> np.float32:
