@@ -282,7 +282,8 @@ def completed_record(correction: Correction, brain: Array) -> TargetRecord:
         motions = [run.motion_at(run.furthest(), correction.field)]
     if diffusion:
         record = replace(record, diffusion=diffusion.record(Image(brain, affine)))
-        steps += ["eddy_currents", "outliers"] * diffusion.fit.modelled
+        steps += ["eddy_currents"] * bool(diffusion.scan.table.directed.any())
+        steps += ["outliers"] * diffusion.fit.screened
     centre = centre_of(brain, affine)
     furthest = max(
         (surface_displacement(m, centre, correction.size) for m in motions), default=None

@@ -143,11 +143,11 @@ class DiffusionCorrection:
         return fault if self.fit.mirrored else None
 
     def warnings(self) -> list[str]:
-        if self.fit.modelled or not self.scan.table.weighted.any():
+        if self.fit.screened or not self.scan.table.weighted.any():
             return []
         return [
             f"{self.scan.scan.name} has fewer than {tuning.MIN_DIRECTIONS} gradient directions, so "
-            "only its head motion was corrected. Eddy currents and outlier slices were left out."
+            "outlier replacement was left out, and the rest is less exact."
         ]
 
 

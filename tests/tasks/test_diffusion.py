@@ -50,7 +50,7 @@ def test_any_table_is_taken_and_the_series_comes_nearer_the_truth(kind):
     case = series(kind)
     fit, outputs = fitted(case)
     before, after = case.error_mm(), case.error_mm(fit.motions, fit.eddy)
-    assert after.mean() < (before.mean() if kind == "three" else min(0.6, before.mean() / 2))
+    assert after.mean() < (0.8 * before.mean() if kind == "three" else min(0.6, before.mean() / 2))
     assert after[case.bvals.argmin()] < 0.01
     bvecs, felt = np.loadtxt(outputs.out_bvec), (case.gradients[:, None] @ case.motions[:, :3, :3])
     assert np.abs(bvecs.T - felt[:, 0] * [-1, 1, 1]).max() < np.radians(
@@ -58,7 +58,7 @@ def test_any_table_is_taken_and_the_series_comes_nearer_the_truth(kind):
     )
     assert not bvecs[:, ~case.gradients.any(axis=1)].any()
     said = "".join(read_json(outputs.out_json)["SucorCorrection"]["Warnings"])
-    assert ("Eddy currents and outlier slices were left out" in said) == (kind == "three")
+    assert ("outlier replacement was left out" in said) == (kind == "three")
 
 
 def test_slices_that_lost_signal_are_replaced_with_their_multiband_group():

@@ -77,7 +77,7 @@ def fit_diffusion(
         basis = Basis((level.points[:3] - model.centre[:, None]) / model.radius)
         for _ in range(steps):
             level.correct(*model.transforms())
-            if finest and model.modelled:
+            if finest and model.screened:
                 model.detect_outliers(level)
             if model.step(level, basis, finest) < tuning.SETTLED * sigma:
                 break
@@ -105,8 +105,8 @@ class Model:
             [self.normalise(*p) for p in zip(self.shrunk, runs, strict=True)]
         )
 
-        self.modelled = table.count_directions() >= tuning.MIN_DIRECTIONS
-        self.prior = Prior(table, reference, self.modelled)
+        self.screened = table.count_directions() >= tuning.MIN_DIRECTIONS
+        self.prior = Prior(table, reference)
         self.parameters, self.uncertainty = np.zeros((len(table.bvals), PARAMETERS)), 0.05
         self.previous = self.parameters
         self.per_hz = np.array([run.encoding.in_world(run.field.affine) for run in runs])[
@@ -196,7 +196,7 @@ class Model:
 
     def update_directions(self, level: Level) -> None:
         """Rotate the table with the head, and see if a run's is the first one's mirror image."""
-        if not self.modelled:
+        if not self.screened:
             return
         (kind, process), motions = self.processes[-1], self.transforms()[0]
         values = level.sample()[0, kind].astype(float)
@@ -228,7 +228,7 @@ class Model:
             deviations, squared = np.array([self.deviations[index] for index in own]).swapaxes(0, 1)
             found = outliers, deviations, squared, self.scales[own], weights
             mirrored = bool(np.linalg.det(mirror) < 0)
-            fits.append(DiffusionFit(motions[own], eddy[own], *found, self.modelled, mirrored))
+            fits.append(DiffusionFit(motions[own], eddy[own], *found, self.screened, mirrored))
         return fits
 
 

@@ -27,20 +27,18 @@ class Prior:
         Of all runs.
     reference
         The volume whose head does not move.
-    modelled
-        Whether there are eddy currents to find.
     """
 
-    def __init__(self, table: GradientTable, reference: int, modelled: bool) -> None:
+    def __init__(self, table: GradientTable, reference: int) -> None:
         count, same_run = len(table.bvals), table.runs[:, None] == table.runs
         self.steps = np.diff(np.eye(count), axis=0)[np.diff(table.runs) == 0]
         self.anchor = np.where(np.arange(count) == reference, PINNED, tuning.MAX_DRIFT) ** -2.0
-        amplitudes = np.sqrt(table.bvals / (table.bvals.max() or 1)) * table.directed * modelled
+        amplitudes = np.sqrt(table.bvals / (table.bvals.max() or 1)) * table.directed
         drive = table.directions * amplitudes[:, None]
         before = np.r_[0 * drive[:1], drive[:-1] * (np.diff(table.runs) == 0)[:, None]]
         before *= tuning.EDDY_MEMORY * (amplitudes > 0)[:, None]
         self.linear = (drive @ drive.T + before @ before.T) * same_run
-        self.amplitudes, self.rank = amplitudes, 3 * len(set(table.runs[amplitudes > 0].tolist()))
+        self.amplitudes = amplitudes
 
     def precisions(self, parameters: Array, uncertainty: float) -> Array:
         """(17, volumes, volumes). The ``parameters`` so far may still be off by ``uncertainty``."""

@@ -87,8 +87,8 @@ class DiffusionFit:
         The intensity that each volume is expected to have.
     predictors : (volumes, volumes) array
         Each row predicts a volume from the run's others, all over their ``scales``.
-    modelled
-        False if the table is too sparse for eddy currents and outliers.
+    screened
+        False if the table is too sparse to screen the slices for outliers.
     mirrored
         Whether the images show that the table is mirrored against the first run's.
     """
@@ -100,7 +100,7 @@ class DiffusionFit:
     squared_deviations: Array
     scales: Array
     predictors: Array
-    modelled: bool
+    screened: bool
     mirrored: bool
 
     @property

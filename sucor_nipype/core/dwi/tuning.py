@@ -5,7 +5,7 @@ simulations."""
 LEVELS = ((28, 1.2, 2_000, 6), (28, 0.6, 5_000, 4), (64, 0.7, 14_000, 4))
 # A step is the last of its level if it moves the brain by less than this share of the smoothing.
 SETTLED = 0.015
-# With fewer directions, anisotropy cannot be told from distortion or from lost signal.
+# With fewer directions, anisotropy cannot be told from lost signal, so no slice is replaced.
 MIN_DIRECTIONS = 6
 
 # The Gaussian process
