@@ -78,7 +78,7 @@ def beside_release() -> Rows:
     yield ["Case", "`sucor-estimate`", f"Release {LAST_RELEASE}", "Times as fast"]
     for case in "siemens", "ge", "phys_se", "phys_hcp":
         now = estimating("refined", *scan_paths(case))
-        costs = alternate({"now": now, "release": [*released("sucor-estimate"), *now[1:]]}, 5)
+        costs = alternate({"now": now, "release": [*released("sucor-estimate"), *now[1:]]}, 9)
         shown = (f"{cost.cpu:.2f} s, {cost.megabytes:.0f} MB" for cost in costs.values())
         yield [f"`{case}`", *shown, f"{costs['release'].cpu / costs['now'].cpu:.2f}"]
 

@@ -12,7 +12,7 @@ from sucor_nipype.interfaces import ApplySuCor
 from sucor_nipype.io.diffusion_model import read_model
 from sucor_nipype.io.motion import as_motions, read_motion
 from sucor_nipype.io.nifti import open_image
-from sucor_nipype.simulation.diffusion import TABLES
+from sucor_nipype.simulation.diffusion import TABLES, DiffusionSession, gradient_table
 from tests.dwi import TARGETS, corrected, field, save_dwi, scores, series
 from tests.support import (
     Dataset,
@@ -80,6 +80,14 @@ def test_a_still_series_with_no_eddy_currents_is_left_as_it_is():
     fit, _ = fitted(case)
     assert case.error_mm(fit.motions, fit.eddy).mean() < 0.2
     assert not fit.outliers.any()
+
+
+def test_a_jerk_just_after_the_only_b0_is_found():
+    scanner = DiffusionSession(2000, 0.7, voxel=4.0)
+    scanner.head_motion = lambda count, _: np.outer(np.arange(count) > 0, [2, -1, 1.5, 2, -2, 2.0])
+    case = scanner.acquire(gradient_table("twelve", scanner.random))
+    fit, _ = fitted(case)
+    assert case.error_mm(fit.motions, fit.eddy).mean() < 1 < case.error_mm().mean() / 3
 
 
 @pytest.mark.parametrize("axcodes", ["RAS", "PSL", "SLA"])

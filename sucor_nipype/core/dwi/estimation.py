@@ -170,20 +170,13 @@ class Model:
         samples[1:] *= np.float32(self.radius)
         samples *= np.exp(self.parameters[:, GAIN, None], dtype=np.float32)
         systems = [normal_equations(kind, samples[:, kind], p, basis) for kind, p in self.processes]
-        precisions = self.prior.precisions(self.parameters, self.uncertainty)
+        contrast, offset, precision = self.offset_from_b0(level, finest)
+        # The prior's scales follow the fit, and would shrink a jerk that only this offset shows.
+        jerk = max(float(np.mean(np.square(offset)) - 1 / (precision.mean() + 1e-12)), 0)
+        precisions = self.prior.precisions(self.parameters, self.uncertainty, jerk)
         gradient = np.einsum("kvw,wk->vk", precisions, self.parameters)
-        weighted = self.table.weighted
-        if weighted.any() and not weighted.all():
-            shares = weighted / weighted.sum(), ~weighted / (~weighted).sum()
-            means = [level.image(share.astype("f4") @ level.stack) for share in shares]
-            brain = self.brain.on_grid(level.grid.affine, level.shape)
-            geometry = level.sigma, self.centre, self.radius
-            offset, precision = (fine_offset if finest else coarse_offset)(
-                means[1], means[0], brain, *geometry
-            )
-            contrast = shares[0] - shares[1]
-            precisions[RIGID] += precision[:, None, None] * np.outer(contrast, contrast)
-            gradient[:, RIGID] -= np.outer(contrast, offset * precision)
+        precisions[RIGID] += precision[:, None, None] * np.outer(contrast, contrast)
+        gradient[:, RIGID] -= np.outer(contrast, offset * precision)
         step = solve(systems, self.maps, precisions, gradient)
         lengths = np.linalg.norm(step[:, :GAIN], axis=1) * self.radius / 2
         step *= np.minimum(1, 1.5 * level.sigma / (lengths[:, None] + 1e-12))
@@ -193,6 +186,18 @@ class Model:
         self.parameters, self.previous = self.parameters + step, step
         self.uncertainty = float(np.mean(lengths)) / self.radius
         return float(np.mean(lengths))
+
+    def offset_from_b0(self, level: Level, finest: bool) -> tuple[Array, Array, Array]:
+        """The mean weighted volume against the mean b=0: their weights, offset and precision."""
+        weighted = self.table.weighted
+        if weighted.all() or not weighted.any():
+            return np.zeros(len(weighted)), np.zeros(6), np.zeros(6)
+        shares = ~weighted / (~weighted).sum(), weighted / weighted.sum()
+        b0, mean = (level.image(share.astype("f4") @ level.stack) for share in shares)
+        brain = self.brain.on_grid(level.grid.affine, level.shape)
+        measure = fine_offset if finest else coarse_offset
+        found = measure(b0, mean, brain, level.sigma, self.centre, self.radius)
+        return shares[1] - shares[0], *found
 
     def update_directions(self, level: Level) -> None:
         """Rotate the table with the head, and see if a run's is the first one's mirror image."""

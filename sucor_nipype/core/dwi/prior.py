@@ -32,6 +32,7 @@ class Prior:
     def __init__(self, table: GradientTable, reference: int) -> None:
         count, same_run = len(table.bvals), table.runs[:, None] == table.runs
         self.steps = np.diff(np.eye(count), axis=0)[np.diff(table.runs) == 0]
+        self.crossings = np.abs(self.steps @ table.weighted)
         self.anchor = np.where(np.arange(count) == reference, PINNED, tuning.MAX_DRIFT) ** -2.0
         amplitudes = np.sqrt(table.bvals / (table.bvals.max() or 1)) * table.directed
         drive = table.directions * amplitudes[:, None]
@@ -40,12 +41,16 @@ class Prior:
         self.linear = (drive @ drive.T + before @ before.T) * same_run
         self.amplitudes = amplitudes
 
-    def precisions(self, parameters: Array, uncertainty: float) -> Array:
-        """(17, volumes, volumes). The ``parameters`` so far may still be off by ``uncertainty``."""
+    def precisions(self, parameters: Array, uncertainty: float, jerk: float) -> Array:
+        """(17, volumes, volumes). The ``parameters`` so far may still be off by ``uncertainty``.
+
+        ``jerk`` is a further variance for the steps between a b=0 and a weighted volume.
+        """
         count = len(parameters)
         precisions = np.empty((PARAMETERS, count, count))
         squares = np.square(self.steps @ parameters[:, RIGID]).mean(axis=1) + uncertainty**2
         usual = np.median(squares) + tuning.MIN_STEP**2 if squares.size else 0
+        squares += jerk * self.crossings
         variances = (tuning.STEP_FREEDOM * usual + 6 * squares) / (tuning.STEP_FREEDOM + 6)
         precisions[RIGID] = self.steps.T / variances @ self.steps + np.diag(self.anchor)
         for degree, largest in enumerate(tuning.EDDY):

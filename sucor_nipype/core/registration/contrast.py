@@ -21,6 +21,8 @@ from .similarity import MutualInformation, correlation
 # The fixed intensities, in units of tissue, at which the mapping between the contrasts has a knot.
 KNOTS, KNOT_WIDTH = np.arange(0.3, 2.5, 0.3, dtype=np.float32), 0.4
 MIN_VOXELS = 200
+# The least share of the predicted edges that the moving image is taken to have.
+MIN_SHARED = 0.1
 
 
 def coarse_offset(
@@ -77,7 +79,8 @@ def fine_offset(
     def detail(data: Array) -> Array:
         return np.asarray(data - blur(data, 1.6 * sigmas))
 
-    source, target = flattened(fixed), detail(flattened(moving))[voxels]
+    source, observed = flattened(fixed), detail(flattened(moving))
+    target = observed[voxels]
     bumps = (np.exp(-np.square((source - knot) / KNOT_WIDTH)) for knot in KNOTS)
     features = [detail(feature) for feature in (source, *bumps)]
     design, weights = np.array([feature[voxels] for feature in features], float), 1 + 0 * target
@@ -86,15 +89,22 @@ def fine_offset(
         residual = target - mapping @ design
         weights = 1 / (1 + np.square(residual / (2 * robust_scale(residual) + 1e-9)))
     predicted = sum(np.float32(k) * feature for k, feature in zip(mapping, features, strict=True))
-    slopes = np.array([slope(np.asarray(predicted), axis)[voxels] for axis in range(3)])
     arms = (apply_affine(fixed.affine, np.transpose(voxels)) - centre).T / radius
-    jacobian = motion_jacobian(arms, np.linalg.solve(fixed.affine[:3, :3].T, slopes) * radius)
+
+    def derivatives(image: Array) -> Array:
+        slopes = np.array([slope(image, axis)[voxels] for axis in range(3)])
+        return motion_jacobian(arms, np.linalg.solve(fixed.affine[:3, :3].T, slopes) * radius)
+
+    jacobian = derivatives(np.asarray(predicted))
     normal = jacobian * weights @ jacobian.T
     offset = -np.linalg.lstsq(normal, jacobian * weights @ residual, 1e-6)[0]
     # The less that the fixed image explains, the less its word counts.
     explained = max(correlation(target, target - residual), 0) ** 2
     error = tuning.CONTRAST_ERROR * sigma * np.sqrt((1 - explained) / (explained + 1e-6) + 0.25)
-    return offset, np.full(6, (radius / error) ** 2)
+    # Edges that only the prediction has dilute the step, as noise dilutes a regression's slope.
+    shared = (jacobian * weights * derivatives(observed)).sum(axis=1) / (np.diag(normal) + 1e-20)
+    shared = shared.clip(MIN_SHARED, 1)
+    return offset / shared, (radius / error) ** 2 * shared
 
 
 def register_contrasts(fixed: Image, moving: Image) -> tuple[Array, float]:
