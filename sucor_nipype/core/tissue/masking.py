@@ -66,15 +66,17 @@ def analysis_mask(image: Image, field: Array, size: float) -> Array:
     -------
     3D boolean array
     """
-    from scipy.ndimage import distance_transform_edt, label  # late: it is slow to load
+    from scipy import ndimage  # late: it is slow to load
 
-    parts = label(brain_mask(image, size))[0]
+    parts = ndimage.label(brain_mask(image, size))[0]
     volumes = np.r_[0, np.bincount(parts.ravel())[1:]]
     brain = (volumes > MIN_ISLAND * volumes.max())[parts]
     maps = brain.astype(np.float32), field, image.data
     share, hertz, signal = (Image(data, image.affine).shrunk(size / 64) for data in maps)
     inside, zooms = share.data > 0.5, share.zooms
-    depth, distance = (distance_transform_edt(part, zooms) / size for part in (inside, ~inside))
+    depth, distance = (
+        ndimage.distance_transform_edt(part, zooms) / size for part in (inside, ~inside)
+    )
 
     def nearby(values: Array, least_depth: float, sigma: float) -> Array:
         return bias_field(values, depth > least_depth, sigma * size / zooms, 1e-12)
@@ -89,7 +91,8 @@ def analysis_mask(image: Image, field: Array, size: float) -> Array:
     )
     hollow[hollow] = beyond / size < MAX_BULGE * (dropout[hollow] - 0.15)
     bright = blur(relative.clip(0, 1.3), size / 70 / zooms) > MIN_BRIGHTNESS
-    grown = inside | hollow | (bright & (distance < MAX_THIN_PART))
+    near = inside | hollow | (bright & (distance < MAX_THIN_PART))
+    grown = ndimage.binary_propagation(inside, mask=near)  # not across the skull
     return brain | (Image(grown.astype(np.float32), share.affine).grown(brain.shape) > 0.5)
 
 
