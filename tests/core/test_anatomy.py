@@ -10,7 +10,7 @@ import pytest
 
 from sucor_nipype import SucorError, estimate
 from sucor_nipype.core.space.rigid import rigid_matrix
-from sucor_nipype.simulation.anatomicals import scan_with_anatomy, with_harder_anatomy
+from sucor_nipype.simulation.anatomicals import posed, scan_with_anatomy, with_harder_anatomy
 from tests.support import (
     OPPOSED,
     call,
@@ -126,9 +126,12 @@ def test_a_slab_finds_its_place_in_a_head_that_lay_far_away():
     )
 
 
-def test_a_real_t1w_that_was_not_normalised_and_lay_40_degrees_and_100_mm_away(data):
+@pytest.mark.parametrize("seed", [None, 1005])
+def test_a_real_t1w_that_was_not_normalised_and_lay_40_degrees_and_100_mm_away(data, seed):
     case = data / "anatomy/one_shaded"
     t1w, pose = nb.load(case / "T1w.nii.gz"), rigid_matrix(np.r_[-0.6, 0.25, 0.25, 30, -60, 74])
+    if seed:  # here a wrong place has more mutual information than the right one
+        pose = posed(t1w, np.random.default_rng(seed)).affine @ np.linalg.inv(t1w.affine)
     nb.save(nb.Nifti1Image(t1w.get_fdata(dtype="f4"), pose @ t1w.affine), "T1w.nii")
     assert call("estimate", case / "epi.nii.gz", "--anatomy", "T1w.nii", "-o", ".") == 0
     score = runpy.run_path(str(data.parent / "score.py"))["score"]

@@ -8,6 +8,7 @@ import nibabel as nb
 import numpy as np
 import pytest
 
+from benchmarks.picture import fractional_anisotropy
 from sucor_nipype.interfaces import ApplySuCor
 from sucor_nipype.io.diffusion_model import read_model
 from sucor_nipype.io.motion import as_motions, read_motion
@@ -80,6 +81,23 @@ def test_a_still_series_with_no_eddy_currents_is_left_as_it_is():
     fit, _ = fitted(case)
     assert case.error_mm(fit.motions, fit.eddy).mean() < 0.2
     assert not fit.outliers.any()
+
+
+def test_a_still_series_keeps_its_fa():
+    case, scanner = series(restless=0, dropouts=0, eddy_mm=0), DiffusionSession(2000, 0, voxel=4.0)
+    scanner.snr = np.inf
+    clean = scanner.acquire((case.bvals, case.gradients), restless=0)
+    truth, plain, ours = (
+        fractional_anisotropy(
+            values(image)[case.brain], case.bvals, image.extra.get("bvecs", case.bvecs)
+        )
+        for image in (
+            corrected(clean, realign=False),
+            corrected(case, realign=False),
+            corrected(case),
+        )
+    )
+    assert 0 < np.abs(ours - truth).mean() < 1.05 * np.abs(plain - truth).mean()
 
 
 def test_a_jerk_just_after_the_only_b0_is_found():

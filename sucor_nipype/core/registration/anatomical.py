@@ -66,17 +66,19 @@ class Coregistrar:
             aside = (rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3))
             return finest(motion) / max(float(np.median([finest(motion @ s) for s in aside])), 1e-3)
 
+        # Rivals are compared by their peaks, since a scan with little contrast can share more
+        # information with the scalp or the neck than with its own brain.
         winner = self.fittest(levels, starts)
         if peak(winner) < tuning.CLEAR_PEAK:
             fixed, region = self.fixed(epi, mask, levels[0].scale)
             starts += candidate_motions(fixed, region, levels[0].moving, self.size)[: tuning.STARTS]
-            winner = max(winner, self.fittest(levels, starts[1:]), key=finest)
+            winner = max(winner, self.fittest(levels, starts[1:]), key=peak)
         if peak(winner) < tuning.CLEAR_PEAK:
             # The coarsest level goes by the outline, whose distortion can slide a slab astray.
             hops = np.r_[np.eye(6), -np.eye(6)] * tuning.HOP * np.repeat([1, self.size / 3], 3)
             starts += [winner @ rigid_about(hop, finest.centre) for hop in hops]
             others = self.fittest(levels[1:], starts), self.optimised(finest, starts[0])
-            winner = max(winner, *others, key=finest)
+            winner = max(winner, *others, key=peak)
         motion = np.linalg.inv(winner)
         return peak(winner), AnatomicalFit(motion, self.information(epi, mask, motion))
 
