@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..core.dwi import tuning
 from ..core.dwi.estimation import fit_diffusion
 from ..core.dwi.resampling import corrected_volumes
 from ..core.dwi.table import DiffusionFit, DiffusionRun, GradientTable
+from ..core.parallel import streamed
 from ..core.space.image import Image
 from ..core.space.orientation import SliceOrientation
 from ..core.space.sampling import scattered
@@ -33,12 +35,21 @@ MAX_WEIGHTED_SIGNAL, MAX_RATIO = 0.9, 1.25
 TABLE_REMEDY = "Put this series' own bval and bvec files beside it"
 
 
+class GradientTableError(SucorError):
+    """A DWI's table is missing or does not fit, so only its susceptibility can be corrected."""
+
+
+def plane_sums(volume: Array) -> list[Array]:
+    magnitude = np.abs(finite(volume))
+    return [magnitude.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+
+
 class DiffusionScan:
     """A DWI with its gradient table checked against its images, and its slices known.
 
     Raises
     ------
-    SucorError
+    GradientTableError
         If the table is missing, or does not fit.
     """
 
@@ -49,13 +60,11 @@ class DiffusionScan:
         self.scan, series = scan, scan.series
         if scan.bvals is None or scan.bvecs is None:
             lacking = "bval" if scan.bvals is None else "bvec"
-            raise scan.bad_table or SucorError(scan.name, f"has no {lacking} file", TABLE_REMEDY)
+            error = scan.bad_table or SucorError(scan.name, f"has no {lacking} file", TABLE_REMEDY)
+            raise GradientTableError(error.file, error.cause, error.remedy)
         self.indices = list(scan.selection or range(series.count))
         self.bvals, self.bvecs = scan.bvals[self.indices], scan.bvecs[:, self.indices]
-        sums = [
-            [volume.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
-            for volume in map(np.abs, map(finite, series.volumes(self.indices)))
-        ]
+        sums = streamed(plane_sums, series.volumes(self.indices), prod(series.shape))
         profiles = [np.array(along) for along in zip(*sums, strict=True)]
         self.table = self.checked_table(profiles[0].sum(axis=1))
         axes = possible_slice_axes(series, scan.metadata, scan.encoding.axis)
@@ -77,7 +86,7 @@ class DiffusionScan:
         comparable = (bvals == 0).any() and self.scan.content.kind is Kind.MAGNITUDE
         if comparable and (totals > limits * totals[bvals == 0].max()).any():
             cause = "a volume that its bval file calls weighted is as bright as those it calls b=0"
-            raise SucorError(self.scan.name, cause, TABLE_REMEDY)
+            raise GradientTableError(self.scan.name, cause, TABLE_REMEDY)
         directions = bvec_axes(self.scan.series.affine) @ self.bvecs / np.maximum(lengths, 1e-12)
         return GradientTable(bvals, directions.T * (bvals > 0)[:, None], np.zeros(len(bvals), int))
 
@@ -185,9 +194,7 @@ def diffusion_correction(
         return None, None
     try:
         prepared = DiffusionScan(run, model[2] if model else None)
-    except SucorError as error:
-        if scan.bad_table is not error and error.remedy != TABLE_REMEDY:
-            raise
+    except GradientTableError as error:
         cause = f"{Path(error.file).name}: {error.cause}"
         return (
             None,

@@ -6,11 +6,18 @@ from scipy import fft, ndimage
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
+from sucor_nipype.core.dwi.prediction import predicted_at
 from sucor_nipype.core.ot.bending import smooth_to_discrepancy
 from sucor_nipype.core.ot.transport import transport
 from sucor_nipype.core.pairs import linked_pairs
 from sucor_nipype.core.parallel import each, threads
-from sucor_nipype.core.space.columns import CumulativeSignal, interp_columns, limit_slope
+from sucor_nipype.core.space.columns import (
+    CumulativeSignal,
+    interp_columns,
+    interpolate,
+    limit_slope,
+    nearest,
+)
 from sucor_nipype.core.space.dipole import Dipoles
 from sucor_nipype.core.space.rigid import rigid_matrix, rigid_parameters
 from sucor_nipype.core.space.sampling import Interpolator
@@ -69,6 +76,32 @@ def test_the_running_sum_is_a_periodic_spline_on_a_ramp(generator):
     total, slope = CumulativeSignal(column[None, None], 2)(faces[None, None])
     assert total.ravel() == pytest.approx(spline(faces) + column.mean() * faces, abs=1e-4)
     assert slope.ravel() == pytest.approx(spline(faces, 1) + column.mean(), abs=1e-4)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("axis", range(3))
+def test_columns_are_sampled_as_by_scipy(generator, order, periodic, axis):
+    image = generator.random((9, 10, 11), np.float32)
+    points, size = np.indices(image.shape, np.float32), image.shape[axis]
+    points[axis] = generator.uniform(-size * periodic, size - 1 + size * periodic, image.shape)
+    mode = "grid-wrap" if periodic else "mirror"
+    expected = ndimage.map_coordinates(image, points, order=order, mode=mode)
+    found = interpolate(image, points[axis], axis, order, periodic)
+    assert found == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_right_voxel_is_taken_where_float32_could_not_count_them(generator):
+    image = np.zeros((302, 237, 237), np.uint8)
+    image[-1] = generator.integers(256, size=image.shape[1:])
+    assert np.array_equal(nearest(image, np.full((1, 237, 237), 301, "f4"), 0)[0], image[-1])
+
+
+@pytest.mark.parametrize("count", [0, 1, 12, 5000])
+def test_a_prediction_at_some_voxels_is_that_of_the_whole(generator, count):
+    stack, weights = generator.random((5, 20_000)), generator.random(5)
+    voxels = np.sort(generator.choice(20_000, count, replace=False))
+    assert predicted_at(voxels, weights, stack) == pytest.approx((weights @ stack)[voxels])
 
 
 def test_limiting_the_slope_changes_only_steep_columns(generator):

@@ -77,6 +77,7 @@ def normal_equations(
     Derivatives are taken from the prediction, which is free of the volume's own noise. Each point
     is weighted as under Student's t, since fluid and pile-up vary more than tissue.
     """
+    samples = samples[:, volumes]
     values, count = samples[0], len(volumes)
     weights = np.ones(values.shape[1], np.float32)
     for _ in range(2):

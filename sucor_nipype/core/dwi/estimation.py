@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from nibabel.affines import from_matvec
 
+from ..parallel import each, together
 from ..registration.contrast import coarse_offset, fine_offset
 from ..solvers import conjugate_gradients
 from ..space.image import Image
@@ -122,9 +123,9 @@ class Model:
     def normalise(self, shrunk: ShrunkRun, run: DiffusionRun) -> Array:
         """Divide the volumes by the brain's mean that their b-value leads one to expect, and return
         that."""
-        share = self.brain.on_grid(shrunk.field.affine, shrunk.field.data.shape)
-        means = np.array([np.sum(share * data) / (share.sum() + 1e-9) for data in shrunk.volumes])
-        scales = expected_means(run.table.bvals, means)
+        share = np.asfortranarray(self.brain.on_grid(shrunk.field.affine, shrunk.field.data.shape))
+        sums = each(lambda data: np.sum(share * data), shrunk.volumes)
+        scales = expected_means(run.table.bvals, np.array(sums) / (share.sum() + 1e-9))
         for index, scale in enumerate(scales):
             shrunk.volumes[index] = shrunk.volumes[index] / scale
         return scales
@@ -169,8 +170,10 @@ class Model:
         samples = level.sample()
         samples[1:] *= np.float32(self.radius)
         samples *= np.exp(self.parameters[:, GAIN, None], dtype=np.float32)
-        systems = [normal_equations(kind, samples[:, kind], p, basis) for kind, p in self.processes]
-        contrast, offset, precision = self.offset_from_b0(level, finest)
+        (contrast, offset, precision), *systems = together(
+            partial(self.offset_from_b0, level, finest),
+            *(partial(normal_equations, kind, samples, p, basis) for kind, p in self.processes),
+        )
         # The prior's scales follow the fit, and would shrink a jerk that only this offset shows.
         jerk = max(float(np.mean(np.square(offset)) - 1 / (precision.mean() + 1e-12)), 0)
         precisions = self.prior.precisions(self.parameters, self.uncertainty, jerk)

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..hmc.resampling import MotionResampler
-from ..parallel import each
+from ..parallel import each, serial_if, streamed
 from ..space.image import Image
 from ..space.sampling import scattered
 from ..space.separable import blur
 from ..space.shears import displacement
 from ..space.types import Array, Encoding
+from . import tuning
 from .outliers import slice_losses
+from .prediction import predicted_at
 from .table import DiffusionRun
 
 
@@ -36,11 +38,13 @@ class ShrunkRun:
     def shrunk(self, voxel: float | Array, volumes: Iterable[Array] | None = None) -> ShrunkRun:
         field, old = self.field.shrunk(voxel), self.encoding
         ratio = self.field.zooms[old.axis] / field.zooms[old.axis]
-        smaller = [
-            Image(data, self.field.affine).shrunk(voxel).data for data in volumes or self.volumes
-        ]
+        smaller = streamed(
+            lambda data: Image(data, self.field.affine).shrunk(voxel).data,
+            volumes or self.volumes,
+            self.field.data.size,
+        )
         encoding = Encoding(old.axis, old.sign, old.readout_time * ratio)
-        return ShrunkRun(smaller, field, encoding, self.slices)
+        return ShrunkRun([*smaller], field, encoding, self.slices)
 
 
 class Level:
@@ -90,7 +94,8 @@ class Level:
             image = Image(resampler(data, motions[index], True, eddy[index]), run.field.affine)
             self.stack[index] = image.on_grid(self.grid.affine, self.shape).ravel("F")
 
-        each(one, range(len(self.volumes)))
+        with serial_if(self.stack.shape[1] < tuning.MIN_THREADED_VOXELS):
+            each(one, range(len(self.volumes)))
 
     def to_slices(self, index: int, motion: Array) -> Array:
         """The row that takes world points to their place among a volume's acquired slices."""
@@ -115,7 +120,7 @@ class Level:
                 places = displacement(row[[2, 1, 0, 3]], self.shape[::-1]).ravel()
                 beside = dark | np.r_[dark[1:], False]
                 touched = np.flatnonzero(beside.take(places.astype(int), mode="clip"))
-                self.stack[index, touched] = predictors[index] @ self.stack.take(touched, axis=1)
+                self.stack[index, touched] = predicted_at(touched, predictors[index], self.stack)
 
     def sample(self) -> Array:
         """The smoothed values at the points, then their gradient per mm: (4, volumes, points)."""

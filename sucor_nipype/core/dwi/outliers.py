@@ -9,14 +9,6 @@ from ..tissue.statistics import MAD_TO_SIGMA
 from . import tuning
 
 
-def slice_sums(places: Array, values: Array, count: int) -> Array:
-    """Share each value between the two slices beside its place."""
-    below = places.astype(int)
-    upper = values * (places - below)
-    sums = np.bincount(below, values - upper, count + 1) + np.bincount(below + 1, upper, count + 1)
-    return sums[:count]
-
-
 def slice_losses(
     places: Array, observed: Array, predicted: Array, count: int
 ) -> tuple[Array, Array, Array]:
@@ -28,13 +20,19 @@ def slice_losses(
     inside = np.abs(places - (count - 1) / 2) < count / 2
     places, predicted = places[inside].clip(0, count - 1), predicted[inside]
     residual, power = predicted - observed[inside], np.square(predicted)
-    weights, share = slice_sums(places, power, count), places % 1
-    mixed = np.bincount(places.astype(int), power * share * (1 - share), count)
+    below, share = places.astype(np.intp), places - np.floor(places)
+
+    def slice_sums(values: Array) -> Array:
+        """Share each value between the two slices beside its place."""
+        upper = np.bincount(below, values * share, count)
+        return np.bincount(below, values, count) - upper + np.roll(upper, 1)
+
+    weights, mixed = slice_sums(power), np.bincount(below, power * share * (1 - share), count)
     # Half a voxel off, alternate slices cancel. A ridge keeps that pattern from growing.
     normal = np.diag(1.01 * weights - mixed - np.roll(mixed, 1) + 1e-3 * weights.max() + 1e-20)
     normal += np.diag(mixed[:-1], 1) + np.diag(mixed[:-1], -1)
-    losses = np.linalg.solve(normal, slice_sums(places, predicted * residual, count))
-    return losses, weights, slice_sums(places, np.square(residual), count) / (weights + 1e-20)
+    losses = np.linalg.solve(normal, slice_sums(predicted * residual))
+    return losses, weights, slice_sums(np.square(residual)) / (weights + 1e-20)
 
 
 def z_scores(values: Array, weights: Array) -> Array:

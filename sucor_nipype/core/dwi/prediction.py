@@ -11,6 +11,8 @@ from .table import GradientTable
 
 # Of signals near 1. It keeps the covariance of copies invertible.
 MIN_VARIANCE = 1e-6
+# Predicting so many voxels in vain costs about as much as another call.
+MAX_SKIPPED = 1024
 
 
 def kernels(table: GradientTable) -> Array:
@@ -80,6 +82,13 @@ def predictors(covariance: Array) -> Array:
     """The matrix whose rows give each volume's leave-one-out prediction."""
     precision = np.linalg.inv(covariance)
     return (np.eye(len(precision)) - precision / np.diag(precision)[:, None]).astype(np.float32)
+
+
+def predicted_at(voxels: Array, weights: Array, stack: Array) -> Array:
+    """``weights @ stack[:, voxels]`` for the rising voxels of a few slices, with no gathering."""
+    spans = np.split(voxels, np.flatnonzero(np.diff(voxels) > MAX_SKIPPED) + 1)
+    parts = [(weights @ stack[:, s[0] : s[-1] + 1])[s - s[0]] for s in spans if s.size]
+    return np.concatenate([stack[0, :0], *parts])
 
 
 def expected_means(bvals: Array, means: Array) -> Array:

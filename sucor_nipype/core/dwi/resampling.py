@@ -13,6 +13,7 @@ from ..space.image import Image
 from ..space.polynomials import quadratic_form
 from ..space.types import Array
 from . import tuning
+from .prediction import predicted_at
 from .table import DiffusionFit, DiffusionRun
 
 # A spline's tail that is smaller than this is not filled in.
@@ -66,10 +67,7 @@ def corrected_volumes(
     gaps, weights = each(gap, np.flatnonzero(outliers.any(axis=1)).tolist()), fit.scaled_predictors
     # A prediction leans on other volumes' gaps too, so they are filled by Gauss-Seidel sweeps.
     for index, voxels, share, kept in gaps * tuning.REPLACEMENT_SWEEPS:
-        for start in range(0, len(voxels), 2**14):
-            part = slice(start, start + 2**14)
-            predicted = weights[index] @ stack.take(voxels[part], axis=1)
-            stack[index, voxels[part]] = kept[part] + share[part] * predicted
+        stack[index, voxels] = kept + share * predicted_at(voxels, weights[index], stack)
     for row, dark in zip(stack, outliers, strict=True):
         yield (row.clip(0) if dark.any() else row).reshape(shape, order="F")
 

@@ -7,6 +7,8 @@ LEVELS = ((28, 1.2, 2_000, 6), (28, 0.6, 5_000, 4), (64, 0.7, 14_000, 4))
 SETTLED = 0.015
 # With fewer directions, anisotropy cannot be told from lost signal, so no slice is replaced.
 MIN_DIRECTIONS = 6
+# On smaller volumes, threads spend longer waiting for the interpreter than they save.
+MIN_THREADED_VOXELS = 2**16
 
 # The Gaussian process
 # Legendre degrees of the angular kernels, and the radial kernels' ranges in log b.

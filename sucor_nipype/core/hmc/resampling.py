@@ -47,7 +47,7 @@ class MotionResampler:
         """``eddy`` is a further field, which stays with the scanner: a quadratic form, in Hz."""
         data = self.linear(volume, motion, modulate, eddy)
         # A magnitude stays one, in spite of ringing.
-        return np.maximum(data, 0, out=data) if volume.min() >= 0 else data
+        return data.clip(0, np.inf, out=data) if volume.min() >= 0 else data
 
     def linear(self, volume: Array, motion: Array, modulate: bool, eddy: Array | None) -> Array:
         shifts, carried = self.shifts, self.carried
@@ -66,5 +66,5 @@ class MotionResampler:
         if modulate:
             direction = np.linalg.inv(matrix)[:3, axis].astype(np.float32)
             density = 1 + np.tensordot(direction, self.slopes, 1)
-            data *= np.maximum(density if eddy is None else density + slope(more, axis), 0)
+            data *= (density if eddy is None else density + slope(more, axis)).clip(0, np.inf)
         return data.T

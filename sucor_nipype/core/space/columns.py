@@ -14,7 +14,7 @@ import numpy as np
 from .separable import along, mirror_prefilter, without_dust
 from .types import Array
 
-CACHED_VOXELS = 2**16
+CACHED_VOXELS = 2**17
 
 
 def interp_columns(x: Array, xp: Array, fp: Array) -> Array:
@@ -64,7 +64,8 @@ def periodic_prefilter(size: int, order: int = 3) -> Array:
 def column_starts(shape: Sequence[int], axis: int) -> tuple[Array, int]:
     """The flat index at which each column along ``axis`` starts, and the step along it."""
     stride = prod(shape[axis + 1 :])
-    starts = np.arange(prod(shape[:axis]))[:, None] * (shape[axis] * stride) + np.arange(stride)
+    outer, inner = (np.arange(count, dtype=np.int32) for count in (prod(shape[:axis]), stride))
+    starts = outer[:, None] * (shape[axis] * stride) + inner
     return starts.reshape(*shape[:axis], 1, *shape[axis + 1 :]), stride
 
 
@@ -84,26 +85,25 @@ def wrapped(cell: Array, size: int) -> Array:
     return cell
 
 
-def taps_from(image: Array, cell: Array, axis: int, count: int) -> list[Array]:
-    """Each column's values at ``cell``, which is spoiled, and at the next few places."""
-    starts, stride = column_starts(image.shape, axis)
-    cell *= stride
-    index = cell.astype(np.intp)
+def taps_from(flat: Array, cell: Array, starts: Array, stride: int, count: int) -> list[Array]:
+    """Each column's values at ``cell`` and at the next few places, by its `column_starts`."""
+    # Floats turn into 32-bit integers twice as fast as into 64-bit ones.
+    index = cell.astype(np.int32)
+    index *= stride
     index += starts
-    flat = image.ravel()
+    index = index.astype(np.intp)
     return [flat[tap * stride :].take(index, mode="clip") for tap in range(count)]
 
 
 def nearest(image: Array, positions: Array, axis: int) -> Array:
     """Each periodic column's voxels that are nearest to some positions along it."""
-    return taps_from(image, wrapped(np.rint(positions), image.shape[axis]), axis, 1)[0]
+    cell = wrapped(np.rint(positions), image.shape[axis])
+    return taps_from(image.ravel(), cell, *column_starts(image.shape, axis), 1)[0]
 
 
 @lru_cache(maxsize=32)
 def spline_taps(size: int, order: int, periodic: bool) -> Array:
-    """Samples to what a spline of order 1 to 3 weighs, for cells from 0 to size - 1."""
-    if order == 1:
-        return np.pad(np.eye(size, dtype="f4"), ((0, 1), (0, 0)), "wrap" if periodic else "edge")
+    """Samples to what a spline of order 2 or 3 weighs, for cells from 0 to size - 1."""
     if periodic:
         return periodic_prefilter(size, order)
     return np.pad(mirror_prefilter(size, order), ((1, order - 1), (0, 0)), "reflect")
@@ -114,7 +114,11 @@ def interpolate(
 ) -> Array:
     """Each column at new positions, by a spline of order 1 to 3. It wraps, or repeats its ends."""
     size, result = image.shape[axis], np.empty(positions.shape, np.float32)
-    coefficients = along(spline_taps(size, order, periodic), image, axis)
+    if order == 1:
+        beyond = image[cut(axis, 0, 1) if periodic else cut(axis, -1, None)]
+        coefficients = np.concatenate([image, beyond], axis)
+    else:
+        coefficients = along(spline_taps(size, order, periodic), image, axis)
     starts, stride = column_starts(coefficients.shape, axis)
     flat, planes = coefficients.ravel(), max(1, CACHED_VOXELS // result[0].size)
     # In blocks that stay in the cache, and in place, since fresh arrays cost more than arithmetic.
@@ -122,9 +126,8 @@ def interpolate(
         t = positions[block].copy() if periodic else positions[block].clip(0, size - 1)
         cell = np.rint(t) if order == 2 else np.floor(t)
         t -= cell
-        index = ((wrapped(cell, size) if periodic else cell) * stride).astype(np.intp)
-        index += starts[block] if axis else starts
-        taps = [flat[tap * stride :].take(index, mode="clip") for tap in range(order + 1)]
+        cell = wrapped(cell, size) if periodic else cell
+        taps = taps_from(flat, cell, starts[block] if axis else starts, stride, order + 1)
         np.add(taps[1 if order > 1 else 0], spline_change(taps, t), out=result[block])
     return result
 
@@ -133,7 +136,7 @@ def spline_change(taps: list[Array], t: Array) -> Array:
     """A spline at ``t`` within its cell, less the cell's own coefficient."""
     p0, p1, *rest = taps
     if not rest:
-        return (p1 - p0) * t
+        return np.multiply(np.subtract(p1, p0, out=p1), t, out=p1)
     change, bend = rest[0] - p0, rest[0] + p0
     bend -= p1
     bend -= p1
@@ -175,7 +178,9 @@ class CumulativeSignal:
     def __init__(self, image: Array, axis: int) -> None:
         self.axis, self.size = axis, image.shape[axis]
         self.totals = image.sum(axis=axis, keepdims=True)
-        self.coefficients = along(running_sum_matrix(self.size), image, axis)
+        coefficients = along(running_sum_matrix(self.size), image, axis)
+        self.flat = coefficients.ravel()
+        self.starts, self.stride = column_starts(coefficients.shape, axis)
 
     def __call__(self, faces: Array) -> tuple[Array, Array]:
         """The running sum at positions ``faces``, and its slope: the intensity there."""
@@ -183,7 +188,7 @@ class CumulativeSignal:
         t = faces - cell
         laps = np.floor((cell + 0.5) * np.float32(1 / self.size))
         cell -= self.size * laps
-        p0, p1, p2, p3 = taps_from(self.coefficients, cell, self.axis, 4)
+        p0, p1, p2, p3 = taps_from(self.flat, cell, self.starts, self.stride, 4)
         # In place, since fresh arrays cost more than the arithmetic: p1 + bend / 6 + t linear
         # + t^2 bend / 2 + t^3 twist / 6.
         linear = p2 - p0

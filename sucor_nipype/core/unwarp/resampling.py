@@ -69,7 +69,7 @@ class Unwarper:
             weights = [weight * density for weight in weights]
         padded[self.axis] += len(weights) - 1
         starts, stride = column_starts(padded, self.axis)
-        return (wrapped(cell, size) * stride).astype(np.intp) + starts, weights
+        return wrapped(cell, size).astype(np.intp) * stride + starts, weights
 
     def __call__(self, volume: Array) -> Array:
         columns, axis = volume.transpose(self.order), self.axis
@@ -87,7 +87,7 @@ class Unwarper:
                 values *= weight
                 total += values
         if self.cubic and volume.min() >= 0:
-            np.maximum(corrected, 0, out=corrected)  # a magnitude stays one, in spite of ringing
+            corrected.clip(0, np.inf, out=corrected)  # a magnitude stays one, in spite of ringing
         return corrected.transpose(np.argsort(self.order))
 
 
