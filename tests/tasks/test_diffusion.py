@@ -8,12 +8,18 @@ import nibabel as nb
 import numpy as np
 import pytest
 
+from benchmarks.diffusion import save
 from benchmarks.picture import fractional_anisotropy
 from sucor_nipype.interfaces import ApplySuCor
 from sucor_nipype.io.diffusion_model import read_model
 from sucor_nipype.io.motion import as_motions, read_motion
 from sucor_nipype.io.nifti import open_image
-from sucor_nipype.simulation.diffusion import TABLES, DiffusionSession, gradient_table
+from sucor_nipype.simulation.diffusion import (
+    TABLES,
+    DiffusionSession,
+    diffusion_series,
+    gradient_table,
+)
 from tests.dwi import TARGETS, corrected, field, save_dwi, scores, series
 from tests.support import (
     Dataset,
@@ -81,6 +87,14 @@ def test_a_still_series_with_no_eddy_currents_is_left_as_it_is():
     fit, _ = fitted(case)
     assert case.error_mm(fit.motions, fit.eddy).mean() < 0.2
     assert not fit.outliers.any()
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("twelve", 19), ("three", 15)])
+def test_anisotropy_that_a_sparse_table_cannot_predict_is_not_taken_for_motion(kind, seed):
+    save(case := diffusion_series(seed, kind, still=True), Path())
+    outputs = ApplySuCor(in_file="dwi.nii", fieldmap="field.nii", realign=True).run().outputs
+    fit, *_ = read_model(Path(outputs.out_diffusion_model))
+    assert case.error_mm(fit.motions, fit.eddy).mean() < 0.2
 
 
 def test_a_still_series_keeps_its_fa():

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..space.polynomials import POWERS, monomial_forms, quadratic_terms
 from ..space.types import Array
+from . import tuning
 from .prediction import GaussianProcess, predictors
 
 RIGID, EDDY, GAIN, PARAMETERS = slice(0, 6), slice(6, 16), 16, 17
@@ -117,7 +118,8 @@ def normal_equations(
     )
     # Neighbouring points share their errors. The scatter among blocks says how much.
     strengths = np.diag(couplings.sum(axis=0)) + 1e-20
-    dispersion = max(float(np.square(scores[1:] @ basis.blocks).sum() / strengths.sum()), 1)
+    scatter = float(np.square(scores[1:] @ basis.blocks).sum() / strengths.sum())
+    dispersion = tuning.OVERDISPERSION * max(scatter, 1)
     # What displaces all volumes alike changes nothing, and must not be inferred from noise.
     relative = np.eye(count) - strengths / strengths.sum()
     gradient, couplings = relative.T @ basis.moments(scores), relative.T @ couplings @ relative

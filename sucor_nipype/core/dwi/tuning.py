@@ -16,6 +16,9 @@ DEGREES, RANGES = (0, 2, 4, 6), (0.5, 2.0)
 VARIANCE_STEPS = 12
 # For each volume, in twice the log likelihood: how much better a mirrored table must fit.
 MIRROR_MARGIN = 0.05
+# A mispredicted tract errs alike in far-apart blocks, so their scatter understates the variance by
+# about this factor. With less, a still series is moved; with over twice as much, motion is missed.
+OVERDISPERSION = 5.0
 
 # Priors. Lengths are shares of the object's radius.
 # The head's step between volumes is Student's t: mostly tremor, and now and then a jerk.
