@@ -10,6 +10,7 @@ from ..bids.plan import SubjectPlan
 from ..bids.planner import plan_subject
 from ..bids.selection import Selection
 from ..errors import SucorError
+from ..io.layout import WORK_FOLDER
 from ..options import Options
 
 
@@ -29,7 +30,7 @@ class Job:
 
     @property
     def work(self) -> Path:
-        return self.work_dir or self.output_dir / ".work"
+        return self.work_dir or self.output_dir / WORK_FOLDER
 
     @property
     def workflow_name(self) -> str:

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from ..bids.derivatives import check_destination, describe_dataset
 from ..console import say
 from ..errors import SucorError
+from ..io.layout import WORK_FOLDER
 from ..reports.methods import PRECOMPUTED
 from .job import Job, Outcome
 from .resuming import clear_partial_files, is_finished, mark_finished, subject_lock
@@ -71,7 +72,7 @@ def run_batches(job: Job, subjects: Sequence[str]) -> Iterator[Outcome]:
                         write_log(job, outcome, corrected=())
                     continue
                 for folder in dict.fromkeys(
-                    [(job.output_dir / ".work").resolve(), job.work.resolve()]
+                    [(job.output_dir / WORK_FOLDER).resolve(), job.work.resolve()]
                 ):
                     locks.enter_context(subject_lock(folder / "locks", plan.subject))
                 clear_partial_files(job, plan.subject)

@@ -1,4 +1,4 @@
-"""Where an output folder keeps its records and their figures."""
+"""Where an output folder keeps its records, their figures and its working files."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 FIELD_SIDECAR = "_desc-preproc_fieldmap.json"
+WORK_FOLDER = ".work"
 
 
 def field_sidecars(output_dir: Path, subjects: Iterable[str]) -> list[Path]:

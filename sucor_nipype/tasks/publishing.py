@@ -13,7 +13,7 @@ from ..bids.derivatives import EstimateOutputs, TargetOutputs, sidecar_beside
 from ..io import itk
 from ..io.atomic import copy_file, remove_stale, write_json
 from ..io.content import read_context, write_context
-from ..io.layout import figure_path, subject_folder
+from ..io.layout import WORK_FOLDER, figure_path, subject_folder
 from ..io.motion import motion_path
 from ..io.nifti import open_image
 from ..io.record import Record, to_json
@@ -63,7 +63,7 @@ def publish(
 
 def publish_target(target: TargetOutputs, files: Files, estimate: Files) -> None:
     series = open_image(files["file"])
-    temporary = files["file"].is_relative_to(subject_folder(target.image).parent / ".work")
+    temporary = files["file"].is_relative_to(subject_folder(target.image).parent / WORK_FOLDER)
     copy_file(files["file"], target.image, link=temporary)
     for copy, original in target.tables.items():
         write_context(copy, read_context(original, series.count))
