@@ -53,7 +53,7 @@ class FitDiffusion(SucorInterface):
         usable = {}
         for number, scan in enumerate(scans):
             with suppress(SucorError):  # its own node tells of the fault
-                if (run := Run(scan, options, screen_motion=False)).typical.data.any():
+                if (run := Run(scan, options, check_motion=False)).typical.data.any():
                     usable[number] = DiffusionScan(run)
         motions = [coregistered(s.run, field, reference, None).motion for s in usable.values()]
         fits = fit_together([*usable.values()], field, motions) if usable else []

@@ -194,7 +194,7 @@ def plan_correction(
     modulated = modulation_of(scan, options.jacobian, warnings)
     leader, reference = reference, reference if motion is None and options.register else None
     follows = motion is None and not (reference is None and start is None)
-    run = Run(scan, options, screen_motion=options.realign or (follows and options.register))
+    run = Run(scan, options, check_motion=options.realign or (follows and options.register))
     assumed = scan.content.kind is Kind.MAGNITUDE and not scan.content.stated
     if options.jacobian and assumed and looks_like_phase(run.typical_volumes[0]):
         raise phase_refused(scan, "its values are spread evenly about 0")

@@ -44,7 +44,7 @@ class EddyInputs:
         for encoding in dict.fromkeys(encodings):
             own = tuple(n for n, other in enumerate(encodings) if other == encoding)
             scan = EpiFile(series, encoding, "acqparams", self.bvals, {}, own, content, bvecs=bvecs)
-            run = Run(scan, Options(realign=True), screen_motion=False)
+            run = Run(scan, Options(realign=True), check_motion=False)
             if not run.typical.data.any():
                 raise SucorError(series.name, "has only blank b=0 volumes", "Check the conversion")
             self.scans.append(DiffusionScan(run, None if encoding.axis == 2 else 2, groups))

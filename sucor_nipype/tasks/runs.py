@@ -36,11 +36,11 @@ def count_unsteady(means: Array) -> int:
 
 @dataclass(frozen=True)
 class Run:
-    """With ``screen_motion``, its typical volume is of the place where the head mostly is."""
+    """With ``check_motion``, its typical volume is of the place where the head mostly is."""
 
     scan: EpiFile
     options: Options
-    screen_motion: bool
+    check_motion: bool
 
     @property
     def can_be_tracked(self) -> bool:
@@ -63,7 +63,7 @@ class Run:
 
     @cached_property
     def screen(self) -> MotionScreen | None:
-        if not (self.screen_motion and self.can_be_tracked):
+        if not (self.check_motion and self.can_be_tracked):
             return None
         series = self.scan.series
         first = Image(np.maximum(self.volume(self.first_sound(self.candidates)), 0), series.affine)

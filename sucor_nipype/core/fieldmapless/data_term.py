@@ -27,8 +27,8 @@ class AnatomicalDataTerm(DataTerm):
     """Learns, from the scan itself, how bright each class of anatomical voxel is, and how surely.
 
     A class is a range of brightness at a depth in the brain. No contrast is assumed. ``seen`` is
-    the
-    scan's brain on the level's voxels, and a ``transform`` takes the level's mm to the reference.
+    the scan's brain on the level's voxels, and a ``transform`` takes the level's mm to the
+    reference.
     """
 
     def __init__(
