@@ -16,8 +16,8 @@ DEGREES, RANGES = (0, 2, 4, 6), (0.5, 2.0)
 VARIANCE_STEPS = 12
 # For each volume, in twice the log likelihood: how much better a mirrored table must fit.
 MIRROR_MARGIN = 0.05
-# A mispredicted tract errs alike in far-apart blocks, so their scatter understates the variance by
-# about this factor. With less, a still series is moved; with over twice as much, motion is missed.
+# The data's variance is taken as this many times what the scatter among blocks implies. With less,
+# anisotropy moves a still series; with over twice as much, true motion is underestimated.
 OVERDISPERSION = 5.0
 
 # Priors. Lengths are shares of the object's radius.

@@ -87,7 +87,7 @@ def wrapped(cell: Array, size: int) -> Array:
 
 def taps_from(flat: Array, cell: Array, starts: Array, stride: int, count: int) -> list[Array]:
     """Each column's values at ``cell`` and at the next few places, by its `column_starts`."""
-    # Floats turn into 32-bit integers twice as fast as into 64-bit ones.
+    # float32 cannot count past 2**24, and turns into int32 twice as fast as into int64.
     index = cell.astype(np.int32)
     index *= stride
     index += starts
