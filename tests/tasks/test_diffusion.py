@@ -261,3 +261,11 @@ def test_the_real_pair_together_and_each_series_alone(data):
     for number, scan in enumerate(sorted(data.glob("bids/sub-siemens/dwi/*.nii.gz"))):
         assert call("apply", scan, "--fieldmap", fieldmap, "--realign", "-o", f"{number}.nii") == 0
     assert scores(data, "siemens", "0.nii", "1.nii")[0] <= 0.9
+
+
+@pytest.mark.parametrize("seed", [1, 3, 7])
+def test_rounding_errors_are_not_amplified(seed):
+    case = series()
+    errors = np.random.default_rng(seed).normal(0, 2e-7, case.series.shape)
+    other = corrected(case, with_data(case.series, values(case.series) * (1 + errors)))
+    assert rms(values(other) - values(usual())) < 1e-4 * values(usual()).std()

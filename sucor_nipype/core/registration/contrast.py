@@ -33,7 +33,10 @@ def coarse_offset(
     places = scattered(blur(brain, [1, 1, 1]) > 0.2, 4000)
     points, values = apply_affine(fixed.affine, places.T).T, Interpolator(first, 1)(places)
     similarity = MutualInformation(points, values, Image(second, fixed.affine), sigma, 20)
-    motion = register(similarity, np.eye(4), 0.02)
+    # The caller takes a step by this offset and then measures it again, so it must be a smooth
+    # function of the images: a set number of plain steps, with none stretched and no early stop.
+    similarity.relaxation = 1
+    motion = register(similarity, np.eye(4), 0, tuning.COARSE_CONTRAST_STEPS)
     offset = np.r_[rigid_parameters(motion)[:3], (apply_affine(motion, centre) - centre) / radius]
     return offset, np.full(6, (radius / sigma / tuning.COARSE_CONTRAST_ERROR) ** 2)
 

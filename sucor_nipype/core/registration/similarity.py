@@ -112,7 +112,8 @@ class MutualInformation:
         self.samplers = [Interpolator(image * np.float32(bins - 1.001), 1) for image in images]
 
     def histogram(self, motion: Array) -> tuple[Array, Array, Array, Array]:
-        """The points' voxels, weights and cells; and each cell's log of p(f, m) / p(f) p(m)."""
+        """The points' voxels, weights and places in the flattened joint histogram; and each
+        cell's log of p(f, m) / p(f) p(m)."""
         to_voxels = np.linalg.solve(self.moving.affine, motion)[:3]
         voxels = (to_voxels[:, :3] @ self.points + to_voxels[:, 3:]).astype(np.float32)
         weights, place = coverage(voxels, self.moving.data.shape), self.samplers[0](voxels)
@@ -122,17 +123,24 @@ class MutualInformation:
         joint = blur(counts.reshape(1, self.bins, -1).astype(np.float32), [0, 0.7, 0.7])[0]
         joint += np.outer(joint.sum(axis=1), joint.sum(axis=0)) * 0.02 / (joint.sum() + 1) + 1e-3
         independent = np.outer(joint.sum(axis=1), joint.sum(axis=0)) / joint.sum()
-        return voxels, weights, cells, np.log(joint / independent).ravel()
+        return voxels, weights, self.rows + place, np.log(joint / independent)
 
     def __call__(self, motion: Array) -> float:
         """In nats a point. Those outside the moving image count 0, so lost overlap is no gain."""
-        _, weights, cells, table = self.histogram(motion)
-        return float(np.mean(weights * (table[cells] + table[cells + 1]) / 2))
+        _, weights, places, table = self.histogram(motion)
+        cells = places.astype(int)
+        return float(np.mean(weights * (table.take(cells) + table.take(cells + 1)) / 2))
 
     def linearize(self, motion: Array, nuisance: Array | None) -> Linearization:
-        voxels, weights, cells, table = self.histogram(motion)
+        voxels, weights, places, table = self.histogram(motion)
         to_voxels = np.linalg.solve(self.moving.affine, motion)[:3, :3].astype(np.float32)
         taps = self.samplers[1].taps(voxels)
         gradient = to_voxels.T @ np.array([sampler.summed(*taps) for sampler in self.samplers[1:]])
-        scores = motion_jacobian(self.arms, gradient * (table[cells + 1] - table[cells]))
+        # The table's slope is interpolated between the middles of its cells. If it jumped at each
+        # cell's edge, a rounding error that took one point across would change the whole step.
+        steps = np.diff(table)
+        nearest, lower = np.rint(places), np.c_[steps[:, :1], steps]
+        cells, upper = nearest.astype(int), np.c_[steps, steps[:, -1:]]
+        slopes = lower.take(cells) + (places - nearest + 0.5) * (upper - lower).take(cells)
+        scores = motion_jacobian(self.arms, gradient * slopes.astype(np.float32))
         return Linearization(scores, np.full(len(cells), -1, np.float32), weights)

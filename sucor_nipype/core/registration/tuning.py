@@ -41,6 +41,7 @@ MIN_PEAK = 1.8
 # The error as a share of the smoothing: by regression, if each image explains half of the other;
 # and by mutual information.
 CONTRAST_ERROR, COARSE_CONTRAST_ERROR = 0.05, 0.4
+COARSE_CONTRAST_STEPS = 8
 
 # A field's reference to a scan
 ROUNDS = 3
