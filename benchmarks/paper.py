@@ -17,15 +17,15 @@ from sucor_nipype.core.registration.epi import EpiRegistration
 from sucor_nipype.core.registration.similarity import mutual_information
 from sucor_nipype.core.space.image import EpiImage, Image
 from sucor_nipype.core.space.types import Array
-from sucor_nipype.core.unwarp.resampling import unwarp_onto
+from sucor_nipype.fieldmaps.estimation import solve
+from sucor_nipype.fieldmaps.fieldmap import find_field
 from sucor_nipype.io.encoding import Remedies
 from sucor_nipype.io.nifti import open_image
 from sucor_nipype.io.scans import open_scans
 from sucor_nipype.options import Options
 from sucor_nipype.qc.metrics import pair_agreement
-from sucor_nipype.tasks.estimation import solve
-from sucor_nipype.tasks.field_files import find_field
-from sucor_nipype.tasks.t1w_agreement import compare_with_t1w
+from sucor_nipype.qc.t1w import compare_with_t1w
+from sucor_nipype.transforms.resampling import unwarp_onto
 
 from .harness import DATA, Rows, as_table, peers, scan_paths
 

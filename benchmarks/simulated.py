@@ -13,7 +13,7 @@ import nibabel as nb
 import numpy as np
 
 from sucor_nipype.core.space.types import Array
-from sucor_nipype.io.fsl_folder import MANIFEST
+from sucor_nipype.fsl.folder import MANIFEST
 from sucor_nipype.simulation.cases import KINDS, Case, simulate
 
 from .harness import BIN, Command, Rows, measure

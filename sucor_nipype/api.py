@@ -14,17 +14,17 @@ from numpy.typing import ArrayLike
 from .core.parallel import threads
 from .core.space.types import Array
 from .errors import SucorError
+from .fieldmaps.estimation import solve
+from .fieldmaps.fieldmap import read_field
 from .io.content import CORRECTED_MARK
 from .io.encoding import DIRECTION, READOUT, Remedies, read_encoding
 from .io.gradients import checked_bvals, checked_bvecs
 from .io.nifti import checked_image, image_like
 from .io.record import to_json
-from .io.scans import EpiFile, described_by_arguments
+from .io.scans import Scan, described_by_arguments
 from .options import Options
+from .pipeline.fit import Correction, plan_correction
 from .qc import assess
-from .tasks.correction import Correction, plan_correction
-from .tasks.estimation import solve
-from .tasks.field_files import read_field
 
 
 @dataclass(frozen=True)
@@ -241,7 +241,7 @@ def restore(
     Andersson JLR, Skare S, Ashburner J (2003). How to correct susceptibility distortions in
     spin-echo echo-planar images. NeuroImage 20, 870-888.
     """
-    from .tasks.restoration import restored_volumes
+    from .pipeline.restoration import restored_volumes
 
     if len(images) != 2:
         raise SucorError("images", f"there are {len(images)}", "Give one opposed pair")
@@ -252,7 +252,7 @@ def restore(
 
 def as_scans(
     images: Sequence[Any], pe_dirs: Sequence[str], readout_times: float | Sequence[float]
-) -> list[EpiFile]:
+) -> list[Scan]:
     times = np.ravel(readout_times).tolist()
     times *= len(images) if len(times) == 1 else 1
     if not 0 < len(images) == len(pe_dirs) == len(times):
@@ -273,11 +273,11 @@ def as_scans(
 
 
 def with_arguments(
-    scan: EpiFile,
+    scan: Scan,
     bvals: ArrayLike | None,
     bvecs: ArrayLike | None,
     metadata: Mapping[str, Any] | None,
-) -> EpiFile:
+) -> Scan:
     scan, count = replace(scan, metadata={**scan.metadata, **(metadata or {})}), scan.series.count
     try:
         if bvals is not None:
@@ -298,7 +298,7 @@ def name_of(image: Any, default: str) -> str:
 
 
 def placed(
-    scans: Sequence[EpiFile], fieldmap: Any, reference: Any, options: Options
+    scans: Sequence[Scan], fieldmap: Any, reference: Any, options: Options
 ) -> list[Correction]:
     hertz = read_field(checked_image(fieldmap, name_of(fieldmap, "fieldmap")))
     head = (

@@ -18,7 +18,7 @@ from ..io.content import TIME_SERIES
 from ..io.encoding import DIRECTION, READOUT, Remedies
 from ..io.kinds import OVERRULE, Kind, kind_of
 from ..io.nifti import ImageFile, open_image, stem
-from ..io.scans import EpiFile, open_scan
+from ..io.scans import Scan, open_scan
 from ..io.sidecars import LINK_KEYS, name_parts, read_metadata, text_list
 from ..options import Options
 
@@ -44,7 +44,7 @@ class BidsFile:
     suffix: str
     metadata: Mapping[str, Any] = field(default_factory=dict)
     links: Mapping[str, list[str]] = field(default_factory=lambda: {key: [] for key in LINK_KEYS})
-    scan: EpiFile | None = None
+    scan: Scan | None = None
     problem: SucorError | None = None
     overridden: bool = False
     stated_direction: str | None = None

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import combinations
 
 from ..core.pairs import are_crossed, are_opposed, are_tilted
-from ..io.scans import EpiFile
+from ..io.scans import Scan
 from ..io.text import as_number
 from .index import BidsFile
 
@@ -18,7 +18,7 @@ def grouped(files: Iterable[BidsFile], key: Callable[[BidsFile], Hashable]) -> l
     return list(groups.values())
 
 
-def scans_of(files: Iterable[BidsFile]) -> list[EpiFile]:
+def scans_of(files: Iterable[BidsFile]) -> list[Scan]:
     return [file.scan for file in files if file.scan]
 
 

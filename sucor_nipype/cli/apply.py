@@ -72,15 +72,15 @@ def build_parser() -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
+    from ..fieldmaps.fieldmap import find_field
     from ..io.atomic import refuse_to_overwrite
     from ..io.content import files_beside
     from ..io.encoding import Remedies
     from ..io.nifti import open_image
     from ..io.scans import open_scans
+    from ..pipeline.fit import plan_correction
+    from ..pipeline.write import write_corrected
     from ..qc.runs import diffusion_notes
-    from ..tasks.corrected_files import write_corrected
-    from ..tasks.correction import plan_correction
-    from ..tasks.field_files import find_field
 
     options = options_from(args, APPLYING)
     if not args.output.name.endswith((".nii", ".nii.gz")):
@@ -115,7 +115,7 @@ def run(args: argparse.Namespace) -> int:
         ]
         volumes = None
         if args.opposite:
-            from ..tasks.restoration import restored_volumes
+            from ..pipeline.restoration import restored_volumes
 
             volumes = restored_volumes(*corrections)
         written = write_corrected(corrections[0], args.output, volumes, spared)

@@ -63,9 +63,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
-    from ..io import fsl
+    from ..fsl import formats as fsl
+    from ..fsl.applytopup import TopupCorrection
     from ..io.atomic import refuse_to_overwrite
-    from ..tasks.applytopup import TopupCorrection
 
     paths = [fsl.input_name(name) for name in listed(args.imain)]
     if not paths or len(paths) != len(args.inindex):

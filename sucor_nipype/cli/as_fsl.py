@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 
 from ..console import say
 from ..errors import SucorError
-from ..io.fsl_folder import (
+from ..fsl.folder import (
     MESSAGES_VARIABLE,
     eddy_names,
     environment_for,

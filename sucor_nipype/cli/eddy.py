@@ -92,10 +92,10 @@ def unsupported(args: argparse.Namespace) -> Iterator[str]:
 
 def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
-    from ..io import fsl
+    from ..fsl import formats as fsl
+    from ..fsl.eddy_inputs import EddyInputs
+    from ..fsl.eddy_outputs import EddyFiles
     from ..reports.methods import EDDY_CREDIT
-    from ..tasks.eddy_inputs import EddyInputs
-    from ..tasks.eddy_outputs import EddyFiles
 
     with threads(args.nthreads):
         inputs = EddyInputs(args)

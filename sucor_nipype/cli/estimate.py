@@ -72,13 +72,13 @@ def build_parser() -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
+    from ..fieldmaps.estimation import solve
     from ..io.atomic import refuse_to_overwrite
     from ..io.encoding import Remedies
     from ..io.nifti import open_image
     from ..io.scans import open_scans
+    from ..pipeline.estimate_folder import IMAGES, EstimateFolder
     from ..qc import assess
-    from ..tasks.estimate_folder import IMAGES, EstimateFolder
-    from ..tasks.estimation import solve
 
     options, folder = options_from(args, ESTIMATING), EstimateFolder(args.output_dir)
     inputs = [
@@ -96,7 +96,7 @@ def run(args: argparse.Namespace) -> int:
             "Give one scan, and no --pe-dir or --readout-time",
         )
     if args.acqparams:
-        from ..tasks.topup_outputs import scans_by_acqparams
+        from ..fsl.topup import scans_by_acqparams
 
         scans = scans_by_acqparams(open_image(args.scans[0]), args.acqparams)
     else:
@@ -109,14 +109,14 @@ def run(args: argparse.Namespace) -> int:
         solution = solve(scans, options, anatomy)
         result = assess(solution, options)
         if args.report or t1w:
-            from ..tasks.reporting import review_with_t1w, write_single_report
+            from ..reports.review import review_with_t1w, write_single_report
 
             reviewed = review_with_t1w(solution.field, result, t1w)
             result = replace(result, record=reviewed.record)
             if args.report:
                 write_single_report(reviewed, args.output_dir)
         if args.itk_warps:
-            from ..tasks.itk_warps import write_itk_warps
+            from ..pipeline.itk_warps import write_itk_warps
 
             write_itk_warps(solution, args.output_dir)
         folder.save(solution, result)

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from ..console import say
 from ..errors import SucorError, explain
-from ..io.fsl_folder import pass_on
+from ..fsl.folder import pass_on
 from .common import execute
 
 SWITCHES = ("-v", "--verbose", "-h", "--help")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..console import say
-from ..io.fsl_folder import pass_on
+from ..fsl.folder import pass_on
 from ..options import options_from
 from ..reports.methods import CREDIT
 from .common import add_options, add_threads, new_parser, print_status
@@ -57,12 +57,12 @@ def build_parser() -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
-    from ..io import fsl
+    from ..fsl import formats as fsl
+    from ..fsl.topup import TopupFiles, solve_like_topup
     from ..io.atomic import refuse_to_overwrite, write_json
     from ..io.nifti import open_image, stem
     from ..io.record import to_json
     from ..qc import assess
-    from ..tasks.topup_outputs import TopupFiles, solve_like_topup
 
     if ignored := [f"--{name}" for name in TUNING if getattr(args, name) is not None]:
         say(f"{', '.join(ignored)}: no effect, as SuCor has nothing to tune.", error=True)

@@ -10,7 +10,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..errors import SucorError
 from ..io import itk
 from ..io.nifti import image_like, open_image, write_image
-from ..tasks.t1w_agreement import compare_with_t1w, unweighted_volume
+from ..qc.t1w import compare_with_t1w, unweighted_volume
 from .base import SucorInterface, given, spec_with
 
 

@@ -13,6 +13,7 @@ from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from ..core.space.types import Array
 from ..core.tissue.masking import analysis_mask
+from ..fieldmaps.fieldmap import read_field
 from ..io import itk
 from ..io.atomic import write_json
 from ..io.confounds import write_confounds
@@ -20,13 +21,12 @@ from ..io.diffusion_model import read_model, write_model
 from ..io.encoding import DIRECTION, READOUT, Remedies
 from ..io.nifti import image_like, open_image, stem, unpacked, write_image
 from ..io.record import to_json
-from ..io.scans import EpiFile, open_scan
+from ..io.scans import Scan, open_scan
 from ..options import APPLYING, Options, options_from
+from ..pipeline.confounds import SignalStatistics, confounds_of
+from ..pipeline.fit import Correction, plan_correction
+from ..pipeline.write import write_corrected
 from ..qc.runs import diffusion_notes
-from ..tasks.confounds import SignalStatistics, confounds_of
-from ..tasks.corrected_files import write_corrected
-from ..tasks.correction import Correction, plan_correction
-from ..tasks.field_files import read_field
 from .base import DIRECTIONS, LOG, SucorInterface, given, log_warnings, spec_with
 
 REMEDIES = Remedies("set the input pe_dir", "set the input readout_time", "leave it as it is")
@@ -113,7 +113,7 @@ class ApplySuCor(SucorInterface):
         ):
             return write_outputs(self.plan(replace(scan, series=series), options), output)
 
-    def plan(self, scan: EpiFile, options: Options) -> Correction:
+    def plan(self, scan: Scan, options: Options) -> Correction:
         inputs = self.inputs
 
         def loaded(read: Callable[[Path], Any], name: Any) -> Any:

@@ -13,6 +13,7 @@ from typing import Any
 from nipype.interfaces.base import DynamicTraitedSpec, File, TraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
+from ..bids.datasink import publish
 from ..core.registration.anatomical import Coregistrar
 from ..core.space.image import Image
 from ..io import itk
@@ -20,11 +21,10 @@ from ..io.atomic import write_json, write_text
 from ..io.motion import read_motion
 from ..io.nifti import open_image
 from ..io.record import Record, TargetRecord, read_record, to_json
+from ..pipeline.estimate_folder import IMAGES
 from ..qc import Assessment
-from ..tasks.estimate_folder import IMAGES
-from ..tasks.publishing import publish
-from ..tasks.reporting import Target, review
-from ..tasks.t1w_agreement import Agreement
+from ..qc.t1w import Agreement
+from ..reports.review import Target, review
 from .base import SucorInterface, given, log_warnings, spec_with
 
 PUBLISHED_FILE = "sucor_published.json"

@@ -9,16 +9,16 @@ from typing import Any
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from ..errors import SucorError
+from ..fieldmaps.fieldmap import read_field
 from ..io.diffusion_model import write_model
 from ..io.nifti import open_image
 from ..io.record import TargetRecord, read_record
 from ..io.scans import open_scans
+from ..motion.dwi.series import DiffusionScan, fit_together
+from ..motion.reference import Run
 from ..options import APPLYING, options_from
-from ..tasks.correction import coregistered
-from ..tasks.diffusion import DiffusionScan, fit_together
-from ..tasks.field_files import read_field
-from ..tasks.merging import merge_runs
-from ..tasks.runs import Run
+from ..pipeline.fit import coregistered
+from ..pipeline.merging import merge_runs
 from .applying import REMEDIES
 from .base import SucorInterface, spec_with
 from .derivatives import Gathering, GatheringInputSpec

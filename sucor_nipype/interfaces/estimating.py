@@ -9,6 +9,8 @@ import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from ..errors import SucorError
+from ..fieldmaps.estimation import solve
+from ..fsl.topup import TopupFiles
 from ..io import itk
 from ..io.encoding import Remedies
 from ..io.nifti import open_image, write_image
@@ -17,11 +19,9 @@ from ..io.record import read_record
 from ..io.scans import open_scans
 from ..io.sdcflows import coefficient_image
 from ..options import ESTIMATING, options_from
+from ..pipeline.estimate_folder import IMAGES, EstimateFolder
+from ..pipeline.itk_warps import write_itk_warps
 from ..qc import assess
-from ..tasks.estimate_folder import IMAGES, EstimateFolder
-from ..tasks.estimation import solve
-from ..tasks.itk_warps import write_itk_warps
-from ..tasks.topup_outputs import TopupFiles
 from .base import DIRECTIONS, SucorInterface, given, log_warnings, spec_with
 
 REMEDIES = Remedies(

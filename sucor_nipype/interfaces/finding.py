@@ -11,16 +11,16 @@ from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpe
 from ..bids.planner import usable_plan
 from ..bids.selection import Selection, checked_filters
 from ..core.space.types import Encoding
+from ..fieldmaps.sources import choose_sources
 from ..io.atomic import write_json
 from ..io.content import content_of
 from ..io.gradients import read_bvals, write_table
 from ..io.nifti import header_like, open_image, stem, write_volumes
 from ..io.origin import Origin
 from ..io.record import to_json
-from ..io.scans import EpiFile, described
+from ..io.scans import Scan, described
 from ..io.sidecars import read_metadata
 from ..options import CHOOSING, READING, options_from
-from ..tasks.sources import choose_sources
 from .base import SucorInterface, given, log_warnings, spec_with
 
 
@@ -120,7 +120,7 @@ class ExtractB0(SucorInterface):
         encoding = Encoding(1, 1, 0.0)  # it plays no part in the choice
         if given(self.inputs.bval_file):
             bvals = read_bvals(Path(self.inputs.bval_file), series.count)
-            scan = EpiFile(series, encoding, bvals=bvals, content=content_of(series, metadata))
+            scan = Scan(series, encoding, bvals=bvals, content=content_of(series, metadata))
         else:
             scan = described(series, encoding, "", metadata)
         sources = choose_sources(scan, options)

@@ -7,13 +7,13 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from ..fsl.topup import TopupFiles, solve_like_topup
 from ..io.atomic import write_json
 from ..io.nifti import open_image, stem
 from ..io.record import to_json
 from ..options import options_from
+from ..pipeline.itk_warps import write_itk_warps
 from ..qc import assess
-from ..tasks.itk_warps import write_itk_warps
-from ..tasks.topup_outputs import TopupFiles, solve_like_topup
 from .base import SucorInterface, log_warnings, spec_with
 
 OPTIONS = ("method", "noise")

@@ -1,1 +1,1 @@
-"""Files to arrays and back: scans and their sidecars, and the formats of FSL, ITK and sdcflows."""
+"""Files to arrays and back: scans and their sidecars, records, and the formats of ITK and sdcflows."""

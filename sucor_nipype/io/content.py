@@ -11,7 +11,7 @@ from ..errors import SucorError
 from .atomic import write_columns
 from .kinds import KIND_KEY, Finding, Kind, kind_of
 from .nifti import ImageFile, stem
-from .sidecars import companions, name_parts
+from .sidecars import inherited_files, name_parts
 from .text import read_cells
 
 # In the header's intent_name of every scan that SuCor has corrected.
@@ -74,7 +74,7 @@ def content_of(series: ImageFile, metadata: Mapping[str, Any], strict: bool = Tr
 
 def context_files(scan: Path) -> list[Path]:
     """The aslcontext tables that apply to an ASL series, the most specific last."""
-    return companions(scan.with_name(f"{stem(scan).removesuffix('asl')}aslcontext.nii"), ".tsv")
+    return inherited_files(scan.with_name(f"{stem(scan).removesuffix('asl')}aslcontext.nii"), ".tsv")
 
 
 def read_context(path: Path, volumes: int) -> tuple[str, ...]:
@@ -90,7 +90,7 @@ def read_context(path: Path, volumes: int) -> tuple[str, ...]:
 
 def files_beside(scan: Path) -> list[Path]:
     """Every other file that is read with a scan."""
-    found = [path for end in (".json", ".bval", ".bvec") for path in companions(scan, end)]
+    found = [path for end in (".json", ".bval", ".bvec") for path in inherited_files(scan, end)]
     return found + (context_files(scan) if stem(scan).endswith("_asl") else [])
 
 

@@ -8,9 +8,9 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from ..core.dwi.table import DiffusionFit
 from ..core.space.types import Array
 from ..errors import SucorError
+from ..motion.dwi.table import DiffusionFit
 from .atomic import atomic
 
 # The fit, the motion from the field's head to the fit's reference, and the stored slice axis.

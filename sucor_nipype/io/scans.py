@@ -21,7 +21,7 @@ from .gradients import read_bvals, read_bvecs
 from .kinds import KIND_KEY, OVERRULE, Kind
 from .nifti import ImageFile, open_image
 from .origin import Origin
-from .sidecars import companions, is_in_raw_dataset, read_metadata, spare_metadata
+from .sidecars import inherited_files, is_in_raw_dataset, read_metadata, spare_metadata
 
 # Up to this b-value, a volume may still serve as a b=0.
 NEARLY_UNWEIGHTED = 300
@@ -29,7 +29,7 @@ KEPT_IN_MEMORY = ("ShimSetting", KIND_KEY, "SliceTiming", "MultibandAcceleration
 
 
 @dataclass(frozen=True)
-class EpiFile:
+class Scan:
     """``selection`` names the volumes to use, for a file that holds more than one encoding.
 
     ``bad_table`` is a fault of its bval or bvec file that was no reason to refuse it.
@@ -46,7 +46,7 @@ class EpiFile:
     bvecs: Array | None = None
     bad_table: SucorError | None = None
 
-    def extracted_from(self, origin: Origin) -> EpiFile:
+    def extracted_from(self, origin: Origin) -> Scan:
         """The same b=0 image, which messages and records then call by its raw scan's name."""
         if len(origin.volumes) != self.series.count:
             cause = f"has {self.series.count} volumes, and its origin lists {len(origin.volumes)}"
@@ -137,7 +137,7 @@ def open_scan(
     metadata: Mapping[str, Any] | None = None,
     overrides: Mapping[str, Any] | None = None,
     remedies: Remedies = Remedies(),  # noqa: B008
-) -> EpiFile:
+) -> Scan:
     """Open a scan by its header, its b-values and its sidecars, or ``metadata`` in their place."""
     series = open_image(path)
     metadata = {**(read_metadata(path) if metadata is None else metadata), **(overrides or {})}
@@ -148,7 +148,7 @@ def open_scan(
         )
         raise SucorError(path, f"its {READOUT} is 0, and must be a positive number", remedy)
     scan = with_tables(described(series, encoding, source, metadata, with_bvals=False), path)
-    if scan.bad_table and scan.bvals is None and companions(path, ".bval") and not options.realign:
+    if scan.bad_table and scan.bvals is None and inherited_files(path, ".bval") and not options.realign:
         raise scan.bad_table
     return scan
 
@@ -159,40 +159,40 @@ def described(
     readout_source: str,
     metadata: Mapping[str, Any],
     with_bvals: bool = True,
-) -> EpiFile:
+) -> Scan:
     """A scan with its b-values and its content."""
-    bval_files = companions(series.path, ".bval") if series.path and with_bvals else []
+    bval_files = inherited_files(series.path, ".bval") if series.path and with_bvals else []
     bvals = read_bvals(bval_files[-1], series.count) if bval_files else None
     content = content_of(series, metadata)
-    return EpiFile(series, encoding, readout_source, bvals, metadata, content=content)
+    return Scan(series, encoding, readout_source, bvals, metadata, content=content)
 
 
-def with_tables(scan: EpiFile, path: Path) -> EpiFile:
+def with_tables(scan: Scan, path: Path) -> Scan:
     """With as much of its gradient table as can be read from beside ``path``."""
     try:
-        for bvals in companions(path, ".bval")[-1:]:
+        for bvals in inherited_files(path, ".bval")[-1:]:
             scan = replace(scan, bvals=read_bvals(bvals, scan.series.count))
-        for bvecs in companions(path, ".bvec")[-1:]:
+        for bvecs in inherited_files(path, ".bvec")[-1:]:
             scan = replace(scan, bvecs=read_bvecs(bvecs, scan.series.count))
     except SucorError as error:
         return replace(scan, bad_table=error)
     return scan
 
 
-def described_by_arguments(series: ImageFile, encoding: Encoding, readout_source: str) -> EpiFile:
+def described_by_arguments(series: ImageFile, encoding: Encoding, readout_source: str) -> Scan:
     """A scan whose encoding was given. The files beside it help, and are no reason to refuse it."""
     name = series.path or series.image.get_filename()
     metadata = spare_metadata(Path(name)) if name else {}
     if series.path is None:  # the caller may have changed the image since loading it
         metadata = {key: metadata[key] for key in KEPT_IN_MEMORY if key in metadata}
     content = content_of(series, metadata, strict=False)
-    scan = EpiFile(series, encoding, readout_source, None, metadata, content=content)
+    scan = Scan(series, encoding, readout_source, None, metadata, content=content)
     with suppress(OSError):
         return with_tables(scan, Path(name)) if name else scan
     return scan
 
 
-def describe_grid(scan: EpiFile) -> str:
+def describe_grid(scan: Scan) -> str:
     affine, shape = scan.series.affine, scan.series.shape
     centre = affine[:3, :3] @ (np.array(shape) - 1) / 2 + affine[:3, 3]
     direction = np.round(scan.shift / (np.linalg.norm(scan.shift) or 1), 2) + 0
@@ -202,7 +202,7 @@ def describe_grid(scan: EpiFile) -> str:
     )
 
 
-def require_field(scans: Sequence[EpiFile]) -> None:
+def require_field(scans: Sequence[Scan]) -> None:
     """Refuse scans that cannot determine a field."""
     pairs = list(combinations(scans, 2))
     for first, second in pairs:
@@ -216,7 +216,7 @@ def require_field(scans: Sequence[EpiFile]) -> None:
         raise distorted_alike(scans)
 
 
-def distorted_alike(scans: Sequence[EpiFile]) -> SucorError:
+def distorted_alike(scans: Sequence[Scan]) -> SucorError:
     listing = ", ".join(
         f"{scan.name} is {scan.encoding.code if scan.encoding.readout_time else 'undistorted'}"
         for scan in scans
@@ -237,7 +237,7 @@ def open_scans(
     pe_dirs: Sequence[str] | None = None,
     readout_times: Sequence[float] | None = None,
     metadata: Sequence[Mapping[str, Any]] | None = None,
-) -> list[EpiFile]:
+) -> list[Scan]:
     """Open several scans. Each list has an item for each, but one readout time may serve all."""
     if readout_times and len(readout_times) == 1:
         readout_times = list(readout_times) * len(paths)

@@ -40,7 +40,7 @@ def is_in_raw_dataset(scan: Path) -> bool:
 
 
 @lru_cache(maxsize=64)
-def _companion_names(folder: Path, _changed: int) -> list[str]:
+def _sidecar_names(folder: Path, _changed: int) -> list[str]:
     return sorted(
         name
         for name in os.listdir(folder)
@@ -48,7 +48,7 @@ def _companion_names(folder: Path, _changed: int) -> list[str]:
     )
 
 
-def companions(scan: Path, extension: str) -> list[Path]:
+def inherited_files(scan: Path, extension: str) -> list[Path]:
     """The files with this extension that apply to a scan, the most specific last."""
     scan = Path(os.path.abspath(scan))  # links keep their own names: DataLad's targets have none
     own = scan.with_name(stem(scan) + extension)
@@ -56,7 +56,7 @@ def companions(scan: Path, extension: str) -> list[Path]:
     found = []
     for folder in inheriting_folders(scan):
         level = []
-        for name in _companion_names(folder, folder.stat().st_mtime_ns):
+        for name in _sidecar_names(folder, folder.stat().st_mtime_ns):
             pairs, its_suffix = name_parts(name.removesuffix(extension))
             if (
                 name.endswith(extension)
@@ -71,7 +71,7 @@ def companions(scan: Path, extension: str) -> list[Path]:
 def read_metadata(scan: Path) -> dict[str, Any]:
     """A scan's sidecars, merged from the top of the dataset down."""
     metadata: dict[str, Any] = {}
-    for path in companions(scan, ".json"):
+    for path in inherited_files(scan, ".json"):
         metadata |= read_json(path)
     return metadata
 

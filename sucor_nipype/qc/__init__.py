@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..io.solution import Solution
+from ..fieldmaps.solution import Solution
 from ..options import Options
 from .assessment import Assessment
 from .fieldmapless import assess_fieldmapless

@@ -9,9 +9,9 @@ import numpy as np
 from ..core.pairs import can_transport
 from ..core.space.rigid import motion_parameters
 from ..core.space.types import Array
+from ..fieldmaps.solution import Solution
 from ..io.record import Measures, Record, ScanRecord
 from ..io.sidecars import shim_setting
-from ..io.solution import Solution
 from ..options import Options
 
 

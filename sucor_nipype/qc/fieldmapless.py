@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.estimation import AnatomyMatch
 from ..core.space.image import Image
 from ..core.space.separable import blur
 from ..core.tissue.masking import brain_mask
 from ..core.tissue.statistics import percent
-from ..core.unwarp.resampling import unwarp_onto
+from ..fieldmaps.pepolar.estimation import AnatomyMatch
+from ..fieldmaps.solution import Solution
 from ..io.record import Measures
-from ..io.solution import Solution
 from ..options import Options
+from ..transforms.resampling import unwarp_onto
 from .assessment import Assessment, plain_record
 from .error_model import fieldmapless_error
 from .flags import with_status

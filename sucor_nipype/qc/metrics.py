@@ -15,9 +15,9 @@ from ..core.space.image import Image
 from ..core.space.rigid import centre_of, motion_parameters, surface_displacement
 from ..core.space.types import Array
 from ..core.tissue.statistics import percent
-from ..core.unwarp.resampling import unwarp_onto
+from ..fieldmaps.solution import Solution
 from ..io.record import SignalLoss, TargetRecord
-from ..io.solution import Solution
+from ..transforms.resampling import unwarp_onto
 from .comparison import PairComparison
 from .error_model import ErrorModel, refinement_error, transport_error
 

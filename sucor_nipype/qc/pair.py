@@ -12,10 +12,10 @@ from ..core.space.image import Image
 from ..core.space.types import Array
 from ..core.tissue.masking import brain_mask
 from ..core.tissue.statistics import percent
-from ..core.unwarp.resampling import unwarp_onto
+from ..fieldmaps.solution import Solution
 from ..io.record import Measures
-from ..io.solution import Solution
 from ..options import Options
+from ..transforms.resampling import unwarp_onto
 from .assessment import Assessment, plain_record
 from .comparison import PairComparison
 from .flags import with_status

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from sucor_nipype import estimate, restore
-from sucor_nipype.io.fsl import read_fieldcoef
+from sucor_nipype.fsl.formats import read_fieldcoef
 from sucor_nipype.io.nifti import open_image
 from tests.support import (
     BIN,

@@ -6,7 +6,7 @@ import nibabel as nb
 import numpy as np
 import pytest
 
-from sucor_nipype.io import fsl
+from sucor_nipype.fsl import formats as fsl
 from sucor_nipype.io.nifti import open_image
 from tests.support import (
     acquire,

@@ -5,21 +5,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sucor_nipype.core.refine import Problem, tuning
-from sucor_nipype.core.refine.forward import ScanModel
-from sucor_nipype.core.refine.gain import echo_attenuation
-from sucor_nipype.core.refine.gauss_newton import GaussNewton
-from sucor_nipype.core.refine.level import Level
-from sucor_nipype.core.refine.multiresolution import first_fit
-from sucor_nipype.core.refine.normal_equations import NormalEquations
-from sucor_nipype.core.refine.nuisance import NuisanceParameters
-from sucor_nipype.core.refine.prior import FoldPenalty
 from sucor_nipype.core.registration.rigid import motion_jacobian
 from sucor_nipype.core.space.grid import WorkingGrid
 from sucor_nipype.core.space.image import EpiImage
 from sucor_nipype.core.space.rigid import rigid_matrix
 from sucor_nipype.core.space.separable import blur
 from sucor_nipype.core.space.types import Encoding
+from sucor_nipype.fieldmaps.refinement import Problem, tuning
+from sucor_nipype.fieldmaps.refinement.forward import ScanModel
+from sucor_nipype.fieldmaps.refinement.gain import echo_attenuation
+from sucor_nipype.fieldmaps.refinement.gauss_newton import GaussNewton
+from sucor_nipype.fieldmaps.refinement.level import Level
+from sucor_nipype.fieldmaps.refinement.multiresolution import first_fit
+from sucor_nipype.fieldmaps.refinement.normal_equations import NormalEquations
+from sucor_nipype.fieldmaps.refinement.nuisance import NuisanceParameters
+from sucor_nipype.fieldmaps.refinement.prior import FoldPenalty
 from tests.support import acquire, scanner, values
 
 RANDOM = np.random.default_rng

@@ -6,9 +6,6 @@ from scipy import fft, ndimage
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from sucor_nipype.core.dwi.prediction import predicted_at
-from sucor_nipype.core.ot.bending import smooth_to_discrepancy
-from sucor_nipype.core.ot.transport import transport
 from sucor_nipype.core.pairs import linked_pairs
 from sucor_nipype.core.parallel import each, threads
 from sucor_nipype.core.space.columns import (
@@ -22,6 +19,9 @@ from sucor_nipype.core.space.dipole import Dipoles
 from sucor_nipype.core.space.rigid import rigid_matrix, rigid_parameters
 from sucor_nipype.core.space.sampling import Interpolator
 from sucor_nipype.core.space.separable import along, band_blocks
+from sucor_nipype.fieldmaps.pepolar.optimal_transport.bending import smooth_to_discrepancy
+from sucor_nipype.fieldmaps.pepolar.optimal_transport.transport import transport
+from sucor_nipype.motion.dwi.prediction import predicted_at
 
 
 @pytest.fixture(params=range(4))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sucor_nipype import estimate
-from sucor_nipype.core.refine import multiresolution
+from sucor_nipype.fieldmaps.refinement import multiresolution
 from sucor_nipype.simulation.protocols import scan_protocol, with_unequal_bias
 from tests.support import values, with_data
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sucor_nipype import SucorError
-from sucor_nipype.io.fsl import read_acqparams
+from sucor_nipype.fsl.formats import read_acqparams
 from sucor_nipype.io.gradients import read_bvals, read_bvecs
 from sucor_nipype.io.nifti import checked_image
 from sucor_nipype.io.text import MAX_BYTES, read_json

@@ -27,7 +27,7 @@ def spline_weights(place: Array, order: int) -> tuple[Array, list[Array]]:
 class Interpolator:
     """An image that can be sampled anywhere. It repeats its edges, or wraps along one axis.
 
-    Points that move along one axis only are sampled far faster by `columns.interpolate`.
+    ResolutionLevel that move along one axis only are sampled far faster by `columns.interpolate`.
 
     Parameters
     ----------

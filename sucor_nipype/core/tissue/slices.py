@@ -26,7 +26,7 @@ def stripes(volume: Array) -> Array:
     return ratios
 
 
-def are_sound(volumes: Iterable[Array]) -> Array:
+def are_artifact_free(volumes: Iterable[Array]) -> Array:
     """Which of some volumes of one run are neither blank, nor striped beside the others."""
     found = np.array([[volume.mean(), *stripes(volume)] for volume in volumes])
     lit = found[:, 0] > 0.1 * np.median(found[:, 0]) * (found[:, 0].min() >= 0)

@@ -1,1 +1,0 @@
-"""Head-motion correction: a quick screen, exact estimates, and resampling."""

@@ -1,1 +1,0 @@
-"""Applying a field: unwarping and least-squares restoration."""

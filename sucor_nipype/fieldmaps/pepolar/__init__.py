@@ -1,0 +1,1 @@
+"""Fields from reversed phase encoding. `optimal_transport` is the paper's method."""

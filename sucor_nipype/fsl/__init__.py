@@ -1,0 +1,1 @@
+"""FSL's file formats, and the stand-ins for topup, applytopup and eddy."""

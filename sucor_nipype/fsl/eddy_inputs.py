@@ -1,0 +1,128 @@
+"""Reading what eddy's command line names, and checking it before any work is done."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from ..core.space.image import Image
+from ..core.space.types import Array
+from ..errors import SucorError
+from ..fieldmaps.fieldmap import find_field, read_field
+from ..io.content import Content
+from ..io.gradients import read_bvals, read_bvecs
+from ..io.nifti import open_image
+from ..io.scans import Scan
+from ..io.slices import multiband_groups
+from ..io.text import read_json, read_table
+from ..motion.dwi.series import DiffusionCorrection, DiffusionScan, fit_together
+from ..motion.reference import Run
+from ..options import Options
+from . import formats as fsl
+
+
+class EddyInputs:
+    """The series as one run for each encoding, the first volume's first."""
+
+    def __init__(self, args: Namespace) -> None:
+        self.series = series = open_image(fsl.input_name(args.imain))
+        self.space = fsl.FslSpace(series.affine, series.shape, series.pixdim)
+        self.bvals = read_bvals(args.bvals, series.count)
+        bvecs, rows = read_bvecs(args.bvecs, series.count), read_index(args.index, series.count)
+        self.mask = self.read_mask(fsl.input_name(args.mask))
+        table = read_table(args.acqp)
+        if rows.max() > len(table):
+            cause = f"names row {rows.max()}, and {args.acqp} has {len(table)}"
+            raise SucorError(args.index, cause, "Give each volume's row of --acqp, counted from 1")
+        encodings = [fsl.row_encoding(table, row, args.acqp, series) for row in rows.tolist()]
+        if not all(encoding.readout_time for encoding in encodings):
+            raise SucorError(args.acqp, "has a readout time of 0", "Give the true one, in seconds")
+        groups, content = self.read_groups(args), Content(suffix="dwi", stated=True)
+        self.scans = []
+        for encoding in dict.fromkeys(encodings):
+            own = tuple(n for n, other in enumerate(encodings) if other == encoding)
+            scan = Scan(series, encoding, "acqparams", self.bvals, {}, own, content, bvecs=bvecs)
+            run = Run(scan, Options(realign=True), check_motion=False)
+            if not run.typical.data.any():
+                raise SucorError(series.name, "has only blank b=0 volumes", "Check the conversion")
+            self.scans.append(DiffusionScan(run, None if encoding.axis == 2 else 2, groups))
+        self.field, self.motions = self.read_field(args, rows)
+        named = (
+            args.acqp,
+            args.index,
+            args.bvals,
+            args.bvecs,
+            args.slspec,
+            args.json,
+            args.field_mat,
+        )
+        self.paths = [fsl.input_name(args.mask), *filter(None, named)]
+
+    def read_mask(self, path: Path) -> Array:
+        mask = open_image(path)
+        if mask.shape != self.series.shape or not (inside := mask.first() > 0).any():
+            cause = f"is empty, or does not have the grid of {self.series.name}"
+            raise SucorError(path, cause, "Give a brain mask of that series")
+        return inside
+
+    def read_groups(self, args: Namespace) -> Array | None:
+        count = self.series.shape[2]
+        if args.json:
+            return multiband_groups(count, read_json(args.json))
+        if args.slspec:
+            return read_slspec(args.slspec, count)
+        whole = count + abs(args.mb_offs)
+        if args.mb < 1 or whole % args.mb or abs(args.mb_offs) > 1:
+            cause = f"{args.mb} does not divide {count} slices, with --mb_offs={args.mb_offs}"
+            raise SucorError("--mb", cause, "Give the multiband groups by --slspec")
+        return (np.arange(count) + (args.mb_offs < 0)) % (whole // args.mb) if args.mb > 1 else None
+
+    def read_field(self, args: Namespace, rows: Array) -> tuple[Image, list[Array]]:
+        """The field, and the motion from its head to that of each run. FSL ignores the affines."""
+        series, still = self.series, [np.eye(4)] * len(self.scans)
+        if args.topup and args.field:
+            raise SucorError("--field", "cannot be used with --topup", "Give one of the two")
+        if args.field_mat and not args.field:
+            raise SucorError("--field_mat", "has no field to move", "Give --field too")
+        if args.topup:
+            found = find_field(args.topup, series, coefficients_first=True)
+            known = found.motions() if found.movpar else []
+            firsts = [rows[scan.indices[0]] for scan in self.scans]
+            return found.field, [
+                known[row - 1] if row <= len(known) else np.eye(4) for row in firsts
+            ]
+        if not args.field:
+            return Image(np.zeros(series.shape, np.float32), series.affine), still
+        stored = open_image(fsl.input_name(args.field))
+        if not args.field_mat and stored.shape != series.shape:
+            cause = f"does not have the grid of {series.name}"
+            raise SucorError(stored.name, cause, "Give --field_mat, or resample the field")
+        matrix = read_table(args.field_mat) if args.field_mat else np.eye(4)
+        if matrix.shape != (4, 4) or abs(np.linalg.det(matrix) - 1) > 0.2:
+            raise SucorError(args.field_mat, "is not a rigid 4 x 4 matrix", "Give FLIRT's -omat")
+        own = fsl.FslSpace(stored.affine, stored.shape, stored.pixdim)
+        affine = np.linalg.solve(self.space.from_world, matrix @ own.from_voxels)
+        return Image(read_field(stored).data, affine), still
+
+    def fit(self) -> list[DiffusionCorrection]:
+        return fit_together(self.scans, self.field, self.motions, reference=0)
+
+
+def read_index(path: Path, volumes: int) -> Array:
+    rows = read_table(path).ravel()
+    if len(rows) != volumes or rows.min() < 1 or (rows % 1).any() or rows.max() > 1e6:
+        cause = f"does not have {volumes} whole numbers from 1 up"
+        raise SucorError(path, cause, "Give each volume's row of --acqp")
+    return rows.astype(int)
+
+
+def read_slspec(path: Path, count: int) -> Array:
+    table = read_table(path)
+    if sorted(table.ravel()) != list(range(count)):
+        cause = f"does not name each of {count} slices once"
+        raise SucorError(
+            path, cause, "Give a row for each excitation, with its slices counted from 0"
+        )
+    return np.argsort(table.ravel()) // table.shape[1]

@@ -1,0 +1,199 @@
+"""Writing a diffusion fit as eddy's files, by its conventions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.space.image import Image
+from ..core.space.sampling import scattered
+from ..core.space.types import Array
+from ..core.tissue.statistics import diameter
+from ..io.atomic import refuse_to_overwrite, remove_stale, write_text
+from ..io.gradients import write_table
+from ..io.nifti import header_like, open_image, stem, write_volumes
+from ..io.record import TargetRecord
+from ..motion.dwi.resampling import redistorted
+from ..motion.dwi.series import DiffusionCorrection
+from ..pipeline.fit import corrected_header
+from ..qc.runs import run_flags
+from . import formats as fsl
+from .eddy_inputs import EddyInputs
+
+SLICE_MAPS = {
+    "outlier_map": "1 for an outlier, and else 0",
+    "outlier_n_stdev_map": "the mean difference from the prediction, in standard deviations",
+    "outlier_n_sqr_stdev_map": "the mean squared difference, in standard deviations",
+}
+TABLES = ("parameters", "rotated_bvecs", "movement_rms", "restricted_movement_rms")
+IMAGES = ("outlier_free_data", "cnr_maps", "residuals")
+# The entries of a quadratic form that multiply x, y, z, x², y², z², xy, xz, yz and 1.
+TERMS = [0, 1, 2, 0, 1, 2, 0, 0, 1, 3], [3, 3, 3, 0, 1, 2, 1, 2, 2, 3]
+SHELL_WIDTH = 100
+
+
+class EddyFiles:
+    """Fits the series when it is made, once the outputs' names are known to be free."""
+
+    def __init__(self, inputs: EddyInputs, base: str, output_type: str) -> None:
+        self.inputs, self.series = inputs, inputs.series
+        self.image = fsl.output_name(base, output_type)
+        self.paths = {n: fsl.output_name(base, output_type, f".eddy_{n}") for n in IMAGES}
+        for name in *TABLES, *SLICE_MAPS, "outlier_report":
+            self.paths[name] = self.image.with_name(f"{stem(Path(base))}.eddy_{name}")
+        refuse_to_overwrite(
+            [*inputs.paths, Path(self.series.name)], [self.image, *self.paths.values()]
+        )
+        self.runs = inputs.fit()
+        self.order = np.argsort(np.concatenate([run.scan.indices for run in self.runs]))
+
+    def joined(self, parts: Iterable[Array]) -> Array:
+        """The runs' rows in the order of the series."""
+        return np.concatenate([*parts])[self.order]
+
+    def interleaved(self, streams: Iterable[Iterator[Any]]) -> Iterator[Any]:
+        owners = self.joined(np.full(len(run.scan.indices), n) for n, run in enumerate(self.runs))
+        started = list(streams)
+        return (next(started[owner]) for owner in owners)
+
+    def write(self, replace: bool, cnr_maps: bool, residuals: bool) -> list[str]:
+        """Returns the warnings."""
+        like, paths = self.series.image, self.paths
+        volumes = self.interleaved(run.volumes(True, True, replace) for run in self.runs)
+        write_volumes(self.image, corrected_header(like), volumes)
+        remove_stale(*(paths[name] for name in IMAGES))
+        self.write_tables()
+        header = header_like(like, like.shape)
+        if replace:
+            write_volumes(paths["outlier_free_data"], header, self.outlier_free())
+        if residuals:
+            write_volumes(paths["residuals"], header, (a - b for a, b in self.with_predictions()))
+        if cnr_maps:
+            maps = self.cnr_maps()
+            write_volumes(
+                paths["cnr_maps"], header_like(like, (*self.series.shape, len(maps))), maps
+            )
+        return [*dict.fromkeys(self.warnings(replace)), *fsl.namesakes([self.image])]
+
+    def write_tables(self) -> None:
+        space, affine, runs = self.inputs.space, self.series.affine, self.runs
+        motions, eddy = (
+            self.joined(r.fit.motions for r in runs),
+            self.joined(r.fit.eddy for r in runs),
+        )
+        to_world = np.linalg.inv(space.to_centre @ space.from_world)
+        terms = (to_world.T @ eddy @ to_world)[:, TERMS[0], TERMS[1]] * (1 + np.not_equal(*TERMS))
+        rigid = [space.movpar(np.linalg.inv(motion)) for motion in motions]
+        voxels = scattered(self.inputs.mask, 3000)
+        moved = (motions @ affine @ np.vstack([voxels, np.ones(voxels.shape[1])]))[:, :3]
+        along = runs[0].scan.scan.shift / np.linalg.norm(runs[0].scan.scan.shift)
+        across = moved - along[:, None] * (along @ moved.mean(axis=2).T)[:, None, None]
+        bvecs = self.joined(run.bvecs.T for run in runs).T
+        tables = np.c_[rigid, terms], bvecs, movement_rms(moved), movement_rms(across)
+        for name, table in zip(TABLES, tables, strict=True):
+            write_table(self.paths[name], table)
+
+        maps = [
+            self.joined(run.scan.orientation.slices(getattr(run.fit, name)) for run in runs)
+            for name in ("outliers", "deviations", "squared_deviations")
+        ]
+        for (name, words), values in zip(SLICE_MAPS.items(), maps, strict=True):
+            lines = (" ".join(f"{value + 0.0:.6g}" for value in row) + "\n" for row in values)
+            heading = f"A row for each volume, and a column for each slice: {words}\n"
+            write_text(self.paths[name], heading + "".join(lines))
+        report = (
+            f"Slice {place} in scan {volume} is an outlier with mean {maps[1][volume, place]:g} "
+            f"standard deviations off, and mean squared {maps[2][volume, place]:g} standard "
+            "deviations off.\n"
+            for volume, place in np.argwhere(maps[0])
+        )
+        write_text(self.paths["outlier_report"], "".join(report))
+
+    def outlier_free(self) -> Iterator[Array]:
+        """The raw series, with its outlier slices taken from the corrected one."""
+
+        def mended(run: DiffusionCorrection) -> Iterator[Array]:
+            order, fit = run.scan.orientation, run.fit
+            pairs = zip(
+                run.run.volumes(), open_image(self.image).volumes(run.scan.indices), strict=True
+            )
+            for index, (raw, corrected) in enumerate(pairs):
+                if (dark := fit.outliers[index]).any():
+                    place = fit.motions[index], fit.eddy[index]
+                    raw[..., dark] = redistorted(order.arrange(corrected), run.run, *place)[
+                        ..., dark
+                    ]
+                yield order.restore(raw)
+
+        return self.interleaved(map(mended, self.runs))
+
+    def with_predictions(self) -> Iterator[tuple[Array, Array]]:
+        """Each corrected volume, and what the others of its run predict."""
+        written = open_image(self.image)
+
+        def pairs(run: DiffusionCorrection) -> Iterator[Any]:
+            stack = np.empty((len(run.scan.indices), prod(written.shape)), np.float32)
+            for row, volume in zip(stack, written.volumes(run.scan.indices), strict=True):
+                row[:] = volume.ravel("F")
+            for start in range(0, len(stack), 8):
+                weights = run.fit.scaled_predictors[start : start + 8]
+                for own, row, known in zip(
+                    stack[start:], weights @ stack, map(np.any, weights), strict=False
+                ):
+                    yield tuple(
+                        v.reshape(written.shape, order="F") for v in (own, row if known else own)
+                    )
+
+        return self.interleaved(map(pairs, self.runs))
+
+    def cnr_maps(self) -> list[Array]:
+        """The SNR at b=0; then, for each shell, the predictions' deviation over the residuals'."""
+        bvals = self.joined(run.scan.table.bvals for run in self.runs)
+        distinct = np.unique(bvals[bvals > 0])
+        starts = distinct[np.diff(distinct, prepend=-np.inf) > SHELL_WIDTH]
+        shells = np.searchsorted(starts, bvals, "right")
+        sums = np.zeros((len(starts) + 1, 3, *self.series.shape))
+        for shell, (volume, predicted) in zip(shells, self.with_predictions(), strict=True):
+            signal = (predicted if shell else volume).astype(float)
+            sums[shell] += signal, np.square(signal), np.square(volume - predicted)
+        maps = []
+        for shell, totals in enumerate(sums):
+            mean, square, noise = totals / max(np.count_nonzero(shells == shell), 1)
+            spread = np.sqrt(np.maximum(square - np.square(mean), 0))
+            over, under = (spread, np.sqrt(noise)) if shell else (mean, spread)
+            maps.append(
+                self.inputs.mask * over / np.where(under > 1e-6 * np.abs(mean), under, np.inf)
+            )
+        return maps
+
+    def warnings(self, replace: bool) -> Iterator[str]:
+        brain = Image(self.inputs.mask, self.series.affine)
+        for run in self.runs:
+            yield from run.warnings()
+            found, scan = run.record(brain), run.scan.scan
+            record = TargetRecord(
+                scan.name,
+                scan.encoding.code,
+                scan.encoding.readout_time,
+                "headers",
+                0,
+                run_motion_mm=max(found.motion_mm),
+                diffusion=found,
+                table_fault=run.table_fault,
+            )
+            yield from (
+                f"check: {flag.reason}"
+                for flag in run_flags(record, diameter(run.scan.run.typical))
+            )
+        if (count := sum(int(run.outliers.sum()) for run in self.runs)) and not replace:
+            yield f"{count} slices had lost signal, and were left so. --repol replaces them."
+
+
+def movement_rms(points: Array) -> Array:
+    """For (volumes, 3, n) positions: the RMS distance from the first, and from the one before."""
+    gaps = points - points[0], np.diff(points, axis=0, prepend=points[:1])
+    return np.sqrt(np.square(gaps).sum(axis=2).mean(axis=2)).T

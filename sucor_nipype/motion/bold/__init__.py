@@ -1,0 +1,1 @@
+"""Head-motion correction of time series: BOLD, CBV and ASL."""

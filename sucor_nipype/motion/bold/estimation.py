@@ -1,0 +1,153 @@
+"""The head's exact position in each distorted volume of a run."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...core.registration.rigid import motion_jacobian, register
+from ...core.registration.similarity import RobustDifference, correlation
+from ...core.space.columns import at_distorted_positions, slope
+from ...core.space.image import EpiImage, Image
+from ...core.space.rigid import coverage
+from ...core.space.sampling import Interpolator, scattered
+from ...core.space.separable import blur, gaussian_matrix, transform
+from ...core.space.types import Array
+from ...core.tissue.masking import brain_mask
+from ...core.tissue.statistics import diameter, tissue_level
+
+# Smoothing in voxels of a 64th of the object, and the points used, from coarse to fine.
+LEVELS = ((2.0, 2_500), (0.7, 16_000))
+# In voxels of a level's grid. Less smoothing would alias.
+MIN_SIGMA = 0.7
+MAX_STEPS = 12
+# A step is the last if it moves the surface by less than this share of the smoothing.
+SETTLED = 0.02
+OUTLIER_ONSET = 1.5
+# Volumes of one contrast correlate over 0.9. Under this, a fit may be anywhere.
+MIN_NCC = 0.65
+# Where the displacement is this steep, signal is lost, and how much changes as the head rotates.
+STEEP = 0.1
+# The prior falls with the fourth power of the thickness, so it is felt only in a few slices.
+SLAB_STIFFNESS = 0.3
+
+
+class MotionEstimator:
+    """Aligns volumes to a typical one, whose field in Hz is known.
+
+    Signal from ``x`` in a head that moved by ``M`` is found at ``M x + d(x)``: the field goes with
+    the head, and the PE direction stays. A motion takes world points of the typical volume's head.
+
+    Parameters
+    ----------
+    typical
+        A distorted volume, with the head where it mostly is.
+    field
+        In Hz, on the same grid.
+
+    References
+    ----------
+    Friston KJ, et al. (1995). Spatial registration and normalization of images. Hum Brain Mapp 3,
+    165-189.
+    """
+
+    def __init__(self, typical: EpiImage, field: Array) -> None:
+        self.size, axis = diameter(typical), typical.encoding.axis
+        shifts = field.swapaxes(axis, 2) * np.float32(typical.encoding.voxels_per_hz)
+        carried = at_distorted_positions(shifts, shifts).swapaxes(axis, 2)
+        brain = blur(brain_mask(typical, self.size).astype("f4"), self.size / 64 / typical.zooms)
+        self.levels = [ResolutionLevel(self, typical, carried, brain, *level) for level in LEVELS]
+
+    def track(self, data: Array) -> Array | None:
+        """None for a volume too unlike the typical one."""
+        motion, ncc = np.eye(4), 0.0
+        level = tissue_level(data)
+        for points in self.levels if level > 0 else ():
+            motion, ncc = points.align(points.contrast(data, level), motion)
+        return motion if ncc > MIN_NCC else None
+
+
+def slab_prior(image: EpiImage, size: float) -> Array:
+    """The (6, 6) precision of a motion: no image shows one that takes the head out of its view."""
+    precision, extents = np.zeros((6, 6)), image.zooms * image.data.shape
+    for normal, extent in zip((image.affine[:3, :3] / image.zooms).T, extents, strict=True):
+        strength = (SLAB_STIFFNESS * size / extent**2) ** 2
+        precision[3:, 3:] += strength * np.outer(normal, normal)
+        precision[:3, :3] += strength * (np.eye(3) - np.outer(normal, normal)) * (size / 4) ** 2
+    return precision
+
+
+class ResolutionLevel:
+    """Voxels in and around the brain, and how their values change with motion."""
+
+    def __init__(
+        self,
+        estimator: MotionEstimator,
+        typical: EpiImage,
+        shifts: Array,
+        region: Array,
+        smoothing: float,
+        count: int,
+    ) -> None:
+        self.axis, self.size = typical.encoding.axis, estimator.size
+        sigma = self.sigma = smoothing * max(self.size / 64, typical.zooms.min())
+        # So smooth an image needs few voxels.
+        grid = Image(region, typical.affine).shrunk(sigma / MIN_SIGMA)
+        self.affine, self.sigmas, shape = grid.affine, sigma / grid.zooms, grid.data.shape
+        sizes = zip(region.shape, shape, sigma / typical.zooms, strict=True)
+        self.smoothing = [gaussian_matrix(*size) for size in sizes]
+        ratios = typical.zooms / grid.zooms
+        image = self.contrast(typical.data, tissue_level(typical.data))
+        places = scattered(region > 0.1, count)
+        steepness = np.linalg.norm([slope(shifts, axis) for axis in range(3)], axis=0)
+        steepness = Interpolator(blur(steepness, 2 * sigma / typical.zooms), 1)(places)
+        self.shifts = Interpolator(shifts, 1)(places) * ratios[self.axis]
+        places = (places + 0.5) * ratios[:, None] - 0.5
+        self.values = Interpolator(image, 1)(places)
+        slopes = np.array([Interpolator(slope(image, axis), 1)(places) for axis in range(3)])
+        self.inside = self.measured(places, shape) / (1 + np.square(steepness / STEEP))
+        places[self.axis] -= self.shifts
+        self.places = np.vstack([places, np.ones(places.shape[1])])
+
+        world = (self.affine @ self.places)[:3]
+        self.centre = world.mean(axis=1)
+        arms, gradient = (
+            world - self.centre[:, None],
+            np.linalg.solve(self.affine[:3, :3].T, slopes),
+        )
+        # A rotation changes the field, mostly by a slope. A change of contrast maps intensities
+        # anew, and makes the brain look larger or smaller.
+        others = [*(arms * slopes[self.axis]), *(self.values**power for power in range(3))]
+        others += [np.sum(arms * gradient, axis=0)]
+        self.prior = slab_prior(typical, self.size)
+        self.jacobian = np.array([*motion_jacobian(arms, gradient), *others], np.float32)
+
+    def contrast(self, data: Array, tissue: float) -> Array:
+        """Over the local mean, since the coil's bias does not move with the head."""
+        fine = transform(self.smoothing, data)
+        return fine / (blur(fine, 3 * self.sigmas) + np.float32(0.2 * tissue + 1e-20))
+
+    def measured(self, places: Array, shape: tuple[int, ...]) -> Array:
+        """Near a slab's ends, smoothing takes in other tissue when the head has moved."""
+        weight = coverage(places, shape, ())
+        for axis in {0, 1, 2} - {self.axis}:
+            margin = min(self.sigmas[axis], (shape[axis] - 3) / 4)
+            depth = (shape[axis] - 1) / 2 - np.abs(places[axis] - (shape[axis] - 1) / 2)
+            weight *= np.clip(depth - margin + 0.5, 0, 1)
+        return weight
+
+    def align(self, image: Array, start: Array) -> tuple[Array, float]:
+        """The motion, and the correlation that it leaves."""
+        sampler = Interpolator(image, 1)
+
+        def sample(motion: Array) -> tuple[Array, Array]:
+            places = np.linalg.solve(self.affine, motion @ self.affine)[:3] @ self.places
+            places[self.axis] += self.shifts
+            return sampler(places), self.inside * self.measured(places, image.shape)
+
+        geometry = self.centre, self.size / 2, self.sigma
+        similarity = RobustDifference(
+            self.values, self.jacobian, sample, *geometry, OUTLIER_ONSET, prior=self.prior
+        )
+        motion = register(similarity, start, SETTLED, MAX_STEPS)
+        values, weights = sample(motion)
+        return motion, correlation(values[weights > 0], self.values[weights > 0])

@@ -1,0 +1,1 @@
+"""The one path from scan to result: `runs` loads, then `fit`, `resample` and `write`."""

@@ -1,1 +1,0 @@
-"""Whole jobs on scans, shared by the Python functions, the commands and the Nipype interfaces."""
