@@ -15,7 +15,7 @@ from .harness import DATA, ROOT, as_table, write_table
 
 NEED_ONLY_THE_CLONE = (
     *("protocols", "simulated", "status", "single", "masks", "realigned", "growth"),
-    *("dwi", "dwi-cost", "release-protocols"),
+    *("dwi", "dwi-cost"),
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -33,7 +33,7 @@ parser.add_argument(
     help="AFNI's 3dvolreg",
 )
 args = parser.parse_args()
-# As an installed package is, and as the releases are.
+# As an installed package is.
 compileall.compile_dir(ROOT / "sucor_nipype", quiet=1)
 
 tables = {
@@ -56,10 +56,6 @@ tables = {
     "realigned": partial(hmc.accuracy, args.volreg),
     "realigning": partial(hmc.cost, args.volreg),
     "studies": studies.studies,
-    # These are only printed.
-    "release-protocols": protocols.beside_release,
-    "release-estimate": speed.beside_release,
-    "release-subject": studies.beside_release,
 }
 if unknown := set(args.tables) - tables.keys():
     parser.error(f"there is no table {unknown.pop()!r}; choose from {', '.join(tables)}")

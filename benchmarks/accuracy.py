@@ -12,10 +12,10 @@ import numpy as np
 from scipy import fft
 
 from sucor_nipype import estimate
-from sucor_nipype.core import estimation
 from sucor_nipype.core.space.columns import at_distorted_positions
 from sucor_nipype.core.space.types import Array
 from sucor_nipype.core.tissue.statistics import background_noise
+from sucor_nipype.fieldmaps.pepolar import estimation
 from sucor_nipype.fieldmaps.pepolar.optimal_transport import method as ot_method
 from sucor_nipype.fieldmaps.pepolar.optimal_transport.bending import Smoothed, smooth_to_discrepancy
 from sucor_nipype.fieldmaps.pepolar.optimal_transport.transport import Transport, transport

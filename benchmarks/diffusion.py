@@ -15,9 +15,9 @@ from sucor_nipype import estimate
 from sucor_nipype.core.space.image import Image
 from sucor_nipype.interfaces import ApplySuCor
 from sucor_nipype.io.atomic import write_json
-from sucor_nipype.io.diffusion_model import read_model
 from sucor_nipype.io.nifti import header_like, write_volumes
 from sucor_nipype.io.text import read_json
+from sucor_nipype.motion.model import MotionModel, read_model
 from sucor_nipype.simulation.diffusion import (
     READOUT_TIME,
     TABLES,
@@ -35,9 +35,9 @@ from .harness import (
     in_parallel,
     measure,
     median_and_worst,
-    released,
     run,
     scan_paths,
+    yardstick_command,
 )
 
 # No constant was chosen on these seeds.
@@ -57,19 +57,25 @@ def save(case: SimulatedDwi, folder: Path) -> None:
     np.savetxt(folder / "dwi.bvec", case.bvecs)
 
 
+def found_in(model: MotionModel) -> tuple[np.ndarray, np.ndarray]:
+    """Each volume's motion and eddy-current field."""
+    return model.native_to_volume, model.transform.scanner_fields
+
+
 def one_draw(seed: int) -> tuple[str, float, float, int, int, int]:
     still = seed in STILL_SEEDS
     case = diffusion_series(seed, still=still)
     with TemporaryDirectory() as name:
         save(case, Path(name))
         applying = ApplySuCor(in_file=f"{name}/dwi.nii", fieldmap=f"{name}/field.nii", realign=True)
-        fit, _, axis = read_model(Path(applying.run(cwd=name).outputs.out_diffusion_model))
-    errors = case.error_mm().mean(), case.error_mm(fit.motions, fit.eddy).mean()
+        fit = read_model(Path(applying.run(cwd=name).outputs.out_series_transform))
+    outliers, axis = fit.outliers.mask, fit.transform.slice_axis
+    errors = case.error_mm().mean(), case.error_mm(*found_in(fit)).mean()
     areas = case.brain.sum(axis=(0, 1))
     lost = (case.losses > 0) & (areas > 0.15 * areas.max())
     # The sidecar does not name the slice axis, so it is found from the images.
-    right = fit.outliers & (case.losses > 0) if axis == 2 else np.zeros_like(lost)
-    counts = lost.sum(), (lost & ~right).sum(), fit.outliers.sum() - right.sum()
+    right = outliers & (case.losses > 0) if axis == 2 else np.zeros_like(lost)
+    counts = lost.sum(), (lost & ~right).sum(), outliers.sum() - right.sum()
     return "still" if still else TABLES[seed % len(TABLES)], *errors, *counts
 
 
@@ -123,7 +129,7 @@ def reference() -> Rows:
     )
     # eddy's time was recorded beside this command's.
     yardstick = [
-        *released("sucor-estimate", "1.2.0"),
+        *yardstick_command(),
         *scan_paths("siemens"),
         "-o",
         "out",

@@ -26,8 +26,7 @@ ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent
 DATA = Path(os.environ.get("SUCOR_TEST_DATA", ROOT.parent / "shared/data")).absolute()
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-RELEASES = {"1.0.0": "936ef23", "1.1.0": "c316261", "1.2.0": "cea0074"}
-LAST_RELEASE = [*RELEASES][-1]
+YARDSTICK = "cea0074"
 
 Rows = Iterator[list[object]]
 Command = Sequence[object]
@@ -81,15 +80,14 @@ def alternate(commands: Mapping[str, Command], rounds: int) -> dict[str, Cost]:
     }
 
 
-def released(command: str, version: str = LAST_RELEASE) -> Command:
-    """One of the commands of a release, which is taken from the repository's history."""
-    if not (folder := Path(version).absolute()).exists():
+def yardstick_command() -> Command:
+    """The `sucor-estimate` that was timed beside eddy, by which eddy's time is scaled."""
+    if not (folder := Path("yardstick").absolute()).exists():
         folder.mkdir()
-        commit = RELEASES[version]
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "sucor_nipype"])
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", YARDSTICK, "sucor_nipype"])
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
-    return ["env", f"PYTHONPATH={folder}", BIN / command]
+    return ["env", f"PYTHONPATH={folder}", BIN / "sucor-estimate"]
 
 
 def scan_paths(case: str, prefix: str = "") -> list[Path]:

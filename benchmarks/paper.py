@@ -21,7 +21,7 @@ from sucor_nipype.fieldmaps.estimation import solve
 from sucor_nipype.fieldmaps.fieldmap import find_field
 from sucor_nipype.io.encoding import Remedies
 from sucor_nipype.io.nifti import open_image
-from sucor_nipype.io.scans import open_scans
+from sucor_nipype.io.scans import load_scans
 from sucor_nipype.options import Options
 from sucor_nipype.qc.metrics import pair_agreement
 from sucor_nipype.qc.t1w import compare_with_t1w
@@ -53,7 +53,7 @@ def corrected_pair(field: Array, volumes: Sequence[EpiImage]) -> list[Array]:
 
 
 def tables(args: argparse.Namespace) -> tuple[list[list[object]], list[list[object]]]:
-    scans = open_scans(args.scans, Options(), Remedies(), args.pe_dir, args.readout_time)
+    scans = load_scans(args.scans, Options(), Remedies(), args.pe_dir, args.readout_time)
     grid = scans[0].series
     fields = {"Uncorrected": (np.zeros(grid.shape, np.float32), None)}
     if args.topup_field:

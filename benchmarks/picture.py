@@ -85,15 +85,13 @@ def draw_demo(demo: Path) -> None:
 
 
 def draw_graph(demo: Path) -> None:
-    """The BIDS-App's graph for one field, by Graphviz."""
+    """The BIDS-App's graph for one subject, by Graphviz."""
     with TemporaryDirectory() as folder:
-        subject = init_subject_wf(demo / "bids", Path(folder, "out"), "demo")
-        workflow = subject.get_node("pepolar")
+        workflow = init_subject_wf(demo / "bids", Path(folder, "out"), "demo")
         workflow.base_dir = folder
         dot = Path(workflow.write_graph(graph2use="hierarchical", format="dot", simple_form=False))
         style = "-Grankdir=LR", "-Glabel=", "-Nshape=box", "-Nstyle=rounded", "-Nfontname=sans"
         text = dot.read_text().replace(f'label="{workflow.name}";', "")
-        text = re.sub(r"-(?!>)", "_", text)  # BIDS names have hyphens, which dot's may not
         text = re.sub(r'label="\w+\.(\w+)[\w.]*"', r'label="\1"', text)  # the interface's name
         text = text.replace("IdentityInterface", "outputnode")
         command = ["dot", "-Tsvg", *style, "-o", ROOT / "docs/graph.svg"]

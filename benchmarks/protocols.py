@@ -20,15 +20,12 @@ from sucor_nipype.simulation.protocols import PROTOCOLS, scan_protocol, with_une
 
 from .harness import (
     BIN,
-    LAST_RELEASE,
-    RELEASES,
     ROOT,
     Command,
     Rows,
     count,
     in_parallel,
     median_and_worst,
-    released,
     run,
 )
 
@@ -37,7 +34,7 @@ SEEDS = range(1000, 1010)
 # Of a receive array's field: a real coil's is 1.
 POWERS = (0.5, 1, 1.5)
 SIMULATOR = [ROOT / f"sucor_nipype/simulation/{n}.py" for n in ("protocols", "phantoms", "kspace")]
-TODAY = {method: [BIN / "sucor-estimate", "--method", method] for method in ("refined", "ot")}
+COMMANDS = {method: [BIN / "sucor-estimate", "--method", method] for method in ("refined", "ot")}
 
 Result = TypeVar("Result")
 
@@ -67,7 +64,7 @@ def outcome(command: Command, case: Case) -> Outcome:
 
 
 def kept(name: str, make: Callable[[], Result]) -> Result:
-    """Scans and the releases' results are slow to make, and change only with the simulator."""
+    """Scans are slow to make, and change only with the simulator."""
     version = hashlib.sha256(b"".join(path.read_bytes() for path in SIMULATOR)).hexdigest()[:12]
     if not (path := ROOT / "build/protocols" / version / name).exists():
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -80,18 +77,15 @@ def one_draw(tool: str, command: Command, draw: tuple[str, int]) -> Outcome:
     name, seed = "-".join(map(str, draw)), draw[1]
     case = kept(name, partial(scan_protocol, *draw))
     pair = with_unequal_bias(case, seed, POWERS[seed % 3]) if tool == "unequal" else case
-    make = partial(outcome, command, pair)
-    found = kept(f"{name}-{tool}", make) if tool in RELEASES else make()
+    found = outcome(command, pair)
     print(name, tool, f"{found.left:.3f}", found.passed, file=sys.stderr, flush=True)
     return found
 
 
 @cache
 def outcomes(tool: str) -> dict[str, list[Outcome]]:
-    """For each protocol and seed: of a release, of a method, or of ``unequal`` bias fields."""
-    command = (
-        released("sucor-estimate", tool) if tool in RELEASES else TODAY.get(tool, TODAY["refined"])
-    )
+    """For each protocol and seed: of a method, or of ``unequal`` bias fields."""
+    command = COMMANDS.get(tool, COMMANDS["refined"])
     found = iter(in_parallel(partial(one_draw, tool, command), product(PROTOCOLS, SEEDS)))
     return {name: [next(found) for _ in SEEDS] for name in PROTOCOLS}
 
@@ -106,10 +100,3 @@ def worst_cases() -> Rows:
         unequal, *_, still_passed = zip(*outcomes("unequal")[name], strict=True)
         figures = map(median_and_worst, (left, hot_left, misplaced), (2, 2, 1))
         yield [f"`{name}`", *figures, count(passed), median_and_worst(unequal), count(still_passed)]
-
-
-def beside_release() -> Rows:
-    yield ["Protocol", f"Share left over release {LAST_RELEASE}'s: median, worst"]
-    for name, draws in outcomes("refined").items():
-        pairs = zip(draws, outcomes(LAST_RELEASE)[name], strict=True)
-        yield [f"`{name}`", median_and_worst([ours.left / theirs.left for ours, theirs in pairs])]

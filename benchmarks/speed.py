@@ -18,14 +18,12 @@ from .diffusion import applying, save, write_long
 from .harness import (
     BIN,
     DATA,
-    LAST_RELEASE,
     Command,
     Cost,
     Rows,
     alternate,
     load_case,
     peers,
-    released,
     run,
     scan_paths,
 )
@@ -72,15 +70,6 @@ def speed(pyhysco: str) -> Rows:
             *row,
             f"{topup['user_s']:.0f} s" if (topup := peers().get(case, {}).get("topup")) else "",
         ]
-
-
-def beside_release() -> Rows:
-    yield ["Case", "`sucor-estimate`", f"Release {LAST_RELEASE}", "Times as fast"]
-    for case in "siemens", "ge", "phys_se", "phys_hcp":
-        now = estimating("refined", *scan_paths(case))
-        costs = alternate({"now": now, "release": [*released("sucor-estimate"), *now[1:]]}, 9)
-        shown = (f"{cost.cpu:.2f} s, {cost.megabytes:.0f} MB" for cost in costs.values())
-        yield [f"`{case}`", *shown, f"{costs['release'].cpu / costs['now'].cpu:.2f}"]
 
 
 def parallel_gain() -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from sucor_nipype.simulation.cases import KINDS, simulate
 
 from .harness import Rows, count, in_parallel
-from .protocols import TODAY, Outcome, outcome, outcomes
+from .protocols import COMMANDS, Outcome, outcome, outcomes
 from .simulated import FIRST_SEED
 
 
@@ -31,16 +31,16 @@ def status() -> Rows:
         *("Cases", "Method", "Median share left", "Worst", "Over 0.5, and pass"),
         *("Under 0.2, and pass", "`MisplacedPercent` is close"),
     ]
-    for method in TODAY:
+    for method in COMMANDS:
         found = [draw for draws in outcomes(method).values() for draw in draws]
         yield ["Standard protocols", f"`{method}`", *summary(found)]
     others = in_parallel(other_kind, range(FIRST_SEED, FIRST_SEED + 4 * len(KINDS)))
-    for method in TODAY:
+    for method in COMMANDS:
         yield ["Other kinds", f"`{method}`", *summary([o[method] for o in others if method in o])]
 
 
 def other_kind(seed: int) -> dict[str, Outcome]:
     case = simulate(seed)
     return {
-        m: outcome(c, case) for m, c in TODAY.items() if m != "ot" or "crossed" not in case.kind
+        m: outcome(c, case) for m, c in COMMANDS.items() if m != "ot" or "crossed" not in case.kind
     }

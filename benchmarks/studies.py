@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import sys
 from pathlib import Path
 
 from .harness import (
     BIN,
     DATA,
-    LAST_RELEASE,
     ROOT,
     Command,
     Cost,
     Rows,
     alternate,
     measure,
-    released,
-    run,
 )
 
 
@@ -70,16 +66,3 @@ def studies() -> Rows:
         costs.append(measure([BIN / "sucor", one, "study", "group"]))
     yield row("Group level, 1,000 subjects", costs[0])
     yield row("The same, 4,000", costs[1], above(*costs[::-1]))
-
-
-def beside_release() -> Rows:
-    yield ["Subject", "CPU time", f"Release {LAST_RELEASE}", "Times as fast"]
-    run([sys.executable, DATA.parent / "whole_subject.py", "whole"])
-    small = linked_dataset("small", 1, "*", "bids/sub-siemens")
-    for title, arguments in {
-        "`siemens`": (small, "out", "participant", "--nprocs", 1),
-        "600 volumes, `--realign`": ("whole", "out", "participant", "--nprocs", 1, "--realign"),
-    }.items():
-        commands = {"now": [BIN / "sucor", *arguments], "release": [*released("sucor"), *arguments]}
-        now, release = alternate(commands, 3).values()
-        yield [title, f"{now.cpu:.1f} s", f"{release.cpu:.1f} s", f"{release.cpu / now.cpu:.2f}"]

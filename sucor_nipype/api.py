@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import nibabel as nb
@@ -15,15 +15,16 @@ from .core.parallel import threads
 from .core.space.types import Array
 from .errors import SucorError
 from .fieldmaps.estimation import solve
-from .fieldmaps.fieldmap import read_field
+from .fieldmaps.fieldmap import Fieldmap, load_fieldmap
 from .io.content import CORRECTED_MARK
 from .io.encoding import DIRECTION, READOUT, Remedies, read_encoding
-from .io.gradients import checked_bvals, checked_bvecs
-from .io.nifti import checked_image, image_like
+from .io.nifti import ImageFile, checked_image, image_like
 from .io.record import to_json
-from .io.scans import Scan, described_by_arguments
+from .io.scans import Scan, load_scan
 from .options import Options
-from .pipeline.fit import Correction, plan_correction
+from .pipeline.fit import fit, fit_scan
+from .pipeline.resample import CorrectedScan
+from .pipeline.runs import Run
 from .qc import assess
 
 
@@ -115,7 +116,7 @@ def estimate(
     """
     options = Options(method=method, noise=noise)
     scans = as_scans(images, pe_dirs, readout_times)
-    guide = None if anatomy is None else checked_image(anatomy, name_of(anatomy, "anatomy"))
+    guide = None if anatomy is None else as_file(anatomy, "anatomy")
     with threads(nthreads):
         solution = solve(scans, options, guide)
         result = assess(solution, options)
@@ -147,6 +148,7 @@ def apply(
     reference: nb.Nifti1Image | None = None,
     interpolation: str = Options.interpolation,
     jacobian: bool = Options.jacobian,
+    register: bool = Options.register,
     realign: bool = Options.realign,
     bvals: ArrayLike | None = None,
     bvecs: ArrayLike | None = None,
@@ -160,26 +162,32 @@ def apply(
     image
         The distorted scan.
     fieldmap
-        The field in Hz, on any grid, with the sign of `estimate`.
+        The field on any grid, with the sign of `estimate`. It is in Hz, unless it was loaded from
+        a file whose sidecar has other ``Units``.
     pe_dir, readout_time
         The scan's BIDS ``PhaseEncodingDirection``, and its ``TotalReadoutTime`` in seconds.
     reference
         An undistorted image of the field's head, such as `Estimate.corrected`. With it the field
-        is moved to where the head is in ``image``; without it the headers are trusted.
+        is moved to where the head is in ``image``. By default it is the one that SuCor wrote
+        beside the field's file; failing that, the headers are trusted.
     interpolation
         ``"cubic"`` or ``"linear"``.
     jacobian
         Whether to apply Jacobian modulation, so that signal is conserved.
+    register
+        False trusts the headers, even if there is a ``reference``.
     realign
         Whether to undo the head's motion within the series too. The result's ``extra["motion"]``
         then has a row for each volume: three translations in mm and three rotations in radians.
+        Its ``"confounds"`` are fMRIPrep's columns, and its ``"mask"`` is that of the brain.
         In a DWI, eddy currents are corrected and outlier slices replaced as well. Its ``extra``
         also has the rotated ``"bvecs"``, and the (volumes, slices) ``"outliers"``.
     bvals, bvecs
         A DWI's gradient table as in FSL's files, of shapes (volumes,) and (3, volumes). By default
         they are read from beside the file that ``image`` was loaded from.
     metadata
-        BIDS keys that help ``realign``, such as ``SliceTiming`` or ``PostLabelingDelay``.
+        BIDS keys that help ``realign``, such as ``SliceTiming`` or ``PostLabelingDelay``. They
+        overrule the sidecars of the file that ``image`` was loaded from.
     nthreads
         How many threads to use.
 
@@ -193,17 +201,23 @@ def apply(
     Jezzard P, Balaban RS (1995). Correction for geometric distortion in echo planar images from B0
     field variations. Magn Reson Med 34, 65-73.
     """
-    options = Options(interpolation=interpolation, jacobian=jacobian, realign=realign)
+    options = Options(
+        interpolation=interpolation, jacobian=jacobian, register=register, realign=realign
+    )
     with threads(nthreads):
-        (scan,) = as_scans([image], [pe_dir], readout_time)
-        scan = with_arguments(scan, bvals, bvecs, metadata)
-        (correction,) = placed([scan], fieldmap, reference, options)
-        corrected = stacked(image, correction.volumes(), [correction])
-    if correction.rows is not None:
-        corrected.extra["motion"] = correction.rows
-    if correction.diffusion:
-        corrected.extra |= {"bvecs": correction.bvecs, "outliers": correction.diffusion.outliers}
-    return corrected
+        tables = {"bval": bvals, "bvec": bvecs}
+        (scan,) = as_scans([image], [pe_dir], readout_time, metadata, tables)
+        run = Run([scan], as_fieldmap(fieldmap, reference, scan))
+        stated = {DIRECTION: pe_dir, READOUT: readout_time}
+        corrected = CorrectedScan(fit_scan(run, options, stated))
+        result = stacked(image, corrected.volumes(), [corrected])
+        if corrected.confounds:
+            result.extra["motion"] = corrected.motion_parameters
+            result.extra["confounds"] = corrected.confounds
+            result.extra["mask"] = image_like(image, corrected.mask.astype(np.uint8))
+    if outliers := corrected.fit.model.outliers:
+        result.extra |= {"bvecs": corrected.bvecs, "outliers": outliers.mask}
+    return result
 
 
 def restore(
@@ -246,12 +260,18 @@ def restore(
     if len(images) != 2:
         raise SucorError("images", f"there are {len(images)}", "Give one opposed pair")
     with threads(nthreads):
-        pair = placed(as_scans(images, pe_dirs, readout_times), fieldmap, reference, Options())
-        return stacked(images[0], restored_volumes(*pair), pair)
+        scans = as_scans(images, pe_dirs, readout_times)
+        hertz = as_fieldmap(fieldmap, reference, scans[0])
+        fits = fit([Run([scan], hertz) for scan in scans], Options())
+        return stacked(images[0], restored_volumes(*fits), [*map(CorrectedScan, fits)])
 
 
 def as_scans(
-    images: Sequence[Any], pe_dirs: Sequence[str], readout_times: float | Sequence[float]
+    images: Sequence[Any],
+    pe_dirs: Sequence[str],
+    readout_times: float | Sequence[float],
+    metadata: Mapping[str, Any] | None = None,
+    tables: Mapping[str, ArrayLike | None] | None = None,
 ) -> list[Scan]:
     times = np.ravel(readout_times).tolist()
     times *= len(images) if len(times) == 1 else 1
@@ -265,59 +285,32 @@ def as_scans(
     for number, (image, direction, seconds) in enumerate(
         zip(images, pe_dirs, times, strict=True), 1
     ):
-        series = checked_image(image, name_of(image, f"image {number}"))
-        metadata = {DIRECTION: direction, READOUT: seconds}
-        encoding = read_encoding(metadata, series.shape, series.name, Options(), Remedies())
-        scans.append(described_by_arguments(series, *encoding))
+        series = as_file(image, f"image {number}")
+        stated = {DIRECTION: direction, READOUT: seconds}
+        encoding = read_encoding(stated, series.shape, series.name, Options(), Remedies())
+        scans.append(
+            load_scan(series, Options(), overrides=metadata, encoding=encoding, tables=tables)
+        )
     return scans
 
 
-def with_arguments(
-    scan: Scan,
-    bvals: ArrayLike | None,
-    bvecs: ArrayLike | None,
-    metadata: Mapping[str, Any] | None,
-) -> Scan:
-    scan, count = replace(scan, metadata={**scan.metadata, **(metadata or {})}), scan.series.count
-    try:
-        if bvals is not None:
-            scan = replace(
-                scan, bvals=checked_bvals(np.array(bvals, float, ndmin=2), count, "bvals")
-            )
-        if bvecs is not None:
-            scan = replace(
-                scan, bvecs=checked_bvecs(np.array(bvecs, float, ndmin=2), count, "bvecs")
-            )
-    except SucorError as error:
-        return replace(scan, bvecs=None, bad_table=error)
-    return scan
+def as_file(image: Any, role: str) -> ImageFile:
+    return checked_image(image, str(getattr(image, "get_filename", lambda: None)() or role))
 
 
-def name_of(image: Any, default: str) -> str:
-    return str(getattr(image, "get_filename", lambda: None)() or default)
-
-
-def placed(
-    scans: Sequence[Scan], fieldmap: Any, reference: Any, options: Options
-) -> list[Correction]:
-    hertz = read_field(checked_image(fieldmap, name_of(fieldmap, "fieldmap")))
-    head = (
-        None
-        if reference is None
-        else checked_image(reference, name_of(reference, "reference")).single()
-    )
-    return [plan_correction(scan, hertz, options, head) for scan in scans]
+def as_fieldmap(fieldmap: Any, reference: Any, scan: Scan) -> Fieldmap:
+    head = None if reference is None else as_file(reference, "reference")
+    return load_fieldmap(as_file(fieldmap, "fieldmap"), scan.series, head)
 
 
 def stacked(
-    like: nb.Nifti1Image, volumes: Any, corrections: Sequence[Correction]
+    like: nb.Nifti1Image, volumes: Iterable[Array], scans: Sequence[CorrectedScan]
 ) -> nb.Nifti1Image:
-    for correction in corrections:
-        for message in correction.messages():
-            warnings.warn(message, stacklevel=3)
     data = np.empty(like.shape, np.float32, order="F")
     for index, volume in enumerate(volumes):
         data.reshape(*volume.shape, -1, order="F")[..., index] = volume
+    for message in (message for scan in scans for message in scan.messages()):
+        warnings.warn(message, stacklevel=3)
     image = image_like(like, data)
     image.header["intent_name"] = CORRECTED_MARK
     return image

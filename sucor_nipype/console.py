@@ -1,39 +1,55 @@
-"""Messages to the terminal."""
+"""Messages and progress, for the commands."""
 
 from __future__ import annotations
 
+import logging
+import os
 import re
 import sys
-import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import TypeVar
 
 Item = TypeVar("Item")
-PATIENCE_SECONDS, REFRESH_SECONDS = 1.0, 0.2
+PATIENCE_SECONDS = 1.0
 
 
-def say(text: object, error: bool = False, end: str = "\n") -> None:
-    """Print a message. Control characters from users' files cannot reach the terminal."""
-    stream = sys.stderr if error else sys.stdout
-    shown = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", str(text))
-    encoding = stream.encoding or "utf-8"
-    print(
-        shown.encode(encoding, "backslashreplace").decode(encoding),
-        end=end,
-        file=stream,
-        flush=True,
-    )
+class Console(logging.StreamHandler):  # type: ignore[type-arg]
+    """Writes warnings to the standard error of the moment, and the rest to its output."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.stream = sys.stderr if record.levelno >= logging.WARNING else sys.stdout
+        super().emit(record)
+
+    def format(self, record: logging.LogRecord) -> str:
+        """Control characters from users' files must not reach the terminal."""
+        shown = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", record.getMessage())
+        encoding = self.stream.encoding or "utf-8"
+        return shown.encode(encoding, "backslashreplace").decode(encoding)
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        """The reader has gone, as `head` does. The work goes on, and the rest is discarded."""
+        with suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), self.stream.fileno())
+
+
+LOG = logging.getLogger("sucor")
+LOG.addHandler(Console())
+LOG.setLevel(logging.INFO)
+LOG.propagate = False
+
+
+def say(text: object, error: bool = False) -> None:
+    LOG.log(logging.WARNING if error else logging.INFO, "%s", text)
 
 
 def with_progress(
     items: Iterable[Item], total: int, doing: str, unit: str = "volume"
 ) -> Iterator[Item]:
-    """Count volumes on one line of a terminal, once the work has taken a while."""
-    first = due = time.monotonic() + PATIENCE_SECONDS
-    for number, item in enumerate(items, 1):
-        yield item
-        if sys.stderr.isatty() and time.monotonic() >= due:
-            say(f"{doing}: {unit} {number} of {total}", error=True, end="\x1b[K\r")
-            due = time.monotonic() + REFRESH_SECONDS
-    if due != first:
-        say("", error=True, end="\x1b[K")
+    """Show a bar on a terminal, once the work has taken a while."""
+    if not sys.stderr.isatty():
+        return iter(items)
+    from tqdm import tqdm
+
+    title = re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", doing)
+    return iter(tqdm(items, title, total, leave=False, unit=unit, delay=PATIENCE_SECONDS))

@@ -21,11 +21,16 @@ from tests.support import BIN, ROOT, Dataset, need, read_json, run_command
 DESCRIPTOR = ROOT / "container/boutiques.json"
 LAYERS = [
     "core",
+    "transforms",
     "io",
+    "fsl.formats",
+    "fieldmaps",
+    "motion",
     "qc",
+    "pipeline",
     "reports",
+    "fsl",
     "bids",
-    "tasks",
     "simulation",
     "interfaces",
     "workflows",
@@ -34,13 +39,23 @@ LAYERS = [
 ]
 
 
+def rank_of(parts):
+    """The place among the layers of a module, by its name within the package; or None."""
+    names = ".".join(parts[:2]), parts[0]
+    return next((LAYERS.index(name) for name in names if name in LAYERS), None)
+
+
 def test_imports_point_one_way():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "sucor_nipype" / layer).rglob("*.py"):
-            depth = len(path.relative_to(ROOT / "sucor_nipype").parts)
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    assert (node.module or "").split(".")[0] not in LAYERS[rank + 1 :], path
+    package, backwards = ROOT / "sucor_nipype", []
+    for path in package.glob("*/**/*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                module = node.module.split(".") if node.module else []
+                imported = rank_of([*parts[: -node.level], *module, node.names[0].name])
+                if (imported or 0) > rank_of(parts):
+                    backwards.append((path.name, node.module))
+    assert backwards == []
 
 
 def test_the_lock_satisfies_dependencies_that_have_only_lower_bounds():

@@ -1,6 +1,7 @@
 """Every route tells the truth, and leaves its host alone."""
 
 import os
+import re
 import stat
 import subprocess
 import sys
@@ -134,7 +135,8 @@ def test_the_remedy_for_missing_directions_gives_a_pair_opposite_ones(capsys):
         dataset.add(f"dwi/dir-{label}_dwi", None, PhaseEncodingAxis="j", TotalReadoutTime=0.05)
     assert call("app", "bids", "out", "participant", "--dry-run") == 1
     said = "".join(capsys.readouterr())
-    assert "dir-AP=j " not in said.replace(".", " ").replace(",", " ")
+    offered = dict(re.findall(r"--pe-dir sub-01_dir-(\w\w)_dwi=(j-?)", said))
+    assert offered == {"AP": "j-", "PA": "j"}
 
 
 def test_the_example_workflow_has_one_error_for_a_subject_with_no_dwi():

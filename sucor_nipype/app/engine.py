@@ -7,74 +7,70 @@ import logging
 import shutil
 from collections.abc import Sequence
 from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+from nipype.pipeline.engine import Workflow
 
 from ..bids.plan import SubjectPlan
 from ..console import say
 from ..errors import SucorError, explain
 from ..interfaces.base import PROBLEM_FILE
-from ..interfaces.derivatives import PUBLISHED_FILE
-from ..workflows.estimate import node_name
-from ..workflows.subject import planned_wf, subject_wf_name
+from ..workflows.graph import SubjectGraph, batch_node, field_node, sink_node
+from ..workflows.subject import subject_wf_name
 from .job import Job, Outcome
 from .plugins import LostWorker, read_plugin
 
 # Nipype passes a node's own failure on as text. With less room than this, the disk was the cause.
 MIN_FREE_BYTES = 2**20
-STEPS = {
-    "sucor": "estimating the field",
-    "fit_diffusion": "fitting eddy currents and motion",
-    "qc": "checking the result",
-    "publish": "writing",
-}
+# A file with this ending stands beside a node's folder from its start until it has succeeded.
+UNFINISHED = ".unfinished"
 
 
-def show_progress(node: Any, status: str) -> None:
-    *_, subject, label, step = node.fullname.split(".")
-    doing = (
-        f"correcting {Path(node.inputs.in_file).name}"
-        if step.startswith("apply_")
-        else STEPS.get(step)
-    )
-    if status == "start" and doing:
-        say(f"sub-{subject[4:-3]} {label}: {doing}")
+@dataclass
+class Progress:
+    """Nipype's status callback. ``finished`` has the folders of the nodes that succeeded."""
+
+    finished: set[Path] = field(default_factory=set)
+    crash: Exception | None = None
+
+    def __call__(self, node: Any, status: str) -> None:
+        folder = Path(node.output_dir())
+        marker = folder.with_name(folder.name + UNFINISHED)
+        if status == "start":
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            marker.touch()
+            if activity := getattr(node.interface, "activity", ""):
+                say(f"sub-{folder.parent.name[4:-3]}: {activity}")
+        elif status == "end":
+            marker.unlink(missing_ok=True)
+            self.finished.add(folder)
 
 
 def work_folder(job: Job, subject: str) -> Path:
-    return job.work / job.workflow_name / subject_wf_name(subject)
+    return job.work.resolve() / job.workflow_name / subject_wf_name(subject)
 
 
 def run_plans(job: Job, outcomes: Sequence[Outcome]) -> None:
-    """Run some subjects together. An estimate is finished without a file that it can spare."""
-    todo = [(outcome, outcome.plan) for outcome in outcomes if outcome.plan.estimates]
+    """Run some subjects together. One that fails on a file goes on without it, if it can."""
+    todo = [(each, each.plan) for each in outcomes if each.plan.estimates or each.plan.runs]
     while todo:
-        crash = run_workflow(job, [plan for _, plan in todo])
-        again = []
-        for outcome, plan in todo:
-            failures = collect(job, outcome, plan, crash)
-            pruned = plan.without(
-                {failure.file for failure in failures} | failed_targets(job, plan)
-            )
-            changed = [
-                new for old, new in zip(plan.estimates, pruned.estimates, strict=True)
-                if new != old and new.label not in outcome.published
-            ]  # fmt: skip
-            if changed and not job.stop_on_first_crash:
-                again.append((outcome, SubjectPlan(plan.subject, changed)))
-        todo = again
+        progress = run_workflow(job, [plan for _, plan in todo])
+        pruned = [(each, plan, collect(job, each, plan, progress)) for each, plan in todo]
+        todo = [
+            (each, new) for each, old, new in pruned if new != old and not job.stop_on_first_crash
+        ]
     for outcome in outcomes:
         if job.work_dir is None and not outcome.failures:
             shutil.rmtree(work_folder(job, outcome.plan.subject), ignore_errors=True)
 
 
-def run_workflow(job: Job, plans: Sequence[SubjectPlan]) -> Exception | None:
-    from nipype.pipeline.engine import Workflow
-
+def run_workflow(job: Job, plans: Sequence[SubjectPlan]) -> Progress:
     level = [logging.CRITICAL, logging.INFO, logging.DEBUG][min(job.verbosity, 2)]
     for name in ("workflow", "interface", "utils"):
         logging.getLogger(f"nipype.{name}").setLevel(level)
-    workflow = Workflow(job.workflow_name, base_dir=str(job.work))
+    workflow = Workflow(job.workflow_name, base_dir=str(job.work.resolve()))
     workflow.config["execution"] |= {
         "crashdump_dir": str(job.work / "crashes"),
         "crashfile_format": "txt",
@@ -84,61 +80,51 @@ def run_workflow(job: Job, plans: Sequence[SubjectPlan]) -> Exception | None:
         "write_provenance": False,
     }
     for plan in plans:
-        for name in (PROBLEM_FILE, PUBLISHED_FILE):
-            for old in work_folder(job, plan.subject).glob(f"*/*/{name}"):
-                old.unlink()
-        clear_unfinished_nodes(work_folder(job, plan.subject))
-        workflow.add_nodes([planned_wf(plan, job.output_dir, job.options, job.threads)])
-    plugin, arguments = read_plugin(job)
+        # A node that was killed or failed starts afresh: Nipype trips over what it left.
+        for marker in work_folder(job, plan.subject).glob(f"*{UNFINISHED}"):
+            shutil.rmtree(marker.with_suffix(""), ignore_errors=True)
+            marker.unlink()
+        subject = Workflow(subject_wf_name(plan.subject))
+        SubjectGraph(subject, plan, job.output_dir, job.options, job.threads)
+        workflow.add_nodes([subject])
+    (plugin, arguments), progress = read_plugin(job), Progress()
     try:
-        workflow.run(plugin(plugin_args=arguments | {"status_callback": show_progress}))
+        workflow.run(plugin(plugin_args=arguments | {"status_callback": progress}))
     except (LostWorker, BrokenProcessPool):
         cause = "a worker process was killed, perhaps for lack of memory"
-        return SucorError(job.work, cause, "Give --mem or a lower --nprocs, then run again")
+        progress.crash = SucorError(
+            job.work, cause, "Give --mem or a lower --nprocs, then run again"
+        )
     except Exception as error:
-        return error
-    return None
+        progress.crash = error
+    return progress
 
 
-def clear_unfinished_nodes(folder: Path) -> None:
-    """A node that was killed or failed starts afresh: Nipype trips over what it left."""
-    for node in folder.glob("*/*/"):
-        if (
-            any(node.glob("_0x*_unfinished.json"))
-            or not any(node.glob("_0x*.json"))
-            or not any(node.glob("result_*.pklz"))
-        ):
-            shutil.rmtree(node, ignore_errors=True)
-
-
-def failed_targets(job: Job, plan: SubjectPlan) -> set[str]:
+def collect(job: Job, outcome: Outcome, plan: SubjectPlan, progress: Progress) -> SubjectPlan:
+    """Add what became of a subject's nodes to its outcome; and return the plan less what failed."""
     folder = work_folder(job, plan.subject)
-    return {
-        str(target.path)
-        for estimate in plan.estimates
-        for target in estimate.targets
-        if (folder / estimate.label / node_name("apply", target) / PROBLEM_FILE).exists()
+    problems = {
+        path.parent.name: SucorError(*json.loads(path.read_bytes()))
+        for path in sorted(folder.glob(f"*/{PROBLEM_FILE}"))
     }
-
-
-def collect(
-    job: Job, outcome: Outcome, plan: SubjectPlan, crash: Exception | None
-) -> list[SucorError]:
-    """Add what the nodes left in their folders to a subject's outcome, and return its failures."""
-    failures = []
+    unusable, unfinished = {problem.file for problem in problems.values()}, []
     for estimate in plan.estimates:
-        folder = work_folder(job, plan.subject) / estimate.label
-        noted = [
-            SucorError(*json.loads(path.read_bytes()))
-            for path in sorted(folder.glob(f"*/{PROBLEM_FILE}"))
-        ]
-        failures += noted
-        if (folder / "publish" / PUBLISHED_FILE).exists():
+        if folder / sink_node(field_node(estimate)) in progress.finished:
             outcome.published.add(estimate.label)
-        elif not noted:
-            failures.append(unexplained(job, estimate.sources[0].path, crash))
-    outcome.failures += failures
-    return failures
+        else:
+            unfinished.append(estimate.sources[0])
+    for batch in plan.batches(job.options.realign):
+        files = {str(file.path): file for run in batch for file in run.files}
+        if folder / sink_node(batch_node(batch)) in progress.finished:
+            outcome.corrected |= {file.name for file in files.values()}
+        else:
+            unfinished += files.values()
+        if (problem := problems.get(batch_node(batch))) and problem.file not in files:
+            unusable |= files.keys()  # no one of them is to blame
+    outcome.failures += problems.values()
+    if unfinished and not problems:
+        outcome.failures.append(unexplained(job, unfinished[0].path, progress.crash))
+    return plan.without(unusable)
 
 
 def unexplained(job: Job, source: Path, crash: Exception | None) -> SucorError:

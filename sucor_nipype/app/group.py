@@ -23,15 +23,13 @@ def run_group(bids_dir: Path, output_dir: Path, requested: Sequence[str]) -> int
         raise SucorError(
             output_dir, "holds no estimates", "Run the participant level into it first"
         )
-    group = write_group(subjects, output_dir, bids_dir)
+    group = write_group(subjects, output_dir)
     flagged = sum(row["status"] != "pass" for row in group.rows)
     say(f"{len(group.rows)} estimates, {flagged} to check: {output_dir / 'group_sucor.html'}")
     if failed := dict.fromkeys(
         run["participant_id"] for run in group.runs if run["outcome"] == FAILED
     ):
         say(f"failed, wholly or in part: {', '.join(failed)}")
-    for row in (row for row in group.rows if "run_again" in (row["flags"] or "")):
-        say(f"{row['participant_id']} {row['fmapid']}: {row['reasons']}")
     for problem in group.problems:
         say(f"error: {problem}", error=True)
     return int(bool(group.problems))

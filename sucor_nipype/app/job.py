@@ -43,11 +43,13 @@ class Job:
 
 @dataclass
 class Outcome:
-    """``published`` has the labels of the estimates that this run has written."""
+    """``published`` has the labels of the fields that this job has written, and ``corrected`` the
+    names of the scans."""
 
     plan: SubjectPlan
     failures: list[SucorError] = field(default_factory=list)
     published: set[str] = field(default_factory=set)
+    corrected: set[str] = field(default_factory=set)
 
     @property
     def problems(self) -> list[SucorError]:

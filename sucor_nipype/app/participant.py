@@ -14,7 +14,7 @@ from ..reports.methods import PRECOMPUTED
 from .job import Job, Outcome
 from .resuming import clear_partial_files, is_finished, mark_finished, subject_lock
 from .scan_log import write_log
-from .summary import corrected_names, plan_lines, sections, summary_lines, write_page
+from .summary import plan_lines, summary_lines, write_page
 
 
 def dry_run(job: Job, subjects: Sequence[str]) -> int:
@@ -43,9 +43,10 @@ def run_participants(job: Job, subjects: Sequence[str]) -> int:
     for outcome in run_batches(job, subjects):
         lines += summary_lines(job, outcome)
         problems += outcome.problems
-        paired = (estimate for estimate in outcome.plan.estimates if not estimate.anatomy)
-        has_bold |= any(file.suffix == "bold" for e in paired for file in e.targets)
-    say("\n".join(["", "Summary", *lines, *["", PRECOMPUTED] * has_bold]))
+        plan = outcome.plan
+        served = (plan.targets_of(e) for e in plan.estimates if e.for_fmriprep)
+        has_bold |= any(file.suffix == "bold" for files in served for file in files)
+    say("\n".join(["", "Summary", *lines, *(["", PRECOMPUTED] if has_bold else [])]))
     for message in dict.fromkeys(map(str, problems)):
         say(f"error: {message}", error=True)
     return int(bool(problems))
@@ -69,7 +70,7 @@ def run_batches(job: Job, subjects: Sequence[str]) -> Iterator[Outcome]:
                 plan = outcome.plan
                 if not plan.exists:
                     if (job.bids_dir / f"sub-{plan.subject}").is_dir() and plan.subject.isalnum():
-                        write_log(job, outcome, corrected=())
+                        write_log(job, outcome, finished=True)
                     continue
                 for folder in dict.fromkeys(
                     [(job.output_dir / WORK_FOLDER).resolve(), job.work.resolve()]
@@ -79,8 +80,9 @@ def run_batches(job: Job, subjects: Sequence[str]) -> Iterator[Outcome]:
                 if is_finished(job, plan):
                     say(f"sub-{plan.subject}: up to date")
                     outcome.published = {estimate.label for estimate in plan.estimates}
+                    outcome.corrected = {file.name for file in plan.targets}
                 else:
-                    write_log(job, outcome)
+                    write_log(job, outcome, finished=False)
                     todo.append(outcome)
             run_plans(job, todo)
             for outcome in todo:
@@ -88,9 +90,7 @@ def run_batches(job: Job, subjects: Sequence[str]) -> Iterator[Outcome]:
                     write_page(job, outcome)
                 except SucorError as error:
                     outcome.failures.append(error)
-                write_log(
-                    job, outcome, corrected_names(outcome, sections(job, outcome.plan.subject))
-                )
+                write_log(job, outcome, finished=True)
                 if not outcome.failures:
                     mark_finished(job, outcome.plan)
         yield from outcomes

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import fcntl
 import hashlib
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..bids.derivatives import estimate_outputs
+from filelock import FileLock, Timeout
+
+from ..bids.datasink import existing_files
+from ..bids.outputs import all_outputs
 from ..bids.plan import SubjectPlan
 from ..console import say
 from ..errors import SucorError
@@ -23,15 +25,18 @@ from .job import Job
 def subject_lock(folder: Path, subject: str) -> Iterator[None]:
     """Wait for any other job on this subject. The lock ends with its process, however that ends."""
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / f"sub-{subject}.lock").open("a") as file:
-        try:
-            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            say(f"sub-{subject}: waiting for another job on this subject")
-            fcntl.lockf(file, fcntl.LOCK_EX)
-        except OSError:
-            pass  # some cluster file systems have no locks; jobs on different subjects need none
+    lock = FileLock(folder / f"sub-{subject}.lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        say(f"sub-{subject}: waiting for another job on this subject")
+        lock.acquire()
+    except (OSError, NotImplementedError):
+        pass  # some cluster file systems have no locks; jobs on different subjects need none
+    try:
         yield
+    finally:
+        lock.release()
 
 
 def clear_partial_files(job: Job, subject: str) -> None:
@@ -53,42 +58,16 @@ def stamps(paths: Iterable[Path]) -> Iterator[tuple[str, int, int]]:
 
 def fingerprint(job: Job, plan: SubjectPlan) -> str:
     """Changes with any input, option or output of a subject."""
-    facts: list[object] = [
-        job.workflow_name,
-        job.options,
-        plan.problems,
-        plan.uncorrected,
-        plan.unused,
-        plan.notes,
+    outputs, files = all_outputs(plan, job.options), [*plan.targets]
+    files += [file for e in plan.estimates for file in (*e.inputs, e.t1w) if file]
+    paths = [path for file in files for path in (file.path, *files_beside(file.path))]
+    paths += [path for each in outputs for path in existing_files(each, job.output_dir)]
+    paths += [job.output_dir / f"sub-{plan.subject}.html", log_path(job.output_dir, plan.subject)]
+    facts = [
+        *(job.workflow_name, job.options, plan.problems, plan.uncorrected, plan.unused, plan.notes),
+        *(outputs, [estimate.warnings for estimate in plan.estimates]),
+        *([file.metadata for file in files], [*stamps(paths)]),
     ]
-    for estimate in plan.estimates:
-        files = [
-            *estimate.sources,
-            *estimate.targets,
-            *filter(None, [estimate.t1w, estimate.anatomy]),
-        ]
-        tables = [path for file in files for path in files_beside(file.path)]
-        facts += [
-            estimate.label,
-            estimate.warnings,
-            len(estimate.sources),
-            [file.metadata for file in files],
-        ]
-        facts += stamps(
-            [
-                *(file.path for file in files),
-                *tables,
-                *estimate_outputs(estimate, job.output_dir).paths(),
-            ]
-        )
-    subject = job.output_dir / f"sub-{plan.subject}"
-    facts += stamps(
-        [
-            Path(f"{subject}.html"),
-            log_path(job.output_dir, plan.subject),
-            *sorted(subject.glob("figures/*.svg")),
-        ]
-    )
     return hashlib.sha256(ascii(facts).encode()).hexdigest()
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 from ..errors import SucorError
@@ -15,19 +15,17 @@ from .job import Job, Outcome
 UNFINISHED = "its job has not finished, or was killed"
 
 
-def entries(
-    outcome: Outcome, corrected: Collection[str], sessions: list[str]
-) -> Iterator[LoggedScan]:
+def entries(outcome: Outcome, sessions: list[str]) -> Iterator[LoggedScan]:
     plan, errors = outcome.plan, [*map(str, outcome.problems)]
 
     def entry(name: str, status: str, reason: str) -> LoggedScan:
         session = name_parts(name)[0].get("ses")
-        own = [error for error in errors if name in error] or errors
-        reason = "; ".join(filter(None, [reason, " ".join(own) * (status == FAILED)]))
+        if status == FAILED:
+            causes = [error for error in errors if name in error] or errors
+            reason = "; ".join(filter(None, [reason, " ".join(causes)]))
         return LoggedScan(name, [session] if session else [], status, reason or UNFINISHED)
 
-    planned = (target.name for estimate in plan.estimates for target in estimate.targets)
-    found = [entry(name, FAILED, "") for name in planned if name not in corrected]
+    found = [entry(f.name, FAILED, "") for f in plan.targets if f.name not in outcome.corrected]
     for name, reason in plan.uncorrected.items():
         found.append(entry(name, FAILED if name in plan.failed else LEFT_OUT, reason))
     yield from found
@@ -35,18 +33,16 @@ def entries(
         yield LoggedScan(None, sessions, FAILED, " ".join(untold))
 
 
-def write_log(job: Job, outcome: Outcome, corrected: Collection[str] | None = None) -> None:
+def write_log(job: Job, outcome: Outcome, finished: bool) -> None:
     """What jobs on the subject's other sessions have logged stays."""
-    subject, kept, finished = outcome.plan.subject, [], corrected is not None
+    subject, kept = outcome.plan.subject, []
     sessions = [label.removeprefix("ses-") for label in job.selection.sessions]
     with suppress(SucorError):
         earlier = read_log(job.output_dir, subject) if sessions else []
         kept = [
             scan for scan in earlier if scan.sessions and set(scan.sessions).isdisjoint(sessions)
         ]
-    scans = sorted(
-        [*kept, *entries(outcome, corrected or (), sessions)], key=lambda scan: scan.name or ""
-    )
+    scans = sorted([*kept, *entries(outcome, sessions)], key=lambda scan: scan.name or "")
     with suppress(SucorError):  # then the page cannot be written either, which is reported
         write_json(log_path(job.output_dir, subject, finished), to_json(ScanLog(scans)))
     if finished:

@@ -6,11 +6,9 @@ from collections.abc import Iterator
 
 from ..bids.index import BidsFile
 from ..bids.plan import SubjectPlan
-from ..errors import SucorError
-from ..io.layout import field_sidecars, figure_path
-from ..io.record import Record, read_record
-from ..io.sidecars import name_parts
-from ..reports.report import FIGURES, Section, write_report
+from ..reports.estimators import summary_of
+from ..reports.report import write_report
+from ..reports.stored import StoredSubject, read_subject
 from .job import Job, Outcome
 
 
@@ -30,55 +28,27 @@ def plan_lines(plan: SubjectPlan) -> Iterator[str]:
         if estimate.anatomy:
             yield f"    and       {estimate.anatomy.relative}"
             yield f"              because {estimate.why_anatomy}"
-        for target in estimate.targets:
-            yield f"    corrects  {described(target)}"
-            yield f"              because {estimate.reasons[target]}"
-        if estimate.t1w and not estimate.anatomy:
-            yield f"    checks by {estimate.t1w.relative}"
+        for run in (run for run in plan.runs if run.fmapid == estimate.label):
+            for target in run.files:
+                yield f"    corrects  {described(target)}"
+                yield f"              because {run.reasons[target]}"
+        if estimate.checked_by:
+            yield f"    checks by {estimate.checked_by.relative}"
         yield from (f"    warning: {warning}" for warning in estimate.warnings)
     yield from (f"  not corrected: {name}: {reason}" for name, reason in plan.uncorrected.items())
     yield from (f"  not used: {name}: {reason}" for name, reason in plan.unused.items())
     yield from (f"  warning: {note}" for note in plan.notes)
 
 
-def sections(job: Job, subject: str) -> list[Section]:
-    """Every estimate of a subject in the output folder, also from jobs on its other sessions."""
-    found = []
-    for sidecar in field_sidecars(job.output_dir, [subject]):
-        try:
-            record = read_record(sidecar, Record)
-        except SucorError:
-            continue  # the group level reports it
-        numbers = range(1, len(record.targets) + 1)
-        kinds = [
-            *FIGURES,
-            *(f"{kind}{number}" for number in numbers for kind in ("target", "motion", "outliers")),
-        ]
-        figures = {kind: path for kind in kinds if (path := figure_path(sidecar, kind)).exists()}
-        found.append(Section(name_parts(sidecar.stem)[0]["fmapid"], record, figures))
-    return found
-
-
-def corrected_names(outcome: Outcome, estimates: list[Section]) -> set[str]:
-    fresh = [estimate for estimate in estimates if estimate.label in outcome.published]
-    return {target.name for estimate in fresh for target in estimate.record.targets}
-
-
-def remarks(outcome: Outcome, estimates: list[Section]) -> Iterator[str]:
-    plan, corrected = outcome.plan, corrected_names(outcome, estimates)
-    failed = {
-        t.name: "see the errors"
-        for e in plan.estimates
-        for t in e.targets
-        if t.name not in corrected
-    }
-    yield from (
-        f"not corrected: {name}: {reason}" for name, reason in (plan.uncorrected | failed).items()
-    )
+def remarks(outcome: Outcome, stored: StoredSubject) -> Iterator[str]:
+    plan = outcome.plan
+    failed = {f.name: "see the errors" for f in plan.targets if f.name not in outcome.corrected}
+    for name, reason in (plan.uncorrected | failed).items():
+        yield f"not corrected: {name}: {reason}"
     yield from (f"not used: {name}: {reason}" for name, reason in plan.unused.items())
     yield from (f"warning: {note}" for note in plan.notes)
     planned = {estimate.label for estimate in plan.estimates}
-    for label in (estimate.label for estimate in estimates):
+    for label in (field.label for field in stored.fields):
         if label not in outcome.published and (label in planned or label not in plan.labels):
             yield (
                 f"warning: the files of {label} are from an earlier run, and fMRIPrep may still "
@@ -88,30 +58,28 @@ def remarks(outcome: Outcome, estimates: list[Section]) -> Iterator[str]:
 
 def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
     plan = outcome.plan
-    estimates = sections(job, plan.subject) if plan.exists else []
+    stored = read_subject(job.output_dir, plan.subject) if plan.exists else StoredSubject()
     yield f"sub-{plan.subject}" + ("" if outcome.published else ": no field")
-    for estimate in estimates:
-        if estimate.label not in outcome.published:
-            continue
-        record = estimate.record
-        yield f"  {estimate.label}: {record.status} ({record.summary})"
+    for field in (field for field in stored.fields if field.label in outcome.published):
+        record = field.record
+        yield f"  {field.label}: {record.status} ({summary_of(record)})"
         yield from (f"    corrected: {target.name}" for target in record.targets)
         yield from (f"    check: {flag.reason}" for flag in record.flags)
         yield from (f"    note: {note.reason}" for note in record.notes)
-        warnings = record.warnings + [
-            warning for target in record.targets for warning in target.warnings
-        ]
+        warnings = [*record.warnings, *(w for target in record.targets for w in target.warnings)]
         yield from (f"    warning: {warning}" for warning in dict.fromkeys(warnings))
-    yield from (f"  {remark}" for remark in remarks(outcome, estimates))
+    yield from (f"  {remark}" for remark in remarks(outcome, stored))
 
 
 def write_page(job: Job, outcome: Outcome) -> None:
+    """It shows all that the folder has of the subject, also from jobs on its other sessions."""
     subject = outcome.plan.subject
-    estimates = sections(job, subject)
+    stored = read_subject(job.output_dir, subject)
     write_report(
         job.output_dir / f"sub-{subject}.html",
         f"sub-{subject}",
-        estimates,
+        stored.fields,
+        stored.scans,
         problems=[str(problem) for problem in outcome.problems],
-        notes=[remark[0].upper() + remark[1:] for remark in remarks(outcome, estimates)],
+        notes=[remark[0].upper() + remark[1:] for remark in remarks(outcome, stored)],
     )

@@ -18,15 +18,14 @@ from ..io.content import TIME_SERIES
 from ..io.encoding import DIRECTION, READOUT, Remedies
 from ..io.kinds import OVERRULE, Kind, kind_of
 from ..io.nifti import ImageFile, open_image, stem
-from ..io.scans import Scan, open_scan
-from ..io.sidecars import LINK_KEYS, name_parts, read_metadata, text_list
+from ..io.scans import Scan, load_scan
+from ..io.sidecars import LINK_KEYS, name_parts, read_metadata, run_entities, text_list
 from ..options import Options
 
 SERIES_SUFFIXES = ("bold", "cbv", "dwi", "sbref", "asl", "m0scan")
 SERIES_FOLDERS = ("dwi", "func", "perf")
 ANATOMICAL_SUFFIXES = ("T2w", "T1w", "UNIT1")
 GRE_SUFFIXES = ("fieldmap", "phasediff", "phase1")
-PART_LABELS = ("mag", "magnitude", "phase", "real", "imag")
 LABEL = re.compile(r"[A-Za-z0-9+]+")
 
 
@@ -89,8 +88,7 @@ class BidsFile:
     @cached_property
     def run(self) -> tuple[Any, ...]:
         """What the echoes and parts of a run share, whichever entity names the part."""
-        is_part = self.entities.get("rec", "").lower() in PART_LABELS
-        return self.key_without("echo", "part", *["rec"] * is_part)
+        return self.path.parent, *run_entities(self.entities)
 
     def key_without(self, *entities: str) -> tuple[Any, ...]:
         """What two files share when their names differ only in these entities and the suffix."""
@@ -212,7 +210,7 @@ def with_scan(file: BidsFile, options: Options, overrides: Mapping[str, Any]) ->
         "0.05 unless every scan lacks it and all have the same",
         undistorted=f"pass --undistorted {stem(path)}",
     )
-    scan = open_scan(path, options, file.metadata, overrides, remedies)
+    scan = load_scan(path, options, metadata=file.metadata, overrides=overrides, remedies=remedies)
     reason = None
     if not scan.encoding.readout_time:
         reason = "it is undistorted"

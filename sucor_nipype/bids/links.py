@@ -7,7 +7,7 @@ from itertools import combinations
 
 from ..core.pairs import are_crossed, are_opposed, are_tilted
 from ..io.scans import Scan
-from ..io.text import as_number
+from ..io.sidecars import echo_rank
 from .index import BidsFile
 
 
@@ -41,7 +41,7 @@ def gives_field(files: Iterable[BidsFile]) -> bool:
 
 
 def echo_order(file: BidsFile) -> tuple[float, str]:
-    return as_number(file.metadata.get("EchoTime")) or 0, file.entities.get("echo", "").zfill(4)
+    return echo_rank(file.entities, file.metadata)
 
 
 class Links:

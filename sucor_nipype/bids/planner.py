@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from ..errors import MissingMetadataError, SucorError
@@ -16,8 +14,8 @@ from .candidates import Candidate, Origin
 from .estimators import Estimator, sdcflows_estimators, with_given_directions
 from .index import ANATOMICAL_SUFFIXES, BidsFile, index_subject
 from .labels import assign_labels, fmriprep_warnings
-from .links import Links, scans_of, usable
-from .plan import EstimatePlan, SubjectPlan, shared_name
+from .links import Links, grouped, scans_of, usable
+from .plan import EstimatePlan, RunPlan, SubjectPlan, shared_name
 from .ranking import Pairing
 from .selection import Selection
 
@@ -54,6 +52,7 @@ class Planner:
         self.notes = list(self.pairing.notes)
         self.hints: dict[BidsFile, str] = {}
         self.guided: set[BidsFile] = set()
+        self.runs: list[RunPlan] = []
 
     def plan(self, folder: Path) -> SubjectPlan:
         pairing = self.pairing
@@ -71,16 +70,12 @@ class Planner:
             if self.is_wanted(candidate, pairing.targets_of(candidate))
         ]
         estimates += self.from_anatomy(labels)
-        names = Counter(shared_name([file]) for file in self.files if file.suffix == "dwi")
-        names.update(shared_name(group) for estimate in estimates for group in estimate.merges)
-        taken = frozenset(name for name, uses in names.items() if uses > 1)
-        estimates = [replace(estimate, other_names=taken) for estimate in estimates]
         for candidate in pairing.candidates:
             if not candidate.usable and self.is_wanted(candidate, pairing.meant_for(candidate)):
                 self.report_unusable(candidate, bool(estimates))
 
         sources = {file for estimate in estimates for file in estimate.sources}
-        corrected = {file for estimate in estimates for file in estimate.targets}
+        corrected = {file for run in self.runs for file in run.files}
         uncorrected, unused, failed = {}, {}, set()
         for file in (f for f in self.files if f.is_epi and self.selection.in_sessions(f)):
             if file.datatype != "fmap" and file not in corrected:
@@ -105,12 +100,14 @@ class Planner:
         return SubjectPlan(
             folder.name[4:],
             estimates,
+            self.runs,
             problems,
             uncorrected,
             unused,
             notes,
             labels,
             failed=frozenset(failed),
+            dwi_names=frozenset(shared_name([f]) for f in self.files if f.suffix == "dwi"),
         )
 
     def is_wanted(self, candidate: Candidate, targets: Sequence[BidsFile]) -> bool:
@@ -132,11 +129,9 @@ class Planner:
             )
         warnings += fmriprep_warnings(label, not candidate.identifier, targets, estimators)
         warnings += source_warnings(candidate.sources, targets)
-        reasons = {file: claim.reason for file, claim in claims.items()}
-        runs = {file: self.pairing.links.family[file] for file in targets}
-        return EstimatePlan(
-            label, candidate.identifier, candidate.sources, targets, t1w, warnings, reasons, runs
-        )
+        for run in grouped(targets, self.pairing.links.family.get):
+            self.runs.append(RunPlan(run, label, {file: claims[file].reason for file in run}))
+        return EstimatePlan(label, candidate.identifier, candidate.sources, t1w, warnings)
 
     def from_anatomy(self, labels: list[str]) -> Iterator[EstimatePlan]:
         """Unless they were asked for, only a hint of them is left. Their labels join the others."""
@@ -157,14 +152,10 @@ class Planner:
                 self.guided.update(targets)
                 warnings = [*source_warnings([source], targets), *self.pairs_passed_over(source)]
                 warnings += anatomy_warnings(found[0], source)
-                reasons, runs = (
-                    dict.fromkeys(targets, "no pair serves it"),
-                    dict.fromkeys(targets, source),
-                )
+                reasons = dict.fromkeys(targets, "no pair serves it")
+                self.runs.append(RunPlan(targets, label, reasons))
                 t1w = found[0] if found[0].suffix != "T2w" else self.t1w_for(source)
-                yield EstimatePlan(
-                    label, None, [source], targets, t1w, warnings, reasons, runs, *found
-                )
+                yield EstimatePlan(label, None, [source], t1w, warnings, *found)
 
     def pairs_passed_over(self, source: BidsFile) -> Iterator[str]:
         pairs = [c for c in self.pairing.candidates if c.usable and c.session == source.session]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 from ..console import say
@@ -72,59 +73,66 @@ def build_parser() -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
-    from ..fieldmaps.fieldmap import find_field
-    from ..io.atomic import refuse_to_overwrite
+    from ..fieldmaps.fieldmap import load_fieldmap
+    from ..fsl.formats import pose_of_row
+    from ..io.atomic import refuse_to_overwrite, unwritable_as_error
     from ..io.content import files_beside
-    from ..io.encoding import Remedies
-    from ..io.nifti import open_image
-    from ..io.scans import open_scans
-    from ..pipeline.fit import plan_correction
-    from ..pipeline.write import write_corrected
-    from ..qc.runs import diffusion_notes
+    from ..io.encoding import DIRECTION, READOUT, Remedies
+    from ..io.nifti import open_image, stem
+    from ..io.scans import load_scans
+    from ..pipeline.fit import fit, fit_scan
+    from ..pipeline.resample import CorrectedScan
+    from ..pipeline.runs import Run
+    from ..pipeline.write import files_for, sparing, write
 
-    options = options_from(args, APPLYING)
-    if not args.output.name.endswith((".nii", ".nii.gz")):
-        raise SucorError(args.output, "is not named .nii or .nii.gz", "Add the extension")
+    options, output = options_from(args, APPLYING), args.output
+    if not output.name.endswith((".nii", ".nii.gz")):
+        raise SucorError(output, "is not named .nii or .nii.gz", "Add the extension")
     if args.opposite and (options.realign or args.motion):
         raise SucorError("--opposite", "cannot realign", "Correct each run by itself")
-    paths = [args.scan] + [args.opposite] * bool(args.opposite)
-    scans = open_scans(paths, options, Remedies(), args.pe_dir, args.readout_time)
+    paths = [args.scan, args.opposite] if args.opposite else [args.scan]
+    scans = load_scans(paths, options, Remedies(), args.pe_dir, args.readout_time)
     if args.inindex and len(args.inindex) != len(scans):
         raise SucorError(
             "--inindex", f"has {len(args.inindex)} rows for {len(scans)} scans", "Give one for each"
         )
-    found = find_field(args.fieldmap, scans[0].series)
-    reference_file = args.reference or found.reference
-    inputs = [*paths, found.path, *filter(None, [reference_file])]
-    refuse_to_overwrite(inputs, [args.output])
-    # x.nii and x.nii.gz share their sidecars, and a table may serve the output that it lies beside.
-    tables = [table for path in inputs for table in files_beside(path)]
-    spared = [*tables, *filter(None, [args.motion])]
-    reference = (
-        open_image(reference_file).opening() if reference_file and options.register else None
-    )
-    if args.opposite and options.register and not (reference or args.inindex):
+    reference = open_image(args.reference) if args.reference else None
+    fieldmap = load_fieldmap(args.fieldmap, scans[0].series, reference)
+    assert fieldmap.path
+    inputs = [*paths, fieldmap.path]
+    if fieldmap.reference:
+        inputs.append(Path(fieldmap.reference.name))
+    refuse_to_overwrite(inputs, [output])
+    inputs += [table for path in inputs for table in files_beside(path)]
+    inputs += filter(None, [args.motion])
+    if args.opposite and options.register and not (fieldmap.reference or args.inindex):
         remedy = "Give --inindex with topup's --out name, or else --reference"
         say(f"warning: any motion between the two scans is not corrected. {remedy}.", error=True)
-    motions = [found.motion(row) for row in args.inindex] if args.inindex else [None] * len(scans)
-
+    poses = [pose_of_row(fieldmap.path, fieldmap.hertz, row) for row in args.inindex or ()]
+    runs = [Run([scan], fieldmap, pose, args.motion) for scan, pose in zip_longest(scans, poses)]
     with threads(args.nthreads):
-        corrections = [
-            plan_correction(scan, found.field, options, reference, motion, head_motion=args.motion)
-            for scan, motion in zip(scans, motions, strict=True)
-        ]
-        volumes = None
         if args.opposite:
             from ..pipeline.restoration import restored_volumes
 
-            volumes = restored_volumes(*corrections)
-        written = write_corrected(corrections[0], args.output, volumes, spared)
-    for correction in corrections:
-        for message in correction.messages():
+            fits = fit(runs, options)
+            volumes = restored_volumes(*fits)
+        else:
+            stated = {DIRECTION: args.pe_dir, READOUT: args.readout_time}
+            overrides = {key: values[0] for key, values in stated.items() if values}
+            with unwritable_as_error(output):
+                scratch = next(folder for folder in output.absolute().parents if folder.exists())
+            fits, volumes = [fit_scan(runs[0], options, overrides, scratch)], None
+        results, files = [*map(CorrectedScan, fits)], files_for(output)
+        if fits[0].model.realigned:
+            files["mask"] = output.with_name(f"{stem(output)}_desc-brain_mask.nii.gz")
+        written = write(results[0], sparing(files, inputs, results[0]), volumes)
+    for result in results:
+        for message in result.messages():
             say(f"warning: {message}", error=True)
-        for note in diffusion_notes(correction.record):
-            say(f"note: {note.reason}")
-    for path in args.output, *written.values():
+        for note in result.record.notes:
+            if note.code == "eddy_currents_remain":
+                say(f"note: {note.reason}")
+    for path in written.values():
         say(f"wrote {path}")
     return 0
 

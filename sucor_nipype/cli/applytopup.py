@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
     output = fsl.output_name(args.out, fsl.output_type())
     correction = TopupCorrection(paths, args.inindex, args.datain, args.topup)
     # As in FSL, the output may take the place of a scan, which it does only once it is whole.
-    refuse_to_overwrite([args.datain, correction.found.path], [output])
+    refuse_to_overwrite([args.datain, correction.path], [output])
     with threads(args.nthreads):
         cubic = args.interp == "spline"
         volumes = correction.restored() if args.method == "lsr" else correction.modulated(cubic)

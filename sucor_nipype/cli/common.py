@@ -91,9 +91,11 @@ def add_threads(parser: argparse.ArgumentParser, *aliases: str) -> None:
 
 
 def print_status(record: Any) -> None:
+    from ..reports.estimators import summary_of
+
     for warning in record.warnings:
         say(f"warning: {warning}", error=True)
-    say(f"{record.status}: {record.summary}")
+    say(f"{record.status}: {summary_of(record)}")
     for flag in record.flags:
         say(f"  {flag.reason}")
     for note in record.notes:

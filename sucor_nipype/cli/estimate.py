@@ -75,9 +75,10 @@ def run(args: argparse.Namespace) -> int:
     from ..fieldmaps.estimation import solve
     from ..io.atomic import refuse_to_overwrite
     from ..io.encoding import Remedies
+    from ..io.layout import EstimateFolder
     from ..io.nifti import open_image
-    from ..io.scans import open_scans
-    from ..pipeline.estimate_folder import IMAGES, EstimateFolder
+    from ..io.scans import load_scans
+    from ..pipeline.estimate_folder import IMAGES, save_estimate
     from ..qc import assess
 
     options, folder = options_from(args, ESTIMATING), EstimateFolder(args.output_dir)
@@ -100,7 +101,7 @@ def run(args: argparse.Namespace) -> int:
 
         scans = scans_by_acqparams(open_image(args.scans[0]), args.acqparams)
     else:
-        scans = open_scans(args.scans, options, Remedies(), args.pe_dir, args.readout_time)
+        scans = load_scans(args.scans, options, Remedies(), args.pe_dir, args.readout_time)
     t1w = open_image(args.t1w).single() if args.t1w else None
     anatomy = open_image(args.anatomy) if args.anatomy else None
     args.output_dir.mkdir(parents=True, exist_ok=True)
@@ -111,7 +112,8 @@ def run(args: argparse.Namespace) -> int:
         if args.report or t1w:
             from ..reports.review import review_with_t1w, write_single_report
 
-            reviewed = review_with_t1w(solution.field, result, t1w)
+            # An image that the field was fitted to cannot judge it.
+            reviewed = review_with_t1w(solution.field, result, None if solution.anatomy else t1w)
             result = replace(result, record=reviewed.record)
             if args.report:
                 write_single_report(reviewed, args.output_dir)
@@ -119,7 +121,7 @@ def run(args: argparse.Namespace) -> int:
             from ..pipeline.itk_warps import write_itk_warps
 
             write_itk_warps(solution, args.output_dir)
-        folder.save(solution, result)
+        save_estimate(folder, solution, result)
     print_status(result.record)
     say(f"wrote {folder.image('fieldmap')}")
     return 0

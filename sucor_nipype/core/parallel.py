@@ -132,14 +132,3 @@ def by_slabs(formula: Callable[..., Array], *arrays: Array) -> Array:
 def together(*tasks: Callable[[], Any]) -> list[Any]:
     """The results of unlike tasks, which are started in this order."""
     return each(lambda task: task(), tasks)
-
-
-def slab_gradient(image: Array, axis: int, slab: slice) -> Array:
-    """One slab of an image's central differences."""
-    if image.shape[axis] < 2:
-        return np.zeros_like(image[slab])
-    if axis:
-        return np.asarray(np.gradient(image[slab], axis=axis))
-    start, stop, _ = slab.indices(len(image))
-    before = min(start, 1)
-    return np.gradient(image[start - before : stop + 1], axis=0)[before : before + stop - start]

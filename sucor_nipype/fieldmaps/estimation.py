@@ -19,8 +19,9 @@ from ..io.nifti import ImageFile
 from ..io.scans import Scan, describe_grid, require_field
 from ..options import Options
 from .averaging import VolumeStatus, average
-from .pepolar.estimation import FieldFit, fit_field
-from .solution import Member, Solution
+from .fieldmap import checksum
+from .pepolar.estimation import fit_field
+from .solution import FieldFit, Member, Solution
 from .sources import choose_sources, zero_bad_values
 
 MIN_OVERLAP = 0.3
@@ -92,7 +93,9 @@ def solve(scans: Sequence[Scan], options: Options, anatomy: ImageFile | None = N
     names = [scans[group[0][0]].name for group in groups]
     doubts, warnings = [sources.doubt for sources in chosen], list(dict.fromkeys(warnings))
     guide = Path(anatomy.name).name if anatomy else None
-    return Solution(scans, doubts, volumes, names, members, fit, warnings, guide)
+    firsts = (next(iter(sources.volumes.items())) for sources in chosen)
+    checksums = [(index, checksum(volume, volumes[0].affine)) for index, volume in firsts]
+    return Solution(scans, doubts, volumes, names, members, fit, warnings, checksums, guide)
 
 
 def require_pair(scans: Sequence[Scan], method: str) -> None:

@@ -1,88 +1,124 @@
-"""Opening a field that a user names: SuCor's, topup's, or any map with known units."""
+"""The one type that every field ends as, and the one way to open it."""
 
 from __future__ import annotations
 
+import hashlib
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..core.space.image import Image
+from ..core.space.rigid import motion_matrix
 from ..core.space.types import Array
+from ..core.tissue.missing_data import finite
 from ..errors import SucorError
 from ..fsl import formats as fsl
+from ..io.layout import EstimateFolder
 from ..io.nifti import ImageFile, open_image, stem
+from ..io.record import Record, as_record, read_record
+from ..io.scans import Scan
 from ..io.sidecars import read_metadata
-from ..pipeline.estimate_folder import EstimateFolder
 
 PROTON_HZ_PER_TESLA = 42.577478e6
 HZ_PER_UNIT = {"hz": 1, "rad/s": 1 / (2 * np.pi), "t": PROTON_HZ_PER_TESLA}
+NOT_THE_FIELD = ("coeff", "support", "misplaced", "epi_", "magnitude_")
 
 
 @dataclass(frozen=True)
-class FoundField:
-    """A field in Hz, with the reference that SuCor wrote for it or the movements that topup did."""
+class Fieldmap:
+    """A B0 field, however it was estimated. Its world coordinates are the head's.
 
-    path: Path
-    field: Image
-    reference: Path | None = None
-    movpar: Path | None = None
+    Attributes
+    ----------
+    hertz
+        The field.
+    reference
+        An undistorted image of the head in the same position, if there is one.
+    record
+        How it was made and how far it can be trusted, if SuCor made it.
+    path
+        The file that it was read from.
+    """
 
-    def motions(self) -> list[Array]:
-        """The motion of each volume that topup was given."""
-        if self.movpar is None:
-            cause = "has no _movpar.txt for --inindex"
-            raise SucorError(self.path, cause, "Give the name that topup got as --out")
-        zooms = fsl.stated_zooms(open_image(self.path))
-        space = fsl.FslSpace(self.field.affine, self.field.data.shape, zooms)
-        return [space.motion(row) for row in fsl.read_movpar(self.movpar)]
+    hertz: Image
+    reference: ImageFile | None = None
+    record: Record | None = None
+    path: Path | None = None
 
-    def motion(self, row: int) -> Array:
-        if not 1 <= row <= len(motions := self.motions()):
-            cause = f"has {len(motions)} rows, and row {row} is needed"
-            remedy = "Give --inindex as the scan's row in acqparams, counted from 1"
-            raise SucorError(self.movpar or self.path, cause, remedy)
-        return motions[row - 1]
-
-
-def find_field(name: str, scan: ImageFile, coefficients_first: bool = False) -> FoundField:
-    """topup's coefficients do not know their place, so they take the grid of ``scan``."""
-    is_base = fsl.stored_as(name, "_fieldcoef") and (coefficients_first or not os.path.isfile(name))
-    path = fsl.input_name(name, "_fieldcoef" if is_base else "")
-    series = open_image(path)
-    if (
-        stem(path).endswith("_fieldcoef")
-        or series.image.header["intent_code"] in fsl.COEFFICIENT_INTENTS
-    ):
-        movpar = path.with_name(stem(path).removesuffix("_fieldcoef") + "_movpar.txt")
-        return FoundField(path, fsl.read_fieldcoef(path, scan), movpar=movpar)
-    if any(
-        f"_desc-{kind}" in path.name
-        for kind in ("coeff", "support", "misplaced", "epi_", "magnitude_")
-    ):
-        raise SucorError(
-            path,
-            "is not the field itself",
-            "Give the file that ends in desc-preproc_fieldmap.nii.gz",
-        )
-
-    metadata, field = read_metadata(path), read_field(series)
-    folder, reference = EstimateFolder(path.parent), None
-    if path == folder.image("fieldmap") and folder.sidecar.exists():
-        reference = folder.image("corrected")
-    elif isinstance(named := metadata.get("AnatomicalReference"), str) and named:
-        reference = path.parent / Path(named).name
-    return FoundField(path, field, reference if reference and reference.is_file() else None)
+    def pose_in(self, scan: Scan, among: list[int]) -> tuple[int, Array] | None:
+        """If one of some volumes went into the field: which, and the pose that was found for it."""
+        affine, shape = self.hertz.affine, self.hertz.data.shape
+        for source in self.record.scans if self.record else ():
+            if (index := source.pose_volume) is None or index not in among:
+                continue
+            volume = Image(next(scan.series.volumes([index])), scan.series.affine)
+            if checksum(volume, affine) == source.checksum:
+                motion = np.array(source.rotation_degrees), np.array(source.translation_mm)
+                return index, motion_matrix(*motion, affine, shape)
+        return None
 
 
-def read_field(series: ImageFile) -> Image:
-    """A dense field in Hz. A sidecar beside its file may give other units."""
+def checksum(volume: Image, field_affine: Array) -> str:
+    """Tells a source of a field from any other volume, whatever its file is called."""
+    parts = np.maximum(finite(volume.data), 0).T, volume.affine, field_affine
+    values = (np.ascontiguousarray(part, "<f4") + np.float32(0) for part in parts)  # no -0
+    return hashlib.sha256(b"".join(part.tobytes() for part in values)).hexdigest()[:16]
+
+
+def load_fieldmap(
+    source: str | ImageFile,
+    scan: ImageFile,
+    reference: ImageFile | None = None,
+    coefficients_first: bool = False,
+) -> Fieldmap:
+    """Open a field with its units, its reference and its record. Every route does so here.
+
+    Parameters
+    ----------
+    source
+        An image, a file's name, or the name that topup got as ``--out``.
+    scan
+        One that is to be corrected. topup's coefficients do not know their place, and take its.
+    reference
+        In place of the one that SuCor wrote beside the field.
+    coefficients_first
+        Whether a name means topup's output even if a file has that very name, as in FSL.
+
+    Returns
+    -------
+    Fieldmap
+    """
+    if isinstance(source, str):
+        is_file = os.path.isfile(source) and not coefficients_first
+        is_base = fsl.stored_as(source, "_fieldcoef") and not is_file
+        source = open_image(fsl.input_name(source, "_fieldcoef" if is_base else ""))
+    if (path := source.stored_at) is None:
+        return Fieldmap(in_hertz(source, "Hz"), reference)
+    if fsl.are_coefficients(source):
+        return Fieldmap(fsl.read_fieldcoef(path, scan), reference, path=path)
+    if any(f"_desc-{kind}" in path.name for kind in NOT_THE_FIELD):
+        remedy = "Give the file that ends in desc-preproc_fieldmap.nii.gz"
+        raise SucorError(path, "is not the field itself", remedy)
+    metadata, folder, record = read_metadata(path), EstimateFolder(path.parent), None
+    beside = path.parent / Path(str(metadata.get("AnatomicalReference"))).name
+    with suppress(SucorError):  # the field can be applied without its record
+        if path == folder.image("fieldmap") and folder.sidecar.exists():
+            beside = folder.image("corrected")
+            record = read_record(folder.sidecar, Record)
+        elif "SucorFormatVersion" in metadata:
+            record = as_record(metadata, Record, path.with_name(f"{stem(path)}.json"))
+    reference = reference or (open_image(beside) if beside.is_file() else None)
+    return Fieldmap(in_hertz(source, str(metadata.get("Units", "Hz"))), reference, record, path)
+
+
+def in_hertz(series: ImageFile, units: str) -> Image:
     field = series.single()
     if not np.isfinite(field.data).all():
         remedy = "Give a field in Hz that is finite everywhere"
         raise SucorError(series.name, "has NaN or infinite values", remedy)
-    units = str((read_metadata(series.path) if series.path else {}).get("Units", "Hz"))
     if units.strip().lower() not in HZ_PER_UNIT:
         raise SucorError(series.name, f"its Units are {units!r}", "Give a field in Hz, rad/s or T")
     return Image(field.data * np.float32(HZ_PER_UNIT[units.strip().lower()]), field.affine)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,19 @@ import numpy as np
 
 from ..console import with_progress
 from ..core.pairs import are_opposed
-from ..core.parallel import streamed
-from ..core.space.image import EpiImage, Image
+from ..core.space.image import Image
 from ..core.space.types import Array
 from ..errors import SucorError
-from ..fieldmaps.fieldmap import find_field
+from ..fieldmaps.fieldmap import load_fieldmap
 from ..io.nifti import open_image, write_volumes
-from ..io.scans import described_by_arguments
+from ..io.scans import load_scan
 from ..io.text import read_table
-from ..motion.reference import finite
-from ..pipeline.fit import corrected_header, modulation_of
-from ..transforms.resampling import unwarp_onto
+from ..options import Options
+from ..pipeline.checks import modulation_warnings
+from ..pipeline.resample import resample
+from ..pipeline.write import corrected_header
+from ..transforms.resampling import Resampler
+from ..transforms.series import OutputSpace, SeriesTransform
 from . import formats as fsl
 
 
@@ -34,7 +37,7 @@ class TopupCorrection:
         for path, row in zip(paths, rows, strict=True):
             series = open_image(path)
             encoding = fsl.row_encoding(table, row, acqparams, series)
-            self.scans.append(described_by_arguments(series, encoding, "acqparams"))
+            self.scans.append(load_scan(series, Options(), encoding=(encoding, "acqparams")))
         self.first = first = self.scans[0].series
         for series in (scan.series for scan in self.scans):
             mirrored = fsl.is_mirrored(series.affine) != fsl.is_mirrored(first.affine)
@@ -44,40 +47,36 @@ class TopupCorrection:
                     series.name, cause, "Correct each scan by itself, with --method=jac"
                 )
 
-        self.found = find_field(topup, first, coefficients_first=True)
-        self.field = Image(self.found.field.on_grid(first.affine, first.shape, 2), first.affine)
+        fieldmap = load_fieldmap(topup, first, coefficients_first=True)
+        self.path = fieldmap.path or Path(topup)
+        self.field = Image(fieldmap.hertz.on_grid(first.affine, first.shape, 2), first.affine)
         self.warnings = [w for scan in self.scans for w in scan.content.warnings(scan.name)]
-        known = self.found.motions() if self.found.movpar else []
-        self.motions = [known[row - 1] if row <= len(known) else np.eye(4) for row in rows]
+        known = fsl.read_poses(self.path, fieldmap.hertz)
+        self.poses = [known[row - 1] if row <= len(known) else np.eye(4) for row in rows]
         if known and max(rows) > len(known):
             self.warnings.append(
-                f"{self.found.movpar} has no row {max(rows)}, so the head is taken to lie as in "
-                "topup's first volume."
+                f"{fsl.movpar_beside(self.path)} has no row {max(rows)}, so the head is "
+                "taken to lie as in topup's first volume."
             )
         elif not known and max(rows) > 1:
             self.warnings.append(
-                f"{self.found.path} has no movements, so any motion between topup's volumes is "
+                f"{self.path} has no movements, so any motion between topup's volumes is "
                 "not corrected. To keep it, give --topup the name that topup got as --out."
             )
-        self.modulations = [modulation_of(scan, True, self.warnings) for scan in self.scans]
+        self.warnings += [w for scan in self.scans for w in modulation_warnings(scan, True)]
 
     def modulated(self, cubic: bool) -> Iterator[Array]:
         """The mean of the corrected scans, each where it has data."""
-
-        def merged(numbered: tuple[int, Sequence[Array]]) -> Array:
-            index, volumes = numbered
-            total, count = np.zeros((2, *self.first.shape), np.float32)
-            for scan, motion, data, modulation in zip(
-                self.scans, self.motions, volumes, self.modulations, strict=True
-            ):
-                volume = EpiImage(finite(data), self.first.affine, scan.encoding)
-                values, covered = unwarp_onto(self.field, volume, motion, cubic, modulation[index])
-                total += values * (covered > 0)
-                count += covered > 0
-            return total / np.maximum(count, 1)
-
-        volumes = zip(*(scan.series.volumes() for scan in self.scans), strict=True)
-        return streamed(merged, enumerate(volumes), self.field.data.size * len(self.scans))
+        space = OutputSpace(self.first.affine, self.first.shape, np.eye(4))
+        streams, covered = [], []
+        for scan, pose in zip(self.scans, self.poses, strict=True):
+            grid = replace(scan.grid, affine=space.affine)  # FSL ignores the affines
+            resampler = Resampler(grid, SeriesTransform.still(pose), self.field, space, cubic)
+            streams.append(resample(scan, resampler, scan.content.modulated(scan.series.count)))
+            covered.append(resampler.coverage() > 0)
+        weights = [part / np.maximum(sum(covered), 1, dtype=np.float32) for part in covered]
+        for volumes in zip(*streams, strict=True):
+            yield np.asarray(sum(map(np.multiply, volumes, weights)))
 
     def restored(self) -> Iterator[Array]:
         """The mean over the PE axes of each one's least-squares restoration."""
@@ -91,7 +90,7 @@ class TopupCorrection:
         axes = []
         for axis in {scan.encoding.axis for scan in self.scans}:
             chosen = [n for n, scan in enumerate(self.scans) if scan.encoding.axis == axis]
-            scans, motions = [self.scans[n] for n in chosen], [self.motions[n] for n in chosen]
+            scans, motions = [self.scans[n] for n in chosen], [self.poses[n] for n in chosen]
             axes.append(restored_series(scans, self.field.data, motions, [1.0] * len(scans)))
         return (np.mean(volumes, axis=0) for volumes in zip(*axes, strict=True))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +11,20 @@ import numpy as np
 from ..core.space.image import Image
 from ..core.space.types import Array
 from ..errors import SucorError
-from ..fieldmaps.fieldmap import find_field, read_field
-from ..io.content import Content
+from ..fieldmaps.fieldmap import Fieldmap, load_fieldmap
 from ..io.gradients import read_bvals, read_bvecs
+from ..io.kinds import KIND_KEY
 from ..io.nifti import open_image
-from ..io.scans import Scan
+from ..io.scans import load_scan
 from ..io.slices import multiband_groups
 from ..io.text import read_json, read_table
-from ..motion.dwi.series import DiffusionCorrection, DiffusionScan, fit_together
-from ..motion.reference import Run
 from ..options import Options
+from ..pipeline.fit import fit
+from ..pipeline.runs import Run
+from ..pipeline.scan_fit import ScanFit
 from . import formats as fsl
+
+OPTIONS = Options(realign=True)
 
 
 class EddyInputs:
@@ -29,7 +33,7 @@ class EddyInputs:
     def __init__(self, args: Namespace) -> None:
         self.series = series = open_image(fsl.input_name(args.imain))
         self.space = fsl.FslSpace(series.affine, series.shape, series.pixdim)
-        self.bvals = read_bvals(args.bvals, series.count)
+        bvals = read_bvals(args.bvals, series.count)
         bvecs, rows = read_bvecs(args.bvecs, series.count), read_index(args.index, series.count)
         self.mask = self.read_mask(fsl.input_name(args.mask))
         table = read_table(args.acqp)
@@ -39,16 +43,18 @@ class EddyInputs:
         encodings = [fsl.row_encoding(table, row, args.acqp, series) for row in rows.tolist()]
         if not all(encoding.readout_time for encoding in encodings):
             raise SucorError(args.acqp, "has a readout time of 0", "Give the true one, in seconds")
-        groups, content = self.read_groups(args), Content(suffix="dwi", stated=True)
-        self.scans = []
-        for encoding in dict.fromkeys(encodings):
-            own = tuple(n for n, other in enumerate(encodings) if other == encoding)
-            scan = Scan(series, encoding, "acqparams", self.bvals, {}, own, content, bvecs=bvecs)
-            run = Run(scan, Options(realign=True), check_motion=False)
-            if not run.typical.data.any():
-                raise SucorError(series.name, "has only blank b=0 volumes", "Check the conversion")
-            self.scans.append(DiffusionScan(run, None if encoding.axis == 2 else 2, groups))
-        self.field, self.motions = self.read_field(args, rows)
+        keys: dict[str, object] = {KIND_KEY: "magnitude", "SliceEncodingDirection": "k"}
+        if (groups := self.read_groups(args)) is not None:
+            keys["SliceTiming"] = groups.tolist()
+        scan = load_scan(
+            series.unpacked(None),
+            OPTIONS,
+            metadata=keys,
+            encoding=(encodings[0], "acqparams"),
+            tables={"bval": bvals, "bvec": bvecs},
+        )
+        self.scans = replace(scan, content=replace(scan.content, suffix="dwi")).split(encodings)
+        self.field, self.poses = self.read_field(args, rows)
         named = (
             args.acqp,
             args.index,
@@ -80,17 +86,17 @@ class EddyInputs:
         return (np.arange(count) + (args.mb_offs < 0)) % (whole // args.mb) if args.mb > 1 else None
 
     def read_field(self, args: Namespace, rows: Array) -> tuple[Image, list[Array]]:
-        """The field, and the motion from its head to that of each run. FSL ignores the affines."""
+        """The field, and its head's pose in each run. FSL ignores the affines."""
         series, still = self.series, [np.eye(4)] * len(self.scans)
         if args.topup and args.field:
             raise SucorError("--field", "cannot be used with --topup", "Give one of the two")
         if args.field_mat and not args.field:
             raise SucorError("--field_mat", "has no field to move", "Give --field too")
         if args.topup:
-            found = find_field(args.topup, series, coefficients_first=True)
-            known = found.motions() if found.movpar else []
+            found = load_fieldmap(args.topup, series, coefficients_first=True)
+            known = fsl.read_poses(found.path, found.hertz)
             firsts = [rows[scan.indices[0]] for scan in self.scans]
-            return found.field, [
+            return found.hertz, [
                 known[row - 1] if row <= len(known) else np.eye(4) for row in firsts
             ]
         if not args.field:
@@ -102,12 +108,20 @@ class EddyInputs:
         matrix = read_table(args.field_mat) if args.field_mat else np.eye(4)
         if matrix.shape != (4, 4) or abs(np.linalg.det(matrix) - 1) > 0.2:
             raise SucorError(args.field_mat, "is not a rigid 4 x 4 matrix", "Give FLIRT's -omat")
-        own = fsl.FslSpace(stored.affine, stored.shape, stored.pixdim)
-        affine = np.linalg.solve(self.space.from_world, matrix @ own.from_voxels)
-        return Image(read_field(stored).data, affine), still
+        its_space = fsl.FslSpace(stored.affine, stored.shape, stored.pixdim)
+        affine = np.linalg.solve(self.space.from_world, matrix @ its_space.from_voxels)
+        return Image(load_fieldmap(stored, series).hertz.data, affine), still
 
-    def fit(self) -> list[DiffusionCorrection]:
-        return fit_together(self.scans, self.field, self.motions, reference=0)
+    def fit(self) -> list[ScanFit]:
+        pairs = zip(self.scans, self.poses, strict=True)
+        fits = fit([Run([scan], Fieldmap(self.field), pose) for scan, pose in pairs], OPTIONS)
+        for each in fits:
+            if not each.reference.image.data.any():
+                cause, remedy = "has only blank b=0 volumes", "Check the conversion"
+                raise SucorError(self.series.name, cause, remedy)
+            if each.table_error:
+                raise each.table_error
+        return fits
 
 
 def read_index(path: Path, volumes: int) -> Array:

@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from ..core.space.columns import at_distorted_positions, slope
 from ..core.space.image import Image
+from ..core.space.polynomials import quadratic_form
 from ..core.space.sampling import scattered
 from ..core.space.types import Array
-from ..core.tissue.statistics import diameter
 from ..io.atomic import refuse_to_overwrite, remove_stale, write_text
 from ..io.gradients import write_table
 from ..io.nifti import header_like, open_image, stem, write_volumes
-from ..io.record import TargetRecord
-from ..motion.dwi.resampling import redistorted
-from ..motion.dwi.series import DiffusionCorrection
-from ..pipeline.fit import corrected_header
-from ..qc.runs import run_flags
+from ..motion.model import OutlierSlices
+from ..pipeline.resample import CorrectedScan
+from ..pipeline.write import corrected_header
+from ..transforms.resampling import with_length
+from ..transforms.series import OutputSpace
 from . import formats as fsl
 from .eddy_inputs import EddyInputs
 
@@ -48,7 +49,9 @@ class EddyFiles:
         refuse_to_overwrite(
             [*inputs.paths, Path(self.series.name)], [self.image, *self.paths.values()]
         )
-        self.runs = inputs.fit()
+        fits = inputs.fit()
+        space = OutputSpace.of(fits[0].scan.grid, fits[0].model.transform.head_to_volume[0])
+        self.runs = [CorrectedScan(fit, space) for fit in fits]
         self.order = np.argsort(np.concatenate([run.scan.indices for run in self.runs]))
 
     def joined(self, parts: Iterable[Array]) -> Array:
@@ -63,7 +66,7 @@ class EddyFiles:
     def write(self, replace: bool, cnr_maps: bool, residuals: bool) -> list[str]:
         """Returns the warnings."""
         like, paths = self.series.image, self.paths
-        volumes = self.interleaved(run.volumes(True, True, replace) for run in self.runs)
+        volumes = self.interleaved(run.volumes(replace) for run in self.runs)
         write_volumes(self.image, corrected_header(like), volumes)
         remove_stale(*(paths[name] for name in IMAGES))
         self.write_tables()
@@ -82,24 +85,24 @@ class EddyFiles:
     def write_tables(self) -> None:
         space, affine, runs = self.inputs.space, self.series.affine, self.runs
         motions, eddy = (
-            self.joined(r.fit.motions for r in runs),
-            self.joined(r.fit.eddy for r in runs),
+            self.joined(map(motions_of, runs)),
+            self.joined(run.fit.model.transform.scanner_fields for run in runs),
         )
         to_world = np.linalg.inv(space.to_centre @ space.from_world)
         terms = (to_world.T @ eddy @ to_world)[:, TERMS[0], TERMS[1]] * (1 + np.not_equal(*TERMS))
         rigid = [space.movpar(np.linalg.inv(motion)) for motion in motions]
         voxels = scattered(self.inputs.mask, 3000)
         moved = (motions @ affine @ np.vstack([voxels, np.ones(voxels.shape[1])]))[:, :3]
-        along = runs[0].scan.scan.shift / np.linalg.norm(runs[0].scan.scan.shift)
+        along = runs[0].scan.shift / np.linalg.norm(runs[0].scan.shift)
         across = moved - along[:, None] * (along @ moved.mean(axis=2).T)[:, None, None]
-        bvecs = self.joined(run.bvecs.T for run in runs).T
+        bvecs = self.joined(np.array(run.bvecs).T for run in runs).T
         tables = np.c_[rigid, terms], bvecs, movement_rms(moved), movement_rms(across)
         for name, table in zip(TABLES, tables, strict=True):
             write_table(self.paths[name], table)
 
         maps = [
-            self.joined(run.scan.orientation.slices(getattr(run.fit, name)) for run in runs)
-            for name in ("outliers", "deviations", "squared_deviations")
+            self.joined(getattr(outliers_of(run), name) for run in runs)
+            for name in ("mask", "deviations", "squared_deviations")
         ]
         for (name, words), values in zip(SLICE_MAPS.items(), maps, strict=True):
             lines = (" ".join(f"{value + 0.0:.6g}" for value in row) + "\n" for row in values)
@@ -116,18 +119,17 @@ class EddyFiles:
     def outlier_free(self) -> Iterator[Array]:
         """The raw series, with its outlier slices taken from the corrected one."""
 
-        def mended(run: DiffusionCorrection) -> Iterator[Array]:
-            order, fit = run.scan.orientation, run.fit
-            pairs = zip(
-                run.run.volumes(), open_image(self.image).volumes(run.scan.indices), strict=True
+        def mended(run: CorrectedScan) -> Iterator[Array]:
+            indices, transform = run.scan.indices, run.fit.model.transform
+            raws, written = (
+                run.scan.series.volumes(indices),
+                open_image(self.image).volumes(indices),
             )
-            for index, (raw, corrected) in enumerate(pairs):
-                if (dark := fit.outliers[index]).any():
-                    place = fit.motions[index], fit.eddy[index]
-                    raw[..., dark] = redistorted(order.arrange(corrected), run.run, *place)[
-                        ..., dark
-                    ]
-                yield order.restore(raw)
+            for index, (raw, corrected) in enumerate(zip(raws, written, strict=True)):
+                if (slices := outliers_of(run).mask[index]).any():
+                    slices = slices.reshape(with_length((1, 1, 1), transform.slice_axis or 0, -1))
+                    raw = np.where(slices, redistorted(corrected, run, index), raw)
+                yield raw
 
         return self.interleaved(map(mended, self.runs))
 
@@ -135,24 +137,25 @@ class EddyFiles:
         """Each corrected volume, and what the others of its run predict."""
         written = open_image(self.image)
 
-        def pairs(run: DiffusionCorrection) -> Iterator[Any]:
+        def pairs(run: CorrectedScan) -> Iterator[Any]:
             stack = np.empty((len(run.scan.indices), prod(written.shape)), np.float32)
             for row, volume in zip(stack, written.volumes(run.scan.indices), strict=True):
                 row[:] = volume.ravel("F")
             for start in range(0, len(stack), 8):
-                weights = run.fit.scaled_predictors[start : start + 8]
-                for own, row, known in zip(
+                weights = outliers_of(run).predictors[start : start + 8]
+                for volume, row, known in zip(
                     stack[start:], weights @ stack, map(np.any, weights), strict=False
                 ):
                     yield tuple(
-                        v.reshape(written.shape, order="F") for v in (own, row if known else own)
+                        v.reshape(written.shape, order="F")
+                        for v in (volume, row if known else volume)
                     )
 
         return self.interleaved(map(pairs, self.runs))
 
     def cnr_maps(self) -> list[Array]:
         """The SNR at b=0; then, for each shell, the predictions' deviation over the residuals'."""
-        bvals = self.joined(run.scan.table.bvals for run in self.runs)
+        bvals = self.joined(outliers_of(run).bvals for run in self.runs)
         distinct = np.unique(bvals[bvals > 0])
         starts = distinct[np.diff(distinct, prepend=-np.inf) > SHELL_WIDTH]
         shells = np.searchsorted(starts, bvals, "right")
@@ -171,25 +174,9 @@ class EddyFiles:
         return maps
 
     def warnings(self, replace: bool) -> Iterator[str]:
-        brain = Image(self.inputs.mask, self.series.affine)
         for run in self.runs:
-            yield from run.warnings()
-            found, scan = run.record(brain), run.scan.scan
-            record = TargetRecord(
-                scan.name,
-                scan.encoding.code,
-                scan.encoding.readout_time,
-                "headers",
-                0,
-                run_motion_mm=max(found.motion_mm),
-                diffusion=found,
-                table_fault=run.table_fault,
-            )
-            yield from (
-                f"check: {flag.reason}"
-                for flag in run_flags(record, diameter(run.scan.run.typical))
-            )
-        if (count := sum(int(run.outliers.sum()) for run in self.runs)) and not replace:
+            yield from run.record.messages
+        if (count := sum(int(outliers_of(run).mask.sum()) for run in self.runs)) and not replace:
             yield f"{count} slices had lost signal, and were left so. --repol replaces them."
 
 
@@ -197,3 +184,27 @@ def movement_rms(points: Array) -> Array:
     """For (volumes, 3, n) positions: the RMS distance from the first, and from the one before."""
     gaps = points - points[0], np.diff(points, axis=0, prepend=points[:1])
     return np.sqrt(np.square(gaps).sum(axis=2).mean(axis=2)).T
+
+
+def outliers_of(run: CorrectedScan) -> OutlierSlices:
+    assert run.fit.model.outliers
+    return run.fit.model.outliers
+
+
+def motions_of(run: CorrectedScan) -> Array:
+    """From the head in the result to that in each volume."""
+    return run.fit.model.transform.head_to_volume @ np.linalg.inv(run.space.head_to_space)
+
+
+def redistorted(corrected: Array, run: CorrectedScan, index: int) -> Array:
+    """A corrected volume as the scanner would have seen it."""
+    affine, shape, encoding = run.space.affine, run.space.shape, run.scan.encoding
+    moved, hertz = (
+        Image(data, motions_of(run)[index] @ affine).on_grid(affine, shape)
+        for data in (corrected, run.resampler.hertz)
+    )
+    eddy = affine.T @ run.fit.model.transform.scanner_fields[index] @ affine
+    shifts = (hertz + quadratic_form(eddy, shape)) * encoding.voxels_per_hz
+    piled = moved / np.maximum(1 + slope(shifts, encoding.axis), 0.1)
+    columns = (data.swapaxes(encoding.axis, 2) for data in (piled, shifts))
+    return at_distorted_positions(*columns).swapaxes(encoding.axis, 2)

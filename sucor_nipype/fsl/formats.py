@@ -152,7 +152,7 @@ def read_fieldcoef(path: Path, scan: ImageFile) -> Image:
         raise SucorError(path, "does not hold cubic topup coefficients", remedy)
     shape = tuple(round(float(header[f"qoffset_{axis}"])) for axis in "xyz")
     zooms = stated_zooms(coefficients)
-    # Releases up to 1.1.0 wrote the affine's sizes.
+    # Files of formats 1 and 2 have the affine's sizes, where topup has the pixdim.
     sizes = scan.pixdim, voxel_sizes(scan.affine)
     if shape != scan.shape or not any(np.allclose(zooms, own, rtol=1e-3) for own in sizes):
         cause = (
@@ -226,8 +226,34 @@ def left_handed(image: nb.Nifti1Image) -> nb.Nifti1Image:
     return flipped
 
 
-def read_movpar(path: Path) -> Array:
-    table = read_table(path)
+def are_coefficients(image: ImageFile) -> bool:
+    named = stem(Path(image.name)).endswith("_fieldcoef")
+    return named or image.image.header["intent_code"] in COEFFICIENT_INTENTS
+
+
+def movpar_beside(coefficients: Path) -> Path:
+    return coefficients.with_name(stem(coefficients).removesuffix("_fieldcoef") + "_movpar.txt")
+
+
+def read_poses(path: Path | None, field: Image) -> list[Array]:
+    """The head's pose in each volume that topup was given. A dense field has none."""
+    if path is None or not are_coefficients(coefficients := open_image(path)):
+        return []
+    table = read_table(movpar := movpar_beside(path))
     if table.shape[1] != 6:
-        raise SucorError(path, f"has rows of {table.shape[1]} numbers, not six", "Run topup again")
-    return table
+        raise SucorError(
+            movpar, f"has rows of {table.shape[1]} numbers, not six", "Run topup again"
+        )
+    space = FslSpace(field.affine, field.data.shape, stated_zooms(coefficients))
+    return [space.motion(row) for row in table]
+
+
+def pose_of_row(path: Path, field: Image, row: int) -> Array:
+    if not (poses := read_poses(path, field)):
+        remedy = "Give the name that topup got as --out"
+        raise SucorError(path, "has no _movpar.txt for --inindex", remedy)
+    if not 1 <= row <= len(poses):
+        cause = f"has {len(poses)} rows, and row {row} is needed"
+        remedy = "Give --inindex as the scan's row in acqparams, counted from 1"
+        raise SucorError(movpar_beside(path), cause, remedy)
+    return poses[row - 1]

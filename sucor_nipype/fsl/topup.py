@@ -11,15 +11,13 @@ import numpy as np
 
 from ..core.space.columns import slope
 from ..core.space.image import EpiImage
-from ..core.space.types import Array, Encoding
+from ..core.space.types import Array
+from ..core.tissue.missing_data import finite
 from ..fieldmaps.estimation import solve
 from ..fieldmaps.solution import Member, Solution
-from ..io.content import content_of
 from ..io.gradients import write_table
 from ..io.nifti import ImageFile, header_like, image_like, write_image, write_volumes
-from ..io.scans import Scan
-from ..io.sidecars import spare_metadata
-from ..motion.reference import finite
+from ..io.scans import Scan, load_scan
 from ..options import Options
 from ..transforms.resampling import unwarp_onto
 from . import formats as fsl
@@ -29,16 +27,13 @@ EVERY_VOLUME = 10**6
 
 def scans_by_acqparams(series: ImageFile, acqparams: Path) -> list[Scan]:
     """A file of several encodings as one scan for each, that of its first volume first."""
-    selections: dict[Encoding, list[int]] = {}
-    for index, encoding in enumerate(fsl.read_acqparams(acqparams, series)):
-        selections.setdefault(encoding, []).append(index)
-    content = content_of(series, spare_metadata(series.path) if series.path else {}, strict=False)
-    # The table speaks for each volume, and may well call a corrected one undistorted.
-    content = replace(content, corrected="")
-    return [
-        Scan(series, encoding, "acqparams", selection=tuple(indices), content=content)
-        for encoding, indices in selections.items()
-    ]
+    encodings = fsl.read_acqparams(acqparams, series)
+    scan = load_scan(series, Options(), encoding=(encodings[0], "acqparams"))
+    # The table speaks for each volume, and may well call a corrected one undistorted. A gradient
+    # table beside the file is that of the series that it was cut from.
+    content = replace(scan.content, corrected="")
+    scan = replace(scan, content=content, metadata={}, bvals=None, bvecs=None, bad_table=None)
+    return scan.split(encodings)
 
 
 class TopupFiles:

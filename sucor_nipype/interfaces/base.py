@@ -11,13 +11,14 @@ from typing import Any
 
 from nipype import logging
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
-from nipype.utils.filemanip import ensure_list, hash_infile
+from nipype.utils.filemanip import ensure_list, hash_infile, hash_timestamp
 
 from ..core.parallel import threads
 from ..errors import SucorError, explain
 from ..io.atomic import write_json
 from ..io.content import files_beside
 from ..options import Options
+from ..pipeline.runs import files_of_run
 from ..telemetry import without_telemetry
 
 LOG = logging.getLogger("nipype.interface")
@@ -37,6 +38,11 @@ class ScanInputSpec(BaseInterfaceInputSpec):  # type: ignore[misc]
             for scan in ensure_list(given(getattr(self, name, None)) or [])
             for path in files_beside(Path(scan))
         ]
+        if "series_transform" in self.trait_names() and given(self.in_file):
+            # A scan is corrected with its first echo and its sbref or M0.
+            siblings = files_of_run(Path(self.in_file))
+            beside += [(path.name, hash_timestamp(path)) for path in siblings]
+            beside += [(p.name, hash_infile(p)) for path in siblings for p in files_beside(path)]
         if not beside:
             return inputs, digest
         return [*inputs, ("beside", beside)], md5(
@@ -82,6 +88,8 @@ class SucorInterface(SimpleInterface):  # type: ignore[misc]
 
     # The BIDS-App sets this, to find the reason for a failure whichever plugin ran the node.
     notes_problems = False
+    # What it tells the user as the node starts.
+    activity = ""
 
     @without_telemetry()
     def __init__(self, *arguments: Any, **inputs: Any) -> None:

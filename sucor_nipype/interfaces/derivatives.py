@@ -1,41 +1,85 @@
-"""The last two nodes of each estimate in the BIDS-App. They are not public.
-
-They take every output of the nodes before them, as inputs named like ``scan0__out_file``.
-"""
+"""The nodes that correct a subject's runs and write its derivatives. They are not public."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import DynamicTraitedSpec, File, TraitedSpec, traits
+from nipype.interfaces.base import (
+    Directory,
+    DynamicTraitedSpec,
+    File,
+    InputMultiObject,
+    TraitedSpec,
+    traits,
+)
 from nipype.interfaces.io import add_traits
 
-from ..bids.datasink import publish
+from ..bids.datasink import sink
+from ..bids.index import natural
+from ..bids.outputs import Merge, Outputs
+from ..bids.staging import FieldContext, stage_batch, stage_field
 from ..core.registration.anatomical import Coregistrar
 from ..core.space.image import Image
+from ..fieldmaps.fieldmap import load_fieldmap
 from ..io import itk
-from ..io.atomic import write_json, write_text
-from ..io.motion import read_motion
+from ..io.atomic import write_json
 from ..io.nifti import open_image
 from ..io.record import Record, TargetRecord, read_record, to_json
+from ..io.scans import load_scan
+from ..options import APPLYING, options_from
 from ..pipeline.estimate_folder import IMAGES
+from ..pipeline.fit import fit
+from ..pipeline.runs import Run
 from ..qc import Assessment
+from ..qc.flags import with_targets
 from ..qc.t1w import Agreement
-from ..reports.review import Target, review
+from ..reports.review import FieldReview, review_field
+from .applying import REMEDIES
 from .base import SucorInterface, given, log_warnings, spec_with
 
-PUBLISHED_FILE = "sucor_published.json"
+STAGED = "derivatives"
+
+
+@dataclass(frozen=True)
+class FieldLink:
+    """A field's label, the URI of its T1w, and that image's path if it can judge the field."""
+
+    label: str
+    t1w: str | None
+    checked_by: Path | None
+
+
+@dataclass(frozen=True)
+class RunJob:
+    """For each scan of a run: its file, its metadata and its outputs."""
+
+    scans: list[tuple[Path, dict[str, Any], Outputs]]
+    field: FieldLink | None
 
 
 class GatheringInputSpec(DynamicTraitedSpec, spec_with(())):  # type: ignore[misc]
-    scans = traits.Int(0, usedefault=True, desc="how many were corrected")
+    in_files = InputMultiObject(File(exists=True), desc="whose change makes the node run again")
+    job = traits.Any(nohash=True, desc="what to do")
+    job_text = traits.Str(desc="the same, in a form that Nipype can hash")
+
+
+class StagedOutputSpec(TraitedSpec):  # type: ignore[misc]
+    staged = Directory(desc="the derivatives, laid out as in the output folder")
+    records = traits.List(File, desc="of the corrected scans")
 
 
 class Gathering(SucorInterface):
-    """An interface whose inputs are the outputs of other nodes."""
+    """An interface that takes other nodes' outputs, as inputs named like ``sucor_a__out_mask``."""
+
+    input_spec = GatheringInputSpec
+    output_spec = StagedOutputSpec
+
+    def __init__(self, job: Any, **inputs: Any) -> None:
+        super().__init__(job=job, job_text=ascii(job), **inputs)
 
     def accept(self, node: str, outputs: Sequence[str]) -> list[tuple[str, str]]:
         """Add an input for each output of a node, and give the connections to make."""
@@ -52,105 +96,113 @@ class Gathering(SucorInterface):
             if name.startswith(prefix) and given(v) is not None
         }
 
-    def corrected_scans(self) -> list[dict[str, Any]]:
-        return [self.outputs_of(f"scan{number}") for number in range(self.inputs.scans)]
+    def context_of(self, link: FieldLink, record: Record | None) -> FieldContext:
+        coefficients = self.outputs_of(f"sucor_{link.label}")["coeff"]
+        if not (found := self.outputs_of(f"t1w_{link.label}")):
+            return FieldContext(link.label, coefficients)
+        to_t1w, agreement = itk.read_affine(found["transform"]), None
+        if link.checked_by and record:
+            version = link.checked_by.stat().st_mtime_ns
+            t1w = prepared_t1w(link.checked_by, version, record.measures.object_size_mm or 1.0)
+            agreement = Agreement(t1w, to_t1w, found["mi_before"], found["mi_after"])
+        return FieldContext(link.label, coefficients, link.t1w, to_t1w, agreement)
 
 
-class QualityControlInputSpec(GatheringInputSpec):
-    t1w = File(exists=True)
-    merges = traits.Int(0, usedefault=True, desc="how many series were to be merged")
-    warnings = traits.List(traits.Str, usedefault=True, desc="more for the record")
+@lru_cache(maxsize=1)
+def prepared_t1w(path: Path, _version: int, size: float) -> Coregistrar:
+    """The runs of one field come in turn, and share the work of preparing their T1w."""
+    return Coregistrar(open_image(path).opening(), size)
 
 
-class QualityControlOutputSpec(TraitedSpec):  # type: ignore[misc]
-    out_sidecar = File()
-    out_figures = traits.List(File)
+class CorrectRunsInputSpec(GatheringInputSpec, spec_with(APPLYING)):  # type: ignore[misc]
+    pass
 
 
-class QualityControl(Gathering):
-    """Complete the measures, raise the flags and draw the figures."""
+class CorrectRuns(Gathering):
+    """Take a batch of runs through the path. Its job is their `RunJob`s and their `Merge`s."""
 
-    input_spec = QualityControlInputSpec
-    output_spec = QualityControlOutputSpec
+    input_spec = CorrectRunsInputSpec
 
     def work(self, folder: Path) -> dict[str, Any]:
-        field, estimate = read_estimate(self.outputs_of("estimate"))
-        record, agreement = estimate.record, None
-        if given(self.inputs.t1w) and not record.anatomy:
-            if found := self.outputs_of("t1w"):
-                t1w = open_image(Path(self.inputs.t1w)).opening()
-                anatomy = Coregistrar(t1w, record.measures.object_size_mm or 1.0)
-                to_t1w = itk.read_affine(found["transform"])
-                agreement = Agreement(anatomy, to_t1w, found["mi_before"], found["mi_after"])
-            record = replace(record, t1w_registered=agreement is not None)
-        merges = (self.outputs_of(f"merge{number}") for number in range(self.inputs.merges))
-        later = [warning for merge in merges for warning in merge.get("warnings", ())]
-        record = replace(record, warnings=[*self.inputs.warnings, *record.warnings, *later])
-        targets = [*map(read_target, self.corrected_scans())]
-        result = review(field, replace(estimate, record=record), targets, agreement)
-        log_warnings(f"check: {f.reason}" for f in result.record.flags if f not in record.flags)
-        return {
-            "out_sidecar": write_json(folder / "sucor.json", to_json(result.record)),
-            "out_figures": [
-                write_text(folder / f"{kind}.svg", svg) for kind, svg in result.figures.items()
-            ],
-        }
+        jobs: list[RunJob] = self.inputs.job[0]
+        merges: list[Merge] = self.inputs.job[1]
+        options, runs, destinations = options_from(self.inputs, APPLYING), [], []
+        for job in jobs:
+            scans = [load_scan(p, options, metadata=m, remedies=REMEDIES) for p, m, _ in job.scans]
+            fieldmap, context = None, FieldContext()
+            if job.field:
+                path = self.outputs_of(f"sucor_{job.field.label}")["fieldmap"]
+                fieldmap = load_fieldmap(str(path), scans[0].series)
+                context = self.context_of(job.field, fieldmap.record)
+            runs.append(Run(scans, fieldmap))
+            destinations += [(outputs, context) for *_, outputs in job.scans]
+        fits = zip(fit(runs, options, folder), destinations, strict=True)
+        records = stage_batch(folder / STAGED, [(each, *where) for each, where in fits], merges)
+        log_warnings(message for record in records for message in record.messages)
+        paths = [write_json(folder / f"{n}.json", to_json(r)) for n, r in enumerate(records)]
+        return {"staged": folder / STAGED, "records": paths}
+
+
+@dataclass(frozen=True)
+class FieldJob:
+    """``batches`` names the nodes that correct its runs, and ``warnings`` are the plan's."""
+
+    link: FieldLink
+    outputs: Outputs
+    batches: list[str]
+    warnings: list[str]
+
+
+class ReviewField(Gathering):
+    """Complete a field's record with the T1w's measures and its runs', and draw its figures."""
+
+    def work(self, folder: Path) -> dict[str, Any]:
+        job: FieldJob = self.inputs.job
+        files = self.outputs_of(f"sucor_{job.link.label}")
+        field, estimate = read_estimate(files)
+        record = estimate.record.replace(warnings=[*job.warnings, *estimate.record.warnings])
+        agreement = self.context_of(job.link, record).agreement
+        had_t1w = job.link.checked_by is not None
+        review = review_field(field, replace(estimate, record=record), had_t1w, agreement)
+        log_warnings(f"check: {f.reason}" for f in review.record.flags if f not in record.flags)
+        paths = (path for batch in job.batches for path in self.outputs_of(batch)["records"])
+        targets = (read_record(Path(path), TargetRecord) for path in paths)
+        mine = sorted(
+            (t for t in targets if t.fmapid == job.link.label), key=lambda t: natural(t.name)
+        )
+        review = FieldReview(with_targets(review.record, mine), review.figures)
+        stage_field(folder / STAGED, job.outputs, files, review)
+        return {"staged": folder / STAGED}
 
 
 def read_estimate(files: Mapping[str, Path]) -> tuple[Image, Assessment]:
-    field, corrected, mask, support, misplaced = (open_image(files[n]).single() for n in IMAGES)
+    names = *IMAGES, "uncorrected"
+    field, corrected, mask, support, misplaced, raw = (open_image(files[n]).single() for n in names)
     pair, record = list(open_image(files["pair"]).volumes()), read_record(files["sidecar"], Record)
-    return field, Assessment(
-        corrected.data, mask.data > 0, support.data, misplaced.data, pair[:2], pair[2:], record
-    )
+    maps = corrected.data, mask.data > 0, support.data, misplaced.data
+    return field, Assessment(*maps, pair[:2], pair[2:], raw.data, record)
 
 
-def read_target(files: Mapping[str, Path]) -> Target:
-    preview = open_image(files["preview"])
-    before, after = (Image(data, preview.affine) for data in preview.volumes())
-    return Target(
-        before,
-        after,
-        itk.read_affine(files["transform"]),
-        read_record(files["sidecar"], TargetRecord),
-        read_motion(files["motion"]) if "motion" in files else None,
-    )
+class DataSinkInputSpec(spec_with(())):  # type: ignore[misc]
+    staged = Directory(exists=True, mandatory=True)
+    output_dir = traits.Str(mandatory=True)
+    outputs = traits.Any(mandatory=True, nohash=True, desc="a list of Outputs")
 
 
-class PublishInputSpec(GatheringInputSpec):
-    outputs = traits.Any(mandatory=True, nohash=True, desc="an EstimateOutputs")
-    options = traits.Any(mandatory=True, nohash=True)
-    tables = traits.List(File(exists=True), usedefault=True, desc="the raw ones that it copies")
+class DataSinkOutputSpec(TraitedSpec):  # type: ignore[misc]
+    images = traits.List(File, desc="the field in Hz, or the corrected scans")
+    sidecars = traits.List(File)
 
 
-class PublishOutputSpec(TraitedSpec):  # type: ignore[misc]
-    fieldmap = File()
-    sidecar = File()
-    corrected = traits.List(File)
+class DerivativesSink(SucorInterface):
+    """Copy staged derivatives into the output folder."""
 
-
-class Publish(Gathering):
-    """Copy an estimate's results into the output folder, under their BIDS names."""
-
-    input_spec = PublishInputSpec
-    output_spec = PublishOutputSpec
+    input_spec = DataSinkInputSpec
+    output_spec = DataSinkOutputSpec
     _always_run = True
 
     def work(self, folder: Path) -> dict[str, Any]:
-        outputs, checked = self.inputs.outputs, self.outputs_of("qc")
-        publish(
-            outputs,
-            self.outputs_of("estimate"),
-            self.corrected_scans(),
-            [self.outputs_of(f"merge{number}") for number in range(len(outputs.merges))],
-            self.outputs_of("t1w").get("transform"),
-            {Path(figure).stem: Path(figure) for figure in checked["figures"]},
-            read_record(checked["sidecar"], Record),
-            self.inputs.options,
-        )
-        write_json(folder / PUBLISHED_FILE, str(outputs.sidecar))
-        return {
-            "fieldmap": outputs.images["fieldmap"],
-            "sidecar": outputs.sidecar,
-            "corrected": [t.image for t in outputs.targets + outputs.merges if t.image.exists()],
-        }
+        root, outputs = Path(self.inputs.output_dir), self.inputs.outputs
+        sink(Path(self.inputs.staged), root, outputs)
+        sidecars = [path for each in outputs if (path := root / each.files["json"]).exists()]
+        return {"images": [path.with_suffix(".nii.gz") for path in sidecars], "sidecars": sidecars}

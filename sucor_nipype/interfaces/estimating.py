@@ -13,13 +13,14 @@ from ..fieldmaps.estimation import solve
 from ..fsl.topup import TopupFiles
 from ..io import itk
 from ..io.encoding import Remedies
+from ..io.layout import EstimateFolder
 from ..io.nifti import open_image, write_image
 from ..io.origin import Origin
 from ..io.record import read_record
-from ..io.scans import open_scans
+from ..io.scans import load_scans
 from ..io.sdcflows import coefficient_image
 from ..options import ESTIMATING, options_from
-from ..pipeline.estimate_folder import IMAGES, EstimateFolder
+from ..pipeline.estimate_folder import IMAGES, save_estimate, save_on_field_grid
 from ..pipeline.itk_warps import write_itk_warps
 from ..qc import assess
 from .base import DIRECTIONS, SucorInterface, given, log_warnings, spec_with
@@ -50,9 +51,6 @@ class SuCorInputSpec(spec_with(ESTIMATING)):  # type: ignore[misc]
         0, usedefault=True, desc="the scan whose grid and head position the outputs take"
     )
     save_warps = traits.Bool(False, usedefault=True, desc="also write the itk_* and fsl_* outputs")
-    watch_files = InputMultiObject(
-        File(exists=True), desc="further files whose change must make a node run again"
-    )
 
 
 class SuCorOutputSpec(TraitedSpec):  # type: ignore[misc]
@@ -98,7 +96,7 @@ class SuCor(SucorInterface):
     def work(self, folder: Path) -> dict[str, Any]:
         inputs, options = self.inputs, options_from(self.inputs, ESTIMATING)
         overrides = given(inputs.pe_dirs), given(inputs.readout_times), given(inputs.metadata)
-        scans = open_scans([Path(name) for name in inputs.in_files], options, REMEDIES, *overrides)
+        scans = load_scans([Path(name) for name in inputs.in_files], options, REMEDIES, *overrides)
         if origins := given(inputs.origins):
             if len(origins) != len(scans):
                 cause = f"there are {len(origins)}, for {len(scans)} scans"
@@ -116,17 +114,19 @@ class SuCor(SucorInterface):
         anatomy = open_image(Path(inputs.anatomy)) if given(inputs.anatomy) else None
         solution = solve(scans, options, anatomy)
         result, saved = assess(solution, options), EstimateFolder(folder)
-        saved.save(solution, result)
+        save_estimate(saved, solution, result)
         log_warnings(result.record.messages)
         outputs: dict[str, Any] = {
             **{f"out_{name}": saved.image(name) for name in IMAGES},
             "out_coeff": write_image(
                 saved.image("coefficients"), coefficient_image(solution.field, solution.fit.size)
             ),
-            "out_pair": saved.save_image(
-                "pair", solution, np.stack(result.before + result.after, -1)
+            "out_pair": save_on_field_grid(
+                saved.image("pair"), np.stack(result.before + result.after, -1), solution
             ),
-            "out_uncorrected": saved.save_image("uncorrected", solution, result.uncorrected),
+            "out_uncorrected": save_on_field_grid(
+                saved.image("uncorrected"), result.uncorrected, solution
+            ),
             "out_sidecar": saved.sidecar,
             "out_transforms": [
                 itk.write_affine(folder / f"motion_{number + 1:02}.txt", solution.motion_of(number))

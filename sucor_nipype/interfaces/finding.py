@@ -13,12 +13,11 @@ from ..bids.selection import Selection, checked_filters
 from ..core.space.types import Encoding
 from ..fieldmaps.sources import choose_sources
 from ..io.atomic import write_json
-from ..io.content import content_of
-from ..io.gradients import read_bvals, write_table
+from ..io.gradients import write_table
 from ..io.nifti import header_like, open_image, stem, write_volumes
 from ..io.origin import Origin
 from ..io.record import to_json
-from ..io.scans import Scan, described
+from ..io.scans import load_scan
 from ..io.sidecars import read_metadata
 from ..options import CHOOSING, READING, options_from
 from .base import SucorInterface, given, log_warnings, spec_with
@@ -83,7 +82,7 @@ class FindFieldmaps(SucorInterface):
             "labels": [estimate.label for estimate in estimates],
             "sources": [[file.path for file in estimate.sources] for estimate in estimates],
             "metadata": [[dict(file.metadata) for file in e.sources] for e in estimates],
-            "targets": [[file.path for file in estimate.targets] for estimate in estimates],
+            "targets": [[file.path for file in plan.targets_of(e)] for e in estimates],
             "t1w": [estimate.t1w and estimate.t1w.path for estimate in estimates],
             "anatomy": [estimate.anatomy and estimate.anatomy.path for estimate in estimates],
             "readout_times": [estimate.readout_times for estimate in estimates],
@@ -117,12 +116,13 @@ class ExtractB0(SucorInterface):
     def work(self, folder: Path) -> dict[str, Any]:
         path, options = Path(self.inputs.in_file), options_from(self.inputs, CHOOSING)
         series, metadata = open_image(path), given(self.inputs.metadata) or read_metadata(path)
-        encoding = Encoding(1, 1, 0.0)  # it plays no part in the choice
-        if given(self.inputs.bval_file):
-            bvals = read_bvals(Path(self.inputs.bval_file), series.count)
-            scan = Scan(series, encoding, bvals=bvals, content=content_of(series, metadata))
-        else:
-            scan = described(series, encoding, "", metadata)
+        scan = load_scan(
+            series,
+            options,
+            metadata=metadata,
+            encoding=(Encoding(1, 1, 0.0), ""),  # it plays no part in the choice
+            tables={"bval": Path(name) if (name := given(self.inputs.bval_file)) else None},
+        )
         sources = choose_sources(scan, options)
         log_warnings(filter(None, [*sources.warnings, sources.doubt]))
 

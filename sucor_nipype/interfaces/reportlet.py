@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,9 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..io.atomic import write_json, write_text
 from ..io.record import Record, read_record, to_json
 from ..io.sidecars import name_parts
-from ..qc.flags import shim_flags
+from ..qc.flags import with_status
+from ..qc.runs import shim_flags
+from ..reports.estimators import summary_of
 from ..reports.methods import REFERENCES
 from ..reports.templating import render
 from .base import SucorInterface, spec_with
@@ -41,10 +42,8 @@ class Reportlet(SucorInterface):
 
     def work(self, folder: Path) -> dict[str, Any]:
         label, record = self.inputs.label, read_record(Path(self.inputs.sidecar), Record)
-        flags = list(record.flags)
         for name, shim in self.inputs.shims.items():
-            flags += shim_flags(record, name, shim)
-        record = replace(record, flags=flags, status="check" if flags else "pass")
+            record = with_status(record, shim_flags(record, name, shim))
 
         entities = name_parts(record.scans[0].name)[0]
         folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
@@ -54,6 +53,7 @@ class Reportlet(SucorInterface):
         part = render(
             "reportlet.html",
             record=record,
+            summary=summary_of(record),
             label=label,
             name=sidecar.name,
             reference=REFERENCES["Chigurupati and Garyfallidis, 2026"],
@@ -62,7 +62,7 @@ class Reportlet(SucorInterface):
         write_text(root / folders[0] / "figures" / f"{base}_desc-pepolar_fieldmap.html", part)
 
         log = logging.getLogger("nipype.workflow")
-        log.log(IMPORTANT, "SuCor, %s: %s (%s)", base, record.status, record.summary)
-        for message in [*(f"check: {flag.reason}" for flag in flags), *record.warnings]:
+        log.log(IMPORTANT, "SuCor, %s: %s (%s)", base, record.status, summary_of(record))
+        for message in record.messages:
             log.warning("SuCor, %s: %s", base, message)
         return {"sidecar": sidecar}

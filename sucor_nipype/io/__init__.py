@@ -1,1 +1,1 @@
-"""Files to arrays and back: scans and their sidecars, records, and the formats of ITK and sdcflows."""
+"""Files to arrays and back: scans, sidecars, records, and the formats of ITK and sdcflows."""

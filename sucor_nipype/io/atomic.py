@@ -24,26 +24,33 @@ def require_replaceable(path: Path) -> None:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a hidden name beside ``path``, which takes its place if the block succeeds."""
-    require_replaceable(path)
-    partial = path.with_name(f".{path.name}.{uuid4().hex[:8]}{PARTIAL}")
+def unwritable_as_error(path: Path) -> Iterator[None]:
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        # Another job that wrote the same file may have cleared this copy away, just below.
-        try:
-            os.replace(partial, path)
-        except FileNotFoundError:
-            if not path.exists():
-                raise
-        for leftover in path.parent.glob(f".{glob.escape(path.name)}.*{PARTIAL}"):
-            leftover.unlink(missing_ok=True)
+        yield
     except OSError as error:
         cause = f"cannot be written ({error.strerror or error})"
         raise SucorError(
             path, cause, "Check the free space and the permissions, then run again"
         ) from error
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a hidden name beside ``path``, which takes its place if the block succeeds."""
+    require_replaceable(path)
+    partial = path.with_name(f".{path.name}.{uuid4().hex[:8]}{PARTIAL}")
+    try:
+        with unwritable_as_error(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield partial
+            # Another job that wrote the same file may have cleared this copy away, just below.
+            try:
+                os.replace(partial, path)
+            except FileNotFoundError:
+                if not path.exists():
+                    raise
+            for leftover in path.parent.glob(f".{glob.escape(path.name)}.*{PARTIAL}"):
+                leftover.unlink(missing_ok=True)
     finally:
         if os.path.lexists(partial):
             partial.unlink(missing_ok=True)

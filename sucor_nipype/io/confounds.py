@@ -6,24 +6,17 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
-
 from ..core.space.types import Array
 from .atomic import write_columns, write_json
-from .motion import DISPLACEMENT, HEAD_RADIUS_MM
+from .motion import DISPLACEMENT, SIDECAR, as_cells
 
-UNREGISTERED_MM = 10.0
 AS_MCFLIRT = "of the volume onto the reference as MCFLIRT gives it, {} FSL's voxel axes"
 DESCRIPTIONS = {
     r".*_derivative1": ("Change of that column from the volume before", ""),
     r".*_power2": ("Square of that column", ""),
     r"trans_.": (f"Translation {AS_MCFLIRT.format('along')}", "mm"),
     r"rot_.": (f"Rotation {AS_MCFLIRT.format('about')} through the centre of gravity", "rad"),
-    DISPLACEMENT: (
-        f"Sum of the six absolute changes, with rotations at {HEAD_RADIUS_MM} mm (Power et al., "
-        f"2012). It is set to {UNREGISTERED_MM:g} at a volume that could not be registered",
-        "mm",
-    ),
+    DISPLACEMENT: (SIDECAR[DISPLACEMENT]["Description"], "mm"),
     "dvars": ("RMS change in the brain mask from the volume before, for a median of 1000", ""),
     "std_dvars": ("DVARS over what the voxels' variances lead one to expect (Nichols, 2013)", ""),
     "global_signal": ("Mean in the brain mask", ""),
@@ -45,8 +38,4 @@ def write_confounds(path: Path, columns: Mapping[str, Array]) -> Path:
         words, units = next(v for key, v in DESCRIPTIONS.items() if re.fullmatch(key, name))
         sidecar[name] = {"Description": words} | ({"Units": units} if units else {})
     write_json(path.with_suffix(".json"), sidecar)
-    cells = {
-        name: ["n/a" if np.isnan(value) else f"{value + 0.0:.8g}" for value in values]
-        for name, values in columns.items()
-    }
-    return write_columns(path, cells)
+    return write_columns(path, {name: as_cells(values) for name, values in columns.items()})

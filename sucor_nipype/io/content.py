@@ -55,7 +55,7 @@ def content_of(series: ImageFile, metadata: Mapping[str, Any], strict: bool = Tr
     name = stem(Path(series.name))
     suffix = name_parts(name)[1]
     types: tuple[str, ...] = ()
-    if suffix == "asl" and series.path and (tables := context_files(series.path)):
+    if suffix == "asl" and series.stored_at and (tables := context_files(series.stored_at)):
         try:
             types = read_context(tables[-1], series.count)
         except SucorError:
@@ -74,7 +74,9 @@ def content_of(series: ImageFile, metadata: Mapping[str, Any], strict: bool = Tr
 
 def context_files(scan: Path) -> list[Path]:
     """The aslcontext tables that apply to an ASL series, the most specific last."""
-    return inherited_files(scan.with_name(f"{stem(scan).removesuffix('asl')}aslcontext.nii"), ".tsv")
+    return inherited_files(
+        scan.with_name(f"{stem(scan).removesuffix('asl')}aslcontext.nii"), ".tsv"
+    )
 
 
 def read_context(path: Path, volumes: int) -> tuple[str, ...]:

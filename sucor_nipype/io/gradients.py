@@ -60,7 +60,10 @@ def bvec_axes(affine: Array) -> Array:
     return np.asarray(left @ right * [-np.sign(np.linalg.det(affine[:3, :3])), 1, 1])
 
 
-def rotated_bvecs(bvecs: Array, motions: Array, affine: Array) -> Array:
-    """The (3, volumes) table of a realigned series (Leemans and Jones, 2009). Lengths stay."""
-    axes = bvec_axes(affine)
-    return np.asarray(np.einsum("vij,iv->jv", axes.T @ motions[:, :3, :3] @ axes, bvecs).round(9))
+def rotated_bvecs(bvecs: Array, motions: Array, affine: Array, new_affine: Array) -> Array:
+    """The (3, volumes) table of a realigned series (Leemans and Jones, 2009). Lengths stay.
+
+    ``motions`` take the head on the new grid to that in each volume.
+    """
+    rotations = bvec_axes(affine).T @ motions[:, :3, :3] @ bvec_axes(new_affine)
+    return np.asarray((bvecs.T[:, None] @ rotations)[:, 0].T.round(9))

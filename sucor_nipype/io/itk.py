@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
 
 import nibabel as nb
 import numpy as np
 
+from ..core.space.rigid import voxel_sizes
 from ..core.space.types import Array, Encoding
 from ..errors import SucorError
 from .atomic import write_text
-from .nifti import write_volumes
 from .text import read_text
 
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+# NIfTI's code for the scanner's own coordinates.
+SCANNER = 1
 
 
 def write_affine(path: Path, motion: Array) -> Path:
@@ -48,32 +48,16 @@ def read_affine(path: Path) -> Array:
 
 
 def affine_in_itk(scan: nb.Nifti1Image) -> Array:
-    """A scan's affine as ITK reads it: in mm, and by the qform where nibabel takes the sform."""
-    header = scan.header
-    forms = [form for form, code in (header.get_qform(True), header.get_sform(True)) if code]
-    agree = bool(forms) and all(np.allclose(form, scan.affine, atol=1e-3) for form in forms)
-    if agree and header.get_xyzt_units()[0] in ("mm", "unknown"):
-        return scan.affine
-    import SimpleITK
+    """A scan's affine as ITK reads it: in mm, and by the qform where nibabel takes the sform.
 
-    sitk: Any = SimpleITK
-    stand_in = nb.Nifti1Header()
-    for key in stand_in:
-        if key.startswith(("qform", "sform", "quatern", "qoffset", "srow", "pixdim", "xyzt")):
-            stand_in[key] = header[key]
-    stand_in["dim"] = [3, 2, 2, 2, 1, 1, 1, 1]
-    with TemporaryDirectory(prefix="sucor-") as folder:
-        path = write_volumes(Path(folder, "grid.nii"), stand_in, [np.zeros((2, 2, 2))])
-        shown = sitk.ProcessObject.GetGlobalWarningDisplay()
-        try:
-            sitk.ProcessObject.SetGlobalWarningDisplay(False)
-            grid = sitk.ReadImage(str(path))
-        except RuntimeError:  # ITK cannot read the scan at all, so there is nothing to agree with
-            return scan.affine
-        finally:
-            sitk.ProcessObject.SetGlobalWarningDisplay(shown)
-    axes = np.reshape(grid.GetDirection(), (3, 3)) * grid.GetSpacing()
-    return RAS_TO_LPS @ nb.affines.from_matvec(axes, grid.GetOrigin())
+    ITK prefers the sform only if that is of the scanner's coordinates, and is not sheared.
+    """
+    (qform, has_qform), (sform, code) = scan.header.get_qform(True), scan.header.get_sform(True)
+    cosines = scan.affine[:3, :3] / voxel_sizes(scan.affine)
+    prefers_sform = code == SCANNER and np.allclose(cosines.T @ cosines, np.eye(3), atol=1e-4)
+    differs = has_qform and code and not np.allclose(qform, sform, atol=1e-3)
+    mm = {"meter": 1e3, "micron": 1e-3}.get(scan.header.get_xyzt_units()[0], 1)
+    return np.diag([mm, mm, mm, 1]) @ (qform if differs and not prefers_sform else scan.affine)
 
 
 def warp_image(field: Array, scan: nb.Nifti1Image, encoding: Encoding) -> nb.Nifti1Image:

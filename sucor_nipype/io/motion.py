@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,8 @@ DISPLACEMENT = "framewise_displacement"
 UNREGISTERED = "unregistered"
 FOREIGN_COLUMNS = {"global_signal", "dvars", "std_dvars", "rmsd", "trans_x_derivative1"}
 HEAD_RADIUS_MM = 50
+# The displacement that is given to a volume that could not be registered, so that it is censored.
+UNREGISTERED_MM = 10.0
 OWN_TABLE = (
     "Give the desc-motion table that --realign wrote for another echo or part, with its JSON "
     "sidecar; or use --realign"
@@ -40,8 +42,9 @@ SIDECAR = {
     for axis in "xyz"
 } | {
     DISPLACEMENT: {
-        "Description": "Sum of the six absolute changes from the volume before, with rotations "
-        f"taken at {HEAD_RADIUS_MM} mm (Power et al., 2012)",
+        "Description": "Sum of the absolute changes in MCFLIRT's six parameters, with rotations at "
+        f"{HEAD_RADIUS_MM} mm (Power et al., 2012). It is {UNREGISTERED_MM:g} at a volume that "
+        "could not be registered",
         "Units": "mm",
     },
     UNREGISTERED: {
@@ -57,7 +60,8 @@ def middle_of(series: ImageFile) -> Array:
     return rigid_matrix(np.r_[0, 0, 0, middle[:3]])
 
 
-def as_rows(motions: Sequence[Array], series: ImageFile) -> Array:
+def as_parameters(motions: Iterable[Array], series: ImageFile) -> Array:
+    """(volumes, 6): translations in mm, then a rotation vector in radians."""
     frame = middle_of(series)
     rows = [rigid_parameters(np.linalg.solve(frame, motion @ frame)) for motion in motions]
     return np.roll(rows, 3, axis=1).round(7) + 0.0
@@ -68,30 +72,31 @@ def as_motions(rows: Array, series: ImageFile) -> list[Array]:
     return [frame @ rigid_matrix(np.roll(row, 3)) @ np.linalg.inv(frame) for row in rows]
 
 
-def framewise_displacement(rows: Array) -> Array:
-    """For each volume but the first."""
-    return np.abs(np.diff(rows, axis=0)) @ np.repeat([1, HEAD_RADIUS_MM], 3)
-
-
 def motion_path(corrected: Path) -> Path:
     """Where the table of a corrected run goes."""
     run, _, suffix = stem(corrected).partition("_desc-preproc_")
     # Runs that share a name and a folder, as an ASL series and its M0 do, need a table each.
-    label = "motion" + suffix * (suffix not in ("bold", "asl"))
+    label = "motion" if suffix in ("bold", "asl") else f"motion{suffix}"
     return corrected.with_name(f"{run}_desc-{label}_timeseries.tsv")
 
 
-def write_motion(path: Path, rows: Array, unregistered: Sequence[int] = ()) -> Path:
-    lost = np.isin(range(len(rows)), unregistered)
-    steps = np.r_[np.nan, np.where(lost[1:] | lost[:-1], np.nan, framewise_displacement(rows))]
+def write_motion(
+    path: Path, parameters: Array, displacement: Array, unregistered: Sequence[int] = ()
+) -> Path:
+    """``displacement`` is the framewise displacement of the confounds."""
     columns = {
-        name: [f"{v:.7f}" for v in values] for name, values in zip(PARAMETERS, rows.T, strict=True)
+        name: [f"{v:.7f}" for v in values]
+        for name, values in zip(PARAMETERS, parameters.T, strict=True)
     }
-    columns[DISPLACEMENT] = ["n/a" if np.isnan(step) else f"{step:.5f}" for step in steps]
-    if lost.any():
-        columns[UNREGISTERED] = [str(int(flag)) for flag in lost]
+    columns[DISPLACEMENT] = as_cells(displacement)
+    if unregistered:
+        columns[UNREGISTERED] = [str(int(n in unregistered)) for n in range(len(parameters))]
     write_json(path.with_suffix(".json"), {name: SIDECAR[name] for name in columns})
     return write_columns(path, columns)
+
+
+def as_cells(values: Array) -> list[str]:
+    return ["n/a" if np.isnan(value) else f"{value + 0.0:.8g}" for value in values]
 
 
 def has_own_sidecar(path: Path) -> bool:

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import gzip
 import logging
+import os
 import re
+import weakref
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 from pathlib import Path
+from tempfile import TemporaryFile, gettempdir
 from typing import IO, Any
 
 import nibabel as nb
@@ -20,7 +24,7 @@ from isal import igzip, isal_zlib
 from ..core.space.image import Image
 from ..core.space.types import Array
 from ..errors import SucorError
-from .atomic import atomic
+from .atomic import atomic, unwritable_as_error
 from .text import require_file
 
 MAX_VOXELS = 2**28
@@ -48,6 +52,7 @@ class ImageFile:
     image: nb.Nifti1Image
     name: str
     path: Path | None = None
+    copy: IO[bytes] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,28 +72,68 @@ class ImageFile:
         sizes = np.abs(np.array(self.image.header["pixdim"][1:4], float))
         return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1)
 
+    @property
+    def stored_at(self) -> Path | None:
+        """The file that it came from, even if it is in memory. Its sidecars lie beside that."""
+        name = self.path or self.image.get_filename()
+        return Path(name) if name else None
+
     def volumes(self, indices: Sequence[int] | None = None) -> Iterator[Array]:
         """Scaled float32 volumes, at rising ``indices``. Only one is in memory at a time."""
         indices = range(self.count) if indices is None else indices
         if self.path is None:
-            with unreadable_as_error(self.name):
-                data = np.asanyarray(self.image.dataobj).reshape(*self.shape, -1)
-            yield from (np.array(data[..., index], np.float32, order="F") for index in indices)
+            yield from (np.array(self.array[..., index], "f4", order="F") for index in indices)
             return
         proxy: Any = self.image.dataobj
+        for raw in self.stored_volumes(self.path, indices):
+            volume = np.frombuffer(raw, proxy.dtype).astype(np.float32)
+            if (proxy.slope, proxy.inter) != (1, 0):
+                volume = volume * np.float32(proxy.slope) + np.float32(proxy.inter)
+            yield volume.reshape(self.shape, order="F")
+
+    @cached_property
+    def array(self) -> Array:
+        with unreadable_as_error(self.name):
+            return np.asanyarray(self.image.dataobj).reshape(*self.shape, -1)
+
+    def stored_volumes(self, path: Path, indices: Sequence[int]) -> Iterator[bytes]:
+        proxy: Any = self.image.dataobj
         size = prod(self.shape) * proxy.dtype.itemsize
-        opener: Any = igzip.open if self.path.suffix == ".gz" else open
-        with unreadable_as_error(self.name), opener(self.path, "rb") as stream:
+        if self.copy:
+            yield from (os.pread(self.copy.fileno(), size, index * size) for index in indices)
+            return
+        opener: Any = igzip.open if path.suffix == ".gz" else open
+        with unreadable_as_error(self.name), ExitStack() as files:
+            stream = files.enter_context(opener(path, "rb"))
             for index in indices:
-                stream.seek(proxy.offset + index * size)
-                if len(raw := stream.read(size)) < size:
+                try:
+                    stream.seek(proxy.offset + index * size)
+                    raw = stream.read(size)
+                    if index == self.count - 1:
+                        stream.read(1)  # reaching the end makes gzip test its checksum
+                except gzip.BadGzipFile as error:
+                    if not str(error).startswith("Not a gzipped file"):
+                        raise
+                    # The stream is whole, and stray bytes follow it. isal reads ahead into those,
+                    # and Python's slower gzip does not.
+                    stream = files.enter_context(gzip.open(path))  # noqa: SIM115
+                    stream.seek(proxy.offset + index * size)
+                    raw = stream.read(size)
+                if len(raw) < size:
                     raise EOFError(f"it ends inside volume {index + 1}")
-                if index == self.count - 1:
-                    stream.read(1)  # reaching the end makes gzip test its checksum
-                volume = np.frombuffer(raw, proxy.dtype).astype(np.float32)
-                if (proxy.slope, proxy.inter) != (1, 0):
-                    volume = volume * np.float32(proxy.slope) + np.float32(proxy.inter)
-                yield volume.reshape(self.shape, order="F")
+                yield raw
+
+    def unpacked(self, folder: Path | None) -> ImageFile:
+        """The same series, quick to read again: its copy in ``folder`` has no name, so it ends
+        with this object or with the process."""
+        if self.copy or self.path is None or self.path.suffix != ".gz" or self.count == 1:
+            return self
+        series = replace(self, copy=(copy := TemporaryFile(dir=folder)))  # noqa: SIM115
+        weakref.finalize(series, copy.close)
+        with unwritable_as_error(folder or Path(gettempdir())):
+            copy.writelines(self.stored_volumes(self.path, range(self.count)))
+            copy.flush()
+        return series
 
     def first(self) -> Array:
         return next(self.volumes([0]))
@@ -104,25 +149,6 @@ class ImageFile:
                 self.name, f"has {self.count} volumes, and one is needed", "Give a 3D image"
             )
         return self.opening()
-
-
-@contextmanager
-def unpacked(series: ImageFile, folder: Path) -> Iterator[ImageFile]:
-    """A series that is quick to read again and again, from an uncompressed copy in ``folder``."""
-    if series.path is None or series.path.suffix != ".gz":
-        yield series
-        return
-    copy = folder / "unpacked.nii"
-    try:
-        with atomic(copy) as partial, partial.open("wb") as file, igzip.open(series.path) as stream:
-            while True:
-                with unreadable_as_error(series.name):
-                    block = stream.read(2**22)
-                if not file.write(block):
-                    break
-        yield replace(series, path=copy)
-    finally:
-        copy.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -156,7 +182,7 @@ def open_image(path: Path) -> ImageFile:
 def load_header(path: Path) -> nb.filebasedimages.FileBasedImage:
     """Where indexed_gzip is installed, `nibabel.load` unpacks megabytes to read a header."""
     if path.name.endswith(".nii.gz"):
-        with igzip.open(path) as stream:
+        with gzip.open(path) as stream:
             if nb.Nifti1Header.may_contain_header(stream.read(nb.Nifti1Header.sizeof_hdr)):
                 image: Any = nb.Nifti1Image.from_stream(stream)
                 image.dataobj.file_like = str(path)  # the stream is about to close

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from .record import Stored
 
 
-@dataclass(frozen=True)
-class Origin:
+class Origin(Stored, frozen=True):
     """The raw scan, and the indices there of the volumes taken and of those that look weighted."""
 
     path: str

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pathlib import Path
 
-from .record import FORMAT_VERSION, read_record
+from .record import FORMAT_VERSION, Stored, read_record
 
 FAILED, LEFT_OUT = "failed", "left out"
 
 
-@dataclass(frozen=True)
-class LoggedScan:
+class LoggedScan(Stored, frozen=True):
     """One without a ``name`` is a failure of the subject, or of the ``sessions`` that were run."""
 
     name: str | None
@@ -20,8 +18,7 @@ class LoggedScan:
     reason: str
 
 
-@dataclass(frozen=True)
-class ScanLog:
+class ScanLog(Stored, frozen=True):
     scans: list[LoggedScan]
     sucor_format_version: int = FORMAT_VERSION
 

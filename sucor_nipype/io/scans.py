@@ -10,27 +10,31 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.pairs import are_tilted, reveal_field
+from ..core.space.image import EpiGrid
 from ..core.space.types import Array, Encoding
 from ..errors import SucorError
 from ..options import Options
 from .content import Content, content_of
 from .encoding import DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding
-from .gradients import read_bvals, read_bvecs
-from .kinds import KIND_KEY, OVERRULE, Kind
+from .gradients import checked_bvals, checked_bvecs
+from .kinds import OVERRULE, Kind
 from .nifti import ImageFile, open_image
 from .origin import Origin
 from .sidecars import inherited_files, is_in_raw_dataset, read_metadata, spare_metadata
+from .text import read_table
 
 # Up to this b-value, a volume may still serve as a b=0.
 NEARLY_UNWEIGHTED = 300
-KEPT_IN_MEMORY = ("ShimSetting", KIND_KEY, "SliceTiming", "MultibandAccelerationFactor")
 
 
 @dataclass(frozen=True)
 class Scan:
-    """``selection`` names the volumes to use, for a file that holds more than one encoding.
+    """An EPI image, with all that its sidecars and tables say.
+
+    ``selection`` names the volumes to use, for a file that holds more than one encoding.
 
     ``bad_table`` is a fault of its bval or bvec file that was no reason to refuse it.
     """
@@ -54,12 +58,34 @@ class Scan:
         series = replace(self.series, name=origin.path)
         return replace(self, series=series, origin=origin, content=Content(stated=True))
 
+    def split(self, encodings: Sequence[Encoding]) -> list[Scan]:
+        """A scan for each distinct one of its volumes' encodings."""
+        selections: dict[Encoding, list[int]] = {}
+        for index, encoding in enumerate(encodings):
+            selections.setdefault(encoding, []).append(index)
+        return [replace(self, encoding=e, selection=tuple(n)) for e, n in selections.items()]
+
     def raw_index(self, index: int) -> int:
         return self.origin.volumes[index] if self.origin else index
 
     @property
     def name(self) -> str:
         return Path(self.series.name).name
+
+    @property
+    def grid(self) -> EpiGrid:
+        return EpiGrid(self.series.affine, self.series.shape, self.encoding)
+
+    @property
+    def indices(self) -> list[int]:
+        return list(self.selection or range(self.series.count))
+
+    def table_file(self, kind: str) -> Path | None:
+        """The ``"bval"`` or ``"bvec"`` file that applies to it."""
+        path = self.series.stored_at
+        with suppress(OSError):  # the folder of an image in memory may be gone
+            return [None, *(inherited_files(path, f".{kind}") if path else ())][-1]
+        return None
 
     @property
     def shift(self) -> Array:
@@ -82,7 +108,7 @@ class Scan:
 
     def unweighted(self, options: Options) -> list[int]:
         """The volumes that no table calls weighted. Of an ASL series, the most like an M0."""
-        indices = list(self.selection or range(self.series.count))
+        indices = self.indices
         if self.bvals is not None:
             return [index for index in indices if self.bvals[index] <= options.b0_threshold]
         if types := self.content.volume_types:
@@ -99,7 +125,11 @@ class Scan:
         if content.corrected and self.encoding.readout_time:
             cause = f"is already corrected ({content.corrected})"
             return SucorError(name, cause, "Give the raw scan, or a readout time of 0 for this one")
-        if self.bvals is None and self.bad_table and self.bad_table.file.endswith(".bval"):
+        if (
+            self.bvals is None
+            and self.bad_table
+            and not self.bad_table.file.endswith((".bvec", "bvecs"))
+        ):
             return self.bad_table
         untold = self.bvals is None and self.selection is None and self.series.count > 1
         if untold and content.suffix == "dwi" and self.series.path:
@@ -131,64 +161,75 @@ class Scan:
         return notes
 
 
-def open_scan(
-    path: Path,
+def load_scan(
+    source: Path | ImageFile,
     options: Options,
+    *,
     metadata: Mapping[str, Any] | None = None,
     overrides: Mapping[str, Any] | None = None,
+    encoding: tuple[Encoding, str] | None = None,
+    tables: Mapping[str, Path | ArrayLike | None] | None = None,
     remedies: Remedies = Remedies(),  # noqa: B008
 ) -> Scan:
-    """Open a scan by its header, its b-values and its sidecars, or ``metadata`` in their place."""
-    series = open_image(path)
-    metadata = {**(read_metadata(path) if metadata is None else metadata), **(overrides or {})}
-    encoding, source = read_encoding(metadata, series.shape, str(path), options, remedies)
-    if not encoding.readout_time and READOUT not in (overrides or {}) and is_in_raw_dataset(path):
+    """Open a scan with its sidecars and tables. Every route does so here.
+
+    Parameters
+    ----------
+    source
+        A file, or an image that is open already. Only its header is read.
+    options
+        How to read a readout time.
+    metadata, overrides
+        BIDS keys in place of the sidecars, and keys that overrule either.
+    encoding
+        The scan's, and the source of its readout time, for a caller that states it. The files
+        beside the scan then still help, but one that cannot be read is no reason to refuse it.
+    tables
+        ``"bval"`` and ``"bvec"``, as files or arrays, in place of those beside the scan.
+    remedies
+        What an error tells the user to pass.
+
+    Returns
+    -------
+    Scan
+    """
+    series = open_image(source) if isinstance(source, Path) else source
+    path, strict, overrides = series.stored_at, encoding is None, overrides or {}
+    if metadata is None:
+        metadata = (read_metadata if strict else spare_metadata)(path) if path else {}
+    metadata = {**metadata, **overrides}
+    encoding = encoding or read_encoding(metadata, series.shape, series.name, options, remedies)
+    if strict and path and not (encoding[0].readout_time or READOUT in overrides):
+        require_derivative(path, remedies)
+    scan = Scan(series, *encoding, metadata=metadata, content=content_of(series, metadata, strict))
+    return with_gradient_table(scan, tables or {})
+
+
+def require_derivative(path: Path, remedies: Remedies) -> None:
+    """In raw data, a readout time of 0 is a converter's fault."""
+    if is_in_raw_dataset(path):
         remedy = (
             f"Correct it in the sidecar; or, if the image is undistorted, {remedies.undistorted}"
         )
         raise SucorError(path, f"its {READOUT} is 0, and must be a positive number", remedy)
-    scan = with_tables(described(series, encoding, source, metadata, with_bvals=False), path)
-    if scan.bad_table and scan.bvals is None and inherited_files(path, ".bval") and not options.realign:
-        raise scan.bad_table
-    return scan
 
 
-def described(
-    series: ImageFile,
-    encoding: Encoding,
-    readout_source: str,
-    metadata: Mapping[str, Any],
-    with_bvals: bool = True,
-) -> Scan:
-    """A scan with its b-values and its content."""
-    bval_files = inherited_files(series.path, ".bval") if series.path and with_bvals else []
-    bvals = read_bvals(bval_files[-1], series.count) if bval_files else None
-    content = content_of(series, metadata)
-    return Scan(series, encoding, readout_source, bvals, metadata, content=content)
-
-
-def with_tables(scan: Scan, path: Path) -> Scan:
-    """With as much of its gradient table as can be read from beside ``path``."""
-    try:
-        for bvals in inherited_files(path, ".bval")[-1:]:
-            scan = replace(scan, bvals=read_bvals(bvals, scan.series.count))
-        for bvecs in inherited_files(path, ".bvec")[-1:]:
-            scan = replace(scan, bvecs=read_bvecs(bvecs, scan.series.count))
-    except SucorError as error:
-        return replace(scan, bad_table=error)
-    return scan
-
-
-def described_by_arguments(series: ImageFile, encoding: Encoding, readout_source: str) -> Scan:
-    """A scan whose encoding was given. The files beside it help, and are no reason to refuse it."""
-    name = series.path or series.image.get_filename()
-    metadata = spare_metadata(Path(name)) if name else {}
-    if series.path is None:  # the caller may have changed the image since loading it
-        metadata = {key: metadata[key] for key in KEPT_IN_MEMORY if key in metadata}
-    content = content_of(series, metadata, strict=False)
-    scan = Scan(series, encoding, readout_source, None, metadata, content=content)
-    with suppress(OSError):
-        return with_tables(scan, Path(name)) if name else scan
+def with_gradient_table(scan: Scan, given: Mapping[str, Path | ArrayLike | None]) -> Scan:
+    """With as much of its gradient table as can be read."""
+    for kind, check in ("bval", checked_bvals), ("bvec", checked_bvecs):
+        table = given.get(kind)
+        table = scan.table_file(kind) if table is None else table
+        try:
+            if isinstance(table, Path):
+                values = check(read_table(table, kind == "bvec"), scan.series.count, table)
+            elif table is not None:
+                values = check(np.array(table, float, ndmin=2), scan.series.count, f"{kind}s")
+            else:
+                continue
+        except SucorError as error:
+            scan = replace(scan, bad_table=scan.bad_table or error)
+        else:
+            scan = replace(scan, bvals=values) if kind == "bval" else replace(scan, bvecs=values)
     return scan
 
 
@@ -230,7 +271,7 @@ def distorted_alike(scans: Sequence[Scan]) -> SucorError:
     return SucorError(scans[0].series.name, cause, remedy)
 
 
-def open_scans(
+def load_scans(
     paths: Sequence[Path],
     options: Options,
     remedies: Remedies,
@@ -254,6 +295,12 @@ def open_scans(
     for index, path in enumerate(paths):
         overrides = {key: values[index] for key, values in lists.items() if values}
         scans.append(
-            open_scan(path, options, metadata[index] if metadata else None, overrides, remedies)
+            load_scan(
+                path,
+                options,
+                metadata=metadata[index] if metadata else None,
+                overrides=overrides,
+                remedies=remedies,
+            )
         )
     return scans

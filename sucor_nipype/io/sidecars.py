@@ -13,12 +13,26 @@ from .nifti import stem
 from .text import as_number, read_json
 
 LINK_KEYS = ("B0FieldIdentifier", "B0FieldSource", "IntendedFor")
+PART_LABELS = ("mag", "magnitude", "phase", "real", "imag")
 
 
 def name_parts(name: str) -> tuple[dict[str, str], str]:
     """The key-value pairs and the suffix of a BIDS name without its extension."""
     *pairs, suffix = name.split("_")
     return dict(pair.partition("-")[::2] for pair in pairs), suffix
+
+
+def run_entities(entities: Mapping[str, str]) -> list[tuple[str, str]]:
+    """What the echoes and parts of a run share, whichever entity names the part."""
+    varying = {"echo", "part"}
+    if entities.get("rec", "").lower() in PART_LABELS:
+        varying.add("rec")
+    return sorted(item for item in entities.items() if item[0] not in varying)
+
+
+def echo_rank(entities: Mapping[str, str], metadata: Mapping[str, Any]) -> tuple[float, str]:
+    """A sort key that puts the shortest echo first."""
+    return as_number(metadata.get("EchoTime")) or 0, entities.get("echo", "").zfill(4)
 
 
 def inheriting_folders(scan: Path) -> list[Path]:

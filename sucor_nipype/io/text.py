@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import codecs
 import json
 import re
 import unicodedata
-from collections.abc import Iterator
 from math import isfinite
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from charset_normalizer import from_bytes
 
 from ..core.space.types import Array
 from ..errors import SucorError
@@ -19,15 +18,12 @@ from ..errors import SucorError
 MAX_BYTES = 16 * 2**20
 MAX_NESTING = 64
 
-# In all but the first, the second byte of a letter may be that of a backslash.
-CODE_PAGES = ("cp1252", "cp932", "gb18030", "cp950")
+# What editors and scanners' consoles save: Unicode, and Windows' Western and East Asian code pages.
+ENCODINGS = [
+    *("ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"),
+    *("cp1252", "cp932", "gb18030", "cp950"),
+]
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def require_file(path: Path) -> int:
@@ -46,11 +42,6 @@ def require_file(path: Path) -> int:
 
 
 def read_text(path: Path) -> str:
-    return next(readings(path))[1]
-
-
-def readings(path: Path) -> Iterator[tuple[str, str]]:
-    """The file's encoding and text or, if it is not Unicode, those that it may have."""
     if (size := require_file(path)) > MAX_BYTES:
         cause = (
             f"has {size / 2**20:.0f} MiB, and the limit for a text file is {MAX_BYTES // 2**20} MiB"
@@ -59,21 +50,14 @@ def readings(path: Path) -> Iterator[tuple[str, str]]:
             path, cause, "Check that it is the right file, or remove what is not needed"
         )
     try:
-        raw = path.read_bytes()
+        text = from_bytes(path.read_bytes(), cp_isolation=ENCODINGS, threshold=1).best()
     except OSError as error:
         raise SucorError(
             path, f"cannot be read ({error.strerror})", "Check its permissions"
         ) from error
-    encoding = next((name for mark, name in MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        texts = {encoding: raw.decode(encoding)}
-    except UnicodeDecodeError:
-        # Whichever code page it is, the keys and numbers that matter are ASCII.
-        texts = {page: raw.decode(page, errors="replace") for page in CODE_PAGES}
-    for encoding, text in texts.items():
-        yield encoding, text.lstrip("\ufeff").rstrip("\x1a\0")
+    if text is None:
+        raise SucorError(path, "is not text in a known encoding", "Save it as UTF-8")
+    return str(text).rstrip("\x1a\0")
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -89,28 +73,21 @@ def read_json(path: Path) -> dict[str, Any]:
     too_deep = SucorError(
         path, f"is nested more than {MAX_NESTING} deep", "Flatten or remove that part"
     )
-    errors = []
-    for _, text in readings(path):
-        try:
-            content = json.loads(
-                text,
-                object_pairs_hook=without_conflicts,
-                parse_constant=lambda _: None,
-                parse_float=as_number,
-                strict=False,
-            )
-            break
-        except RecursionError:
-            raise too_deep from None
-        except SucorError:
-            raise
-        except ValueError as error:
-            errors.append(error)
-    else:
-        if errors[1:]:
-            cause = f"its encoding is not UTF-8, and it is not valid JSON in others ({errors[0]})"
-            raise SucorError(path, cause, "Save it as UTF-8, and mend it at that place")
-        raise SucorError(path, f"is not valid JSON ({errors[0]})", "Mend it at that place")
+    text = read_text(path)
+    try:
+        content = json.loads(
+            text,
+            object_pairs_hook=without_conflicts,
+            parse_constant=lambda _: None,
+            parse_float=as_number,
+            strict=False,
+        )
+    except RecursionError:
+        raise too_deep from None
+    except SucorError:
+        raise
+    except ValueError as error:
+        raise SucorError(path, f"is not valid JSON ({error})", "Mend it at that place") from error
     if not isinstance(content, dict):
         raise SucorError(path, "does not hold a JSON object", 'Write it as {"Key": value}')
     layer: list[Any] = [content]

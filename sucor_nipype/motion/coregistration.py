@@ -10,20 +10,20 @@ from ..core.registration import tuning
 from ..core.registration.epi import EpiRegistration
 from ..core.space.image import EpiImage, Image
 from ..core.space.types import Array
-from ..transforms.resampling import Unwarper
+from ..transforms.resampling import unwarp
 
 
 @dataclass(frozen=True)
 class Coregistration:
-    """Where the field's head is in a target, as a map between world points.
+    """The pose of the field's head in a target.
 
     ``agreement`` is that of the corrected target with the field's reference. The other two are
-    what the opposite field and no field would give, if the contrasts allow that to be with_status.
+    what the opposite field and no field would give, if the contrasts allow those to be judged.
     ``alignment`` is ``registered``; ``headers`` or ``estimated``, where the start was as good; or
     ``rejected``, where it was better.
     """
 
-    motion: Array
+    pose: Array
     alignment: str
     agreement: float | None = None
     agreement_negated: float | None = None
@@ -35,7 +35,7 @@ def coregister_field(
 ) -> Coregistration:
     """Register the field's undistorted reference to a distorted target.
 
-    The target is corrected with the field where it is thought to be, then aligned, in rotations.
+    The target is corrected with the field where it is thought to be, then aligned, in turns.
     The start is the headers' alignment, or the ``known`` one of a scan that was made just before.
 
     Parameters
@@ -44,13 +44,12 @@ def coregister_field(
         The field in Hz, and an undistorted image of the same head position.
     target
         A distorted volume of the scan.
-    start : (4, 4) array, optional
+    known : (4, 4) array, optional
         A position that is known, and is given up only for a clearly better one.
 
     Returns
     -------
     Coregistration
-        Its motion takes world points of the field's head to those of the scan's.
     """
     registration, start = EpiRegistration(reference), np.eye(4) if known is None else known
 
@@ -58,7 +57,7 @@ def coregister_field(
         if not sign:
             return target
         hertz = field.moved(motion).on_grid(target.affine, target.data.shape)
-        return Image(Unwarper(sign * hertz, target.encoding)(target.data), target.affine)
+        return unwarp(target, Image(sign * hertz, target.affine), np.eye(4))
 
     def refitted(motion: Array, sign: float = 1, finest_only: bool = True) -> Array:
         return registration.align(corrected(motion, sign), motion, finest_only)
@@ -87,7 +86,7 @@ def coregister_field(
         result = Coregistration(motion, "registered", found)
 
     def other(sign: float) -> float:
-        better = refitted(result.motion, sign, finest_only=False)
+        better = refitted(result.pose, sign, finest_only=False)
         return registration.agreement(corrected(better, sign), better)[0]
 
     negated, plain = other(-1), other(0)

@@ -1,4 +1,4 @@
-"""A scan as a run: the volume that stands for it, and where its head goes."""
+"""A scan's reference volume: the one that stands for it in registration."""
 
 from __future__ import annotations
 
@@ -11,100 +11,106 @@ import numpy as np
 
 from ..core.space.image import EpiImage, Image
 from ..core.space.types import Array
+from ..core.tissue.missing_data import finite
 from ..core.tissue.slices import are_artifact_free
+from ..core.tissue.statistics import diameter
 from ..io.kinds import Kind
 from ..io.scans import Scan
 from ..options import Options
 from .bold.estimation import MotionEstimator
 from .screening import SAME_PLACE, MotionScreen, screen_motion
 
-TYPICAL_VOLUMES, LOOKS_AT = 5, 6
-# Of the volumes that it looks at, fMRIPrep averages the unsteady ones or else the last few.
-FMRIPREP_LOOKS_AT, FMRIPREP_AVERAGES, UNSTEADY_SCORE = 40, 20, 3.5 / 0.6745
-
-
-def finite(volume: Array) -> Array:
-    """With 0 for each NaN or infinity, which would otherwise spread along its whole column."""
-    return volume if np.isfinite(volume).all() else np.nan_to_num(volume, posinf=0, neginf=0)
+# A reference is the median of so many volumes; and so many are searched for one without artefacts.
+MEDIAN_OF, SEARCHED = 5, 6
+# Of its first 40 volumes, fMRIPrep averages those before the steady state, or else the last 20.
+FMRIPREP_READS, FMRIPREP_AVERAGES = 40, 20
+# Iglewicz and Hoaglin's limit, in median absolute deviations.
+NON_STEADY_STATE_SCORE = 3.5 / 0.6745
 
 
 def count_non_steady_state(means: Array) -> int:
     """How many volumes come before the steady state, by fMRIPrep's rule for their means."""
-    gaps = np.abs(means[:FMRIPREP_LOOKS_AT] - np.median(means[:FMRIPREP_LOOKS_AT]))
-    return int(np.argmin(gaps > UNSTEADY_SCORE * np.median(gaps)))
+    gaps = np.abs(means[:FMRIPREP_READS] - np.median(means[:FMRIPREP_READS]))
+    return int(np.argmin(gaps > NON_STEADY_STATE_SCORE * np.median(gaps)))
 
 
 @dataclass(frozen=True)
-class Run:
-    """With ``check_motion``, its typical volume is of the place where the head mostly is."""
+class ReferenceVolume:
+    """A DWI's first b=0, or the median of a few volumes of a time series.
+
+    If ``screened``, the whole series is read, to take those in which the head lies where it mostly
+    does. Otherwise they are the first few.
+    """
 
     scan: Scan
     options: Options
-    check_motion: bool
-
-    @property
-    def can_be_tracked(self) -> bool:
-        scan = self.scan
-        like = len(scan.unweighted(self.options)) > 1 and not scan.is_diffusion
-        return like and scan.content.kind is Kind.MAGNITUDE
+    screened: bool
 
     @cached_property
     def candidates(self) -> list[int]:
-        """The volumes that may stand for the run: a DWI's first b=0, or one type of ASL's."""
+        """The volumes that may go into it: a DWI's first b=0, or one type of an ASL series'."""
         scan, indices = self.scan, self.scan.unweighted(self.options)
-        if scan.bvals is not None and self.options.realign and indices[1:]:
-            return [self.first_artifact_free(indices)]
-        if scan.bvals is not None:
-            own = scan.selection or range(scan.series.count)
-            return indices[:1] or [min(own, key=scan.bvals.__getitem__)]
-        if scan.is_diffusion and self.options.realign:
-            return [0]
-        return indices or [0]
+        if scan.bvals is None:
+            return [0] if scan.is_diffusion else indices or [0]
+        if not indices:
+            return [min(scan.indices, key=scan.bvals.__getitem__)]
+        choose = self.options.realign and len(indices) > 1
+        return [self.first_artifact_free(indices) if choose else indices[0]]
 
     @cached_property
     def screen(self) -> MotionScreen | None:
-        if not (self.check_motion and self.can_be_tracked):
+        series, candidates = self.scan.series, self.candidates
+        if not (self.screened and candidates[1:] and self.scan.content.kind is Kind.MAGNITUDE):
             return None
-        series = self.scan.series
-        first = Image(np.maximum(self.volume(self.first_artifact_free(self.candidates)), 0), series.affine)
-        return screen_motion(first, map(finite, series.volumes(self.candidates)))
+        first = Image(self.volume(self.first_artifact_free(candidates)).clip(0), series.affine)
+        return screen_motion(first, map(finite, series.volumes(candidates)))
 
     @cached_property
-    def typical_volumes(self) -> list[Array]:
-        count = min(TYPICAL_VOLUMES, self.options.max_volumes)
+    def volumes(self) -> list[Array]:
+        """Those of which it is the median, as they are stored."""
+        count = min(MEDIAN_OF, self.options.max_volumes)
         places = self.screen.usual(count) if self.screen else range(len(self.candidates))[:count]
         volumes = list(self.scan.series.volumes([self.candidates[place] for place in places]))
-        return list(compress(volumes, are_artifact_free(map(finite, volumes)))) if self.screen else volumes
+        if self.screen is None:
+            return volumes
+        return list(compress(volumes, are_artifact_free(map(finite, volumes))))
 
     @cached_property
-    def typical(self) -> EpiImage:
-        volumes = [*map(finite, self.typical_volumes)]
-        middle = np.median(volumes, axis=0) if volumes[1:] else volumes[0]
+    def image(self) -> EpiImage:
+        volumes = [*map(finite, self.volumes)]
+        median = np.median(volumes, axis=0) if volumes[1:] else volumes[0]
         signed = self.scan.content.kind is Kind.COMPONENT
-        data = np.abs(middle) if signed else np.maximum(middle, 0)
+        data = np.abs(median) if signed else np.maximum(median, 0)
         return EpiImage(data, self.scan.series.affine, self.scan.encoding)
+
+    @cached_property
+    def size(self) -> float:
+        """The diameter of the head in mm."""
+        return diameter(self.image)
 
     def volume(self, index: int) -> Array:
         return finite(next(self.scan.series.volumes([index])))
 
     def first_artifact_free(self, indices: Sequence[int]) -> int:
         """Of the first few, one that is neither blank nor spoilt by motion within the volume."""
-        volumes = self.scan.series.volumes(indices[:LOOKS_AT])
+        volumes = self.scan.series.volumes(indices[:SEARCHED])
         return indices[int(are_artifact_free(map(finite, volumes)).argmax())]
 
-    def motion_at(self, place: int, field: Array) -> Array:
-        """From the usual position to that in one of the candidates."""
-        if self.screen is None or self.screen.distances[place] < SAME_PLACE:
+    def motion_to(self, index: int, field: Array) -> Array:
+        """From the head in the reference to that in one of the candidates. ``field`` is in Hz."""
+        if self.screen is None or self.screen.distances[self.candidates.index(index)] < SAME_PLACE:
             return np.eye(4)
-        found = MotionEstimator(self.typical, field).track(self.volume(self.candidates[place]))
+        found = MotionEstimator(self.image, field).estimate(self.volume(index))
         return np.eye(4) if found is None else found
 
     def furthest(self) -> int:
-        return int(self.screen.distances.argmax()) if self.screen else 0
+        """The candidate in which the head is furthest from where it mostly is."""
+        return self.candidates[int(self.screen.distances.argmax()) if self.screen else 0]
 
     def fmripreps_reference(self) -> int:
         """The volume whose head position fMRIPrep's reference has, where there is no sbref."""
-        if self.screen is None:
-            return 0
-        means = self.screen.means[:FMRIPREP_LOOKS_AT]
-        return 0 if count_non_steady_state(means) > 1 else max(len(means) - FMRIPREP_AVERAGES, 0)
+        if self.screen is None or count_non_steady_state(self.screen.means) > 1:
+            return self.candidates[0]
+        return self.candidates[
+            max(min(len(self.candidates), FMRIPREP_READS) - FMRIPREP_AVERAGES, 0)
+        ]

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from ..core.space.image import Image
-from ..core.space.rigid import centre_of
 from ..core.space.types import Array
 from ..fsl.formats import FslSpace
-from ..io.confounds import UNREGISTERED_MM
-from ..io.motion import DISPLACEMENT, PARAMETERS, framewise_displacement
+from ..io.motion import DISPLACEMENT, HEAD_RADIUS_MM, PARAMETERS, UNREGISTERED_MM
+from ..io.record import DiffusionRecord
+from ..io.scans import Scan
 from ..io.text import as_number
 from ..motion.reference import count_non_steady_state
 from ..qc.runs import MAX_DISPLACEMENT_MM
-from .fit import Correction
+from .scan_fit import ScanFit
 
 # fMRIPrep's.
 MAX_STD_DVARS, CUTOFF_SECONDS = 1.5, 128
@@ -76,43 +75,68 @@ def spikes(name: str, chosen: Array) -> dict[str, Array]:
     return {f"{name}{n:02}": 1.0 * (indices == at) for n, at in enumerate(indices[chosen])}
 
 
-def cosines(count: int, unsteady: int, repetition_time: float) -> dict[str, Array]:
-    steady = count - unsteady
+def cosines(count: int, dummies: int, repetition_time: float) -> dict[str, Array]:
+    steady = count - dummies
     orders = range(1, min(int(2 * steady * repetition_time / CUTOFF_SECONDS), steady))
     phases = np.pi * (np.arange(steady) + 0.5) / steady
     waves = (np.sqrt(2 / steady) * np.cos(order * phases) for order in orders)
-    return {f"cosine{n:02}": np.pad(wave, (unsteady, 0)) for n, wave in enumerate(waves)}
+    return {f"cosine{n:02}": np.pad(wave, (dummies, 0)) for n, wave in enumerate(waves)}
 
 
-def repetition_time_of(correction: Correction) -> float:
+def repetition_time_of(scan: Scan) -> float:
     """In seconds, by the sidecar or else by the header."""
-    header = correction.scan.series.image.header
+    header = scan.series.image.header
     per_unit = {"msec": 1e-3, "usec": 1e-6}.get(header.get_xyzt_units()[1], 1)
-    stated = as_number(correction.scan.metadata.get("RepetitionTime"))
+    stated = as_number(scan.metadata.get("RepetitionTime"))
     return stated or as_number(header["pixdim"][4] * per_unit) or 0
 
 
-def confounds_of(
-    correction: Correction, motions: Iterable[Array], reference: Image, signal: SignalStatistics
-) -> dict[str, Array]:
-    series, record = correction.scan.series, correction.record
+def mcflirt_parameters(fit: ScanFit) -> Array:
+    """(volumes, 6): each volume's motion as fMRIPrep's confounds have it."""
+    series, model = fit.scan.series, fit.model
     space = FslSpace(series.affine, series.shape, series.pixdim)
-    centre = centre_of(reference.data, reference.affine)
-    rows = np.array([space.movpar(motion, centre) for motion in motions])
-    lost = np.isin(range(len(rows)), record.unregistered_volumes)
-    moves = np.where(lost, UNREGISTERED_MM, np.r_[np.nan, framewise_displacement(rows)])
-    columns = {DISPLACEMENT: moves}
-    for name, values in zip(PARAMETERS, rows.T, strict=True):
+    return np.array([space.movpar(motion, model.centre) for motion in model.native_to_volume])
+
+
+def framewise_displacement(fit: ScanFit) -> Array:
+    """In mm, and NaN for the first volume. Every table, record and plot has this one.
+
+    References
+    ----------
+    Power JD, et al. (2012). Spurious but systematic correlations in functional connectivity MRI
+    networks arise from subject motion. NeuroImage 59, 2142-2154.
+    """
+    changes = np.abs(np.diff(mcflirt_parameters(fit), axis=0))
+    displacement = np.r_[np.nan, changes @ np.repeat([1, HEAD_RADIUS_MM], 3)]
+    displacement[fit.model.unregistered] = UNREGISTERED_MM
+    return displacement
+
+
+def motion_confounds(fit: ScanFit) -> dict[str, Array]:
+    columns = {DISPLACEMENT: framewise_displacement(fit)}
+    for name, values in zip(PARAMETERS, mcflirt_parameters(fit).T, strict=True):
         columns |= expansions(name, values)
-    if record.diffusion:
-        return columns | {
-            "eddy_current_displacement": np.array(record.diffusion.eddy_current_mm),
-            "outlier_slices": np.array([*map(len, record.diffusion.outlier_slices)], float),
-        }
+    return columns
+
+
+def motion_outliers(columns: Mapping[str, Array]) -> Array:
+    """The volumes to censor."""
+    moved = columns[DISPLACEMENT] > MAX_DISPLACEMENT_MM
+    return moved | (columns.get("std_dvars", 0) > MAX_STD_DVARS)
+
+
+def diffusion_confounds(fit: ScanFit, record: DiffusionRecord) -> dict[str, Array]:
+    return motion_confounds(fit) | {
+        "eddy_current_displacement": np.array(record.eddy_current_mm),
+        "outlier_slices": np.array([*map(len, record.outlier_slices)], float),
+    }
+
+
+def time_series_confounds(fit: ScanFit, signal: SignalStatistics) -> dict[str, Array]:
     means = np.array(signal.means)
-    unsteady = count_non_steady_state(means)
-    columns = expansions("global_signal", means) | signal.dvars() | columns
-    outliers = (moves > MAX_DISPLACEMENT_MM) | (columns["std_dvars"] > MAX_STD_DVARS)
-    columns |= cosines(len(rows), unsteady, repetition_time_of(correction))
-    columns |= spikes("non_steady_state_outlier", np.arange(len(rows)) < unsteady)
-    return columns | spikes("motion_outlier", outliers) | {"unregistered": 1.0 * lost}
+    volumes, dummies = np.arange(len(means)), count_non_steady_state(means)
+    columns = expansions("global_signal", means) | signal.dvars() | motion_confounds(fit)
+    columns |= cosines(len(means), dummies, repetition_time_of(fit.scan))
+    columns |= spikes("non_steady_state_outlier", volumes < dummies)
+    columns |= spikes("motion_outlier", motion_outliers(columns))
+    return columns | {"unregistered": 1.0 * np.isin(volumes, fit.model.unregistered)}

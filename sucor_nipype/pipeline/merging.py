@@ -10,7 +10,7 @@ import numpy as np
 from ..core.space.types import Array
 from ..io.gradients import read_bvals, read_bvecs, write_table
 from ..io.nifti import open_image, write_volumes
-from .fit import corrected_header
+from .write import corrected_header
 
 
 def gain_between(bvals: Sequence[Array], means: Sequence[Array]) -> float:
@@ -30,9 +30,9 @@ def gain_between(bvals: Sequence[Array], means: Sequence[Array]) -> float:
 def merge_runs(
     runs: Sequence[Mapping[str, Path]], image: Path, bval: Path, bvec: Path
 ) -> list[float]:
-    """``runs`` are outputs of `ApplySuCor` on one grid. Each one's gain is returned."""
+    """``runs`` are the files of corrected runs on one grid. Each one's gain is returned."""
     series, brain = (
-        [open_image(run["file"]) for run in runs],
+        [open_image(run["image"]) for run in runs],
         open_image(runs[0]["mask"]).first() > 0,
     )
     bvals, bvecs = (

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -12,15 +11,13 @@ from ..core.space.image import EpiImage
 from ..core.space.rigid import is_identity
 from ..core.space.shears import undo_volume_motion
 from ..core.space.types import Array
+from ..core.tissue.missing_data import finite
 from ..errors import SucorError
-from ..io.gradients import read_bvecs
 from ..io.kinds import OVERRULE
 from ..io.scans import Scan, describe_grid
-from ..io.sidecars import inherited_files
 from ..io.text import as_number
-from ..motion.reference import finite
 from ..transforms.restoration import Restorer
-from .fit import Correction
+from .scan_fit import ScanFit
 
 B_VALUE_TOLERANCE = 50
 MAX_DEGREES_APART = 5
@@ -28,7 +25,7 @@ CONTRAST_KEYS = ("EchoTime", "InversionTime", "FlipAngle", "PostLabelingDelay")
 APART = "Correct each scan by itself"
 
 
-def restored_volumes(first: Correction, second: Correction) -> Iterator[Array]:
+def restored_volumes(first: ScanFit, second: ScanFit) -> Iterator[Array]:
     """Volume by volume, on the first scan's grid, in its head position and at its gain."""
     one, other = scans = first.scan, second.scan
     between = np.linalg.solve(one.series.affine, other.series.affine)
@@ -37,10 +34,13 @@ def restored_volumes(first: Correction, second: Correction) -> Iterator[Array]:
         raise SucorError(other.series.name, f"{grids} are not of opposite polarity", APART)
     if one.series.shape != other.series.shape or not is_identity(between, one.series.shape):
         raise SucorError(other.series.name, f"the grids of {grids} differ", APART)
-    second.record.warnings.extend(require_same_measurement(scans))
-    motions = np.eye(4), second.motion @ np.linalg.inv(first.motion)
-    gains = 1.0, float(first.run.typical.data.sum() / max(second.run.typical.data.sum(), 1e-30))
-    return restored_series(scans, first.field, motions, gains)
+    second.warnings.extend(require_same_measurement(scans))
+    motions = np.eye(4), second.model.head_to_ref @ np.linalg.inv(first.model.head_to_ref)
+    gains = (
+        1.0,
+        float(first.reference.image.data.sum() / max(second.reference.image.data.sum(), 1e-30)),
+    )
+    return restored_series(scans, first.field_in_ref, motions, gains)
 
 
 def restored_series(
@@ -77,7 +77,7 @@ def require_same_measurement(scans: Sequence[Scan]) -> list[str]:
                 "series has the time course of neither."
             )
         elif first.series.count > 1 and any(s.bvals is not None for s in (first, other)):
-            unknown = [s for s in (first, other) if s.bvals is None or directions(s) is None]
+            unknown = [s for s in (first, other) if s.bvals is None or s.bvecs is None]
             warnings += [
                 f"{scan.name}: without its bval and bvec files, its volumes are only assumed to "
                 "match."
@@ -92,7 +92,7 @@ def first_difference(one: Scan, other: Scan) -> str | None:
     if one.bvals is not None and other.bvals is not None:
         if not np.allclose(one.bvals, other.bvals, atol=B_VALUE_TOLERANCE):
             return "volumes or b-values"
-        first, second = directions(one), directions(other)
+        first, second = one.bvecs, other.bvecs
         if first is not None and second is not None:
             # A gradient and its reverse measure the same.
             along = np.abs((first * second).sum(axis=0))
@@ -109,12 +109,4 @@ def first_difference(one: Scan, other: Scan) -> str | None:
         a, b = (as_number(scan.metadata.get(key)) for scan in (one, other))
         if a and b and abs(a / b - 1) > 0.05:
             return f"values of {key}"
-    return None
-
-
-def directions(scan: Scan) -> Array | None:
-    """None without a table that fits, which restoration can do without."""
-    for path in inherited_files(scan.series.path, ".bvec")[-1:] if scan.series.path else ():
-        with suppress(SucorError):
-            return read_bvecs(path, scan.series.count)
     return None

@@ -1,82 +1,116 @@
-"""Writing a corrected scan with what the next command needs beside it."""
+"""The last step of the path: a corrected scan as files, with what the next command needs."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import nibabel as nb
+import numpy as np
+
 from ..core.space.types import Array
-from ..io.atomic import refuse_to_overwrite, remove_stale, write_json
-from ..io.content import write_context
+from ..io.atomic import copy_file, refuse_to_overwrite, remove_stale, write_json
+from ..io.confounds import write_confounds
+from ..io.content import CORRECTED_MARK, write_context
 from ..io.encoding import DIRECTION, READOUT
 from ..io.gradients import write_table
-from ..io.motion import motion_path, write_motion
-from ..io.nifti import stem, write_volumes
-from ..io.record import to_json
+from ..io.motion import DISPLACEMENT, motion_path, write_motion
+from ..io.nifti import header_like, image_like, stem, write_image, write_volumes
+from ..io.record import RECORD_KEY, TargetRecord, to_json
 from ..io.sidecars import LINK_KEYS
-from .fit import Correction, corrected_header
+from .resample import CorrectedScan
+
+Paths = Mapping[str, Path]
 
 
-def beside(image: Path) -> dict[str, Path]:
-    """The files that may go with a corrected image."""
+def corrected_header(like: nb.Nifti1Image, dtype: type = np.float32) -> nb.Nifti1Header:
+    header = header_like(like, like.shape, dtype)
+    header["intent_name"] = CORRECTED_MARK
+    return header
+
+
+def files_for(image: Path) -> dict[str, Path]:
+    """A corrected image, and the tables that may go with it."""
     paths = {kind: image.with_name(f"{stem(image)}.{kind}") for kind in ("json", "bval", "bvec")}
     if stem(image).endswith("_asl"):
         paths["context"] = image.with_name(f"{stem(image)}context.tsv")
-    table = motion_path(image)
-    return paths | {"motion": table, "motion_json": table.with_suffix(".json")}
+    paths["confounds"] = image.with_name(f"{stem(image)}_desc-confounds_timeseries.tsv")
+    return {"image": image, **paths, "motion": motion_path(image)}
 
 
-def applied(correction: Correction) -> dict[str, Any]:
-    """The sidecar keys that say what was done."""
-    keys = {
-        "Interpolation": correction.run.options.interpolation,
-        "JacobianModulation": any(correction.modulated),
-    }
-    return keys | ({"Realigned": True} if correction.realignment else {})
+def with_sidecars(paths: Paths) -> list[Path]:
+    """The files, and the JSON files that describe the columns of their tables."""
+    tables = (paths[kind] for kind in ("motion", "confounds") if kind in paths)
+    return [*paths.values(), *(table.with_suffix(".json") for table in tables)]
 
 
-def sidecar_of(correction: Correction) -> dict[str, Any]:
+def sidecar_of(corrected: CorrectedScan, record: TargetRecord) -> dict[str, Any]:
     """The scan's own, less the links by which a later tool would correct it a second time."""
-    scan = correction.scan
-    kept = {key: value for key, value in scan.metadata.items() if key not in LINK_KEYS}
-    encoding = {DIRECTION: scan.encoding.code, READOUT: scan.encoding.readout_time}
-    status = {"Status": "check" if correction.checks() else "pass", "Reasons": correction.checks()}
-    return (
-        kept
-        | encoding
-        | applied(correction)
-        | {"SucorCorrection": status | to_json(correction.record)}
-    )
+    scan, fit = corrected.scan, corrected.fit
+    keys = {key: value for key, value in scan.metadata.items() if key not in LINK_KEYS}
+    keys |= {DIRECTION: scan.encoding.code, READOUT: scan.encoding.readout_time}
+    keys["Interpolation"] = fit.reference.options.interpolation
+    keys["JacobianModulation"] = any(fit.modulated)
+    if fit.model.realigned:
+        keys["Realigned"] = True
+    status = {"Status": record.status, "Reasons": [flag.reason for flag in record.flags]}
+    return keys | {RECORD_KEY: status | to_json(record)}
 
 
-def write_corrected(
-    correction: Correction,
-    path: Path,
-    volumes: Iterable[Array] | None = None,
-    inputs: Iterable[Path] = (),
+def write(
+    corrected: CorrectedScan, paths: Paths, volumes: Iterable[Array] | None = None
 ) -> dict[str, Path]:
-    """Write the scan, and return the files beside it by the keys of `beside`.
+    """Write a corrected scan, its sidecar last.
 
-    Any of those that are ``inputs`` stay as they are, unless the result would then be wrong.
+    Parameters
+    ----------
+    corrected
+        The scan.
+    paths
+        The files that are wanted, by the keys of `files_for`, and ``reference`` and ``mask``. One
+        that does not apply to this scan is removed, since it would describe an earlier result.
+    volumes
+        In place of the scan's own corrected volumes.
+
+    Returns
+    -------
+    dict
+        Those of the ``paths`` that were written.
     """
-    scan, taken = correction.scan, {name.resolve() for name in inputs}
-    paths = {kind: name for kind, name in beside(path).items() if name.resolve() not in taken}
-    if correction.diffusion:
-        refuse_to_overwrite(taken, [beside(path)["bvec"]])
-    if "motion" not in paths:
-        paths.pop("motion_json", None)
-    refuse_to_overwrite([], paths.values())
-    volumes = correction.volumes() if volumes is None else volumes
-    write_volumes(path, corrected_header(scan.series.image), volumes)
-    remove_stale(*paths.values())
-    for kind, table in ("bval", scan.bvals), ("bvec", correction.bvecs):
+    scan, like = corrected.scan, corrected.scan.series.image
+    refuse_to_overwrite([], with_sidecars(paths))
+    volumes = corrected.volumes() if volumes is None else volumes
+    write_volumes(paths["image"], corrected_header(like), volumes)
+    remove_stale(*(path for path in with_sidecars(paths) if path != paths["image"]))
+    for kind, table in ("bval", scan.bvals), ("bvec", corrected.bvecs):
         if kind in paths and table is not None:
             write_table(paths[kind], table)
+        elif kind in paths and (broken := scan.table_file(kind)) and broken.is_file():
+            copy_file(broken, paths[kind])  # as it was, for the user to mend
     if "context" in paths and (types := scan.content.volume_types):
         write_context(paths["context"], types)
-    if "motion" in paths and correction.rows is not None:
-        write_motion(paths["motion"], correction.rows, correction.record.unregistered_volumes)
+    if "reference" in paths:
+        write_image(paths["reference"], image_like(like, corrected.reference.data))
+    if "mask" in paths:
+        write_image(paths["mask"], image_like(like, corrected.mask.astype(np.uint8)))
+    if corrected.confounds and "motion" in paths:
+        displacement, unregistered = (
+            corrected.confounds[DISPLACEMENT],
+            corrected.fit.model.unregistered,
+        )
+        write_motion(paths["motion"], corrected.motion_parameters, displacement, unregistered)
+    if corrected.confounds and "confounds" in paths:
+        write_confounds(paths["confounds"], corrected.confounds)
     if "json" in paths:
-        write_json(paths["json"], sidecar_of(correction))
-    return {kind: name for kind, name in paths.items() if name.exists()}
+        write_json(paths["json"], sidecar_of(corrected, corrected.record))
+    return {kind: path for kind, path in paths.items() if path.exists()}
+
+
+def sparing(paths: Paths, inputs: Iterable[Path], corrected: CorrectedScan) -> dict[str, Path]:
+    """Less the tables that are inputs, as when x.nii becomes x.nii.gz. They still hold, unless
+    the b-vectors are rotated, and that is refused."""
+    taken = {path.resolve() for path in inputs}
+    changed = [paths["image"], paths["bvec"]] if corrected.fit.model.outliers else [paths["image"]]
+    refuse_to_overwrite(taken, changed)
+    return {kind: path for kind, path in paths.items() if path.resolve() not in taken}

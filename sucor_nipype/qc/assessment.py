@@ -20,7 +20,8 @@ class Assessment:
     """Images on the field's grid. ``before`` and ``after`` are the pair that says most, or
     else the one scan and the anatomical image.
 
-    ``misplaced`` is the chance, in percent, that a voxel of the brain is left over 2 mm off.
+    ``uncorrected`` is the distorted scans' mean. ``misplaced`` is the chance, in percent, that a
+    voxel of the brain is left over 2 mm off.
     """
 
     corrected: Array
@@ -29,15 +30,8 @@ class Assessment:
     misplaced: Array
     before: list[Array]
     after: list[Array]
+    uncorrected: Array
     record: Record
-
-    @property
-    def uncorrected(self) -> Array:
-        """The mean of the distorted scans, each at the brightness of the first."""
-        scans = self.before[:1] if self.record.anatomy else self.before
-        levels = [max(float(scan[self.mask].mean()), 1e-30) for scan in scans]
-        scaled = [scan * (levels[0] / level) for scan, level in zip(scans, levels, strict=True)]
-        return np.asarray(np.mean(scaled, axis=0), np.float32)
 
     @property
     def images(self) -> list[Array]:
@@ -77,4 +71,6 @@ def scan_record(solution: Solution, number: int) -> ScanRecord:
         translation_mm=translation.tolist(),
         shim_setting=shim_setting(scan.metadata),
         doubt=solution.doubts[number],
+        pose_volume=scan.raw_index(solution.checksums[number][0]),
+        checksum=solution.checksums[number][1],
     )

@@ -8,14 +8,13 @@ from ..core.space.image import Image
 from ..core.space.separable import blur
 from ..core.tissue.masking import brain_mask
 from ..core.tissue.statistics import percent
-from ..fieldmaps.pepolar.estimation import AnatomyMatch
-from ..fieldmaps.solution import Solution
+from ..fieldmaps.solution import AnatomyMatch, Solution
 from ..io.record import Measures
 from ..options import Options
 from ..transforms.resampling import unwarp_onto
 from .assessment import Assessment, plain_record
 from .error_model import fieldmapless_error
-from .flags import with_status
+from .flags import anatomy_flags, anatomy_note, judged
 from .metrics import field_measures, min_jacobian
 
 
@@ -35,6 +34,7 @@ def assess_fieldmapless(solution: Solution, match: AnatomyMatch, options: Option
         air_strength=match.air,
     )
     record = plain_record(solution, options, measures)
+    record = judged(record, anatomy_flags(record), [anatomy_note(record)])
     support, misplaced = ((image + 0.5).astype(np.uint8) for image in (match.support, misplaced))
     before, after = ([image, match.aligned] for image in (volume.data, corrected))
-    return Assessment(corrected, mask, support, misplaced, before, after, with_status(record))
+    return Assessment(corrected, mask, support, misplaced, before, after, volume.data, record)

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
-from math import inf
+from collections.abc import Iterable, Iterator, Sequence
 
 from ..io.record import Flag, Record, TargetRecord
-from .runs import diffusion_notes, motion_notes, run_flags
+from .runs import MAX_FOLDED_PERCENT, shims_of
 
 # Chosen on simulated cases. A right field in a noisy or lossy pair keeps within both.
 MIN_DETAIL_NCC, MAX_UNEQUAL_PERCENT = 0.5, 8.0
@@ -21,13 +19,7 @@ MAX_FEATURELESS_PERCENT, MAX_UNSUPPORTED_PERCENT = 40.0, 90.0
 # The right axis stays under 1.25, unless the head slid far, and then the fit is good.
 MAX_AXIS_MISMATCH, GOOD_DETAIL_NCC = 1.4, 0.93
 MAX_MOTION_PER_SIZE = 0.03
-MAX_FOLDED_PERCENT = 0.25
 MIN_FIELD_SPREAD_HZ = 3.0
-MIN_TARGET_AGREEMENT = 0.4
-SWAP_MARGIN = 0.01
-# A raw gradient echo gains as little as 0.01 from its field, and loses 0.07 from a second one.
-UNDISTORTED_MARGIN = 0.025
-MAX_T1W_LOSS = 0.03
 # Sideways misfit is a share of the object, for an NCC of 1. Other heads have 0.005 or more.
 MIN_ANATOMY_NCC, MAX_SIDEWAYS = 0.3, 0.0042
 # Whatever the NCC, the right head stays under this misfit, and another one is over it.
@@ -35,42 +27,50 @@ OTHER_SHAPE, UNRELATED_NCC = 0.0026, 0.2
 MIN_AIR_STRENGTH, MAX_UNGUIDED_PERCENT = -0.3, 20.0
 
 
-def with_status(record: Record) -> Record:
-    """The record with its flags, notes and status brought up to date."""
-    flags = [*anatomy_flags(record)] if record.anatomy else [*pair_flags(record)]
-    flags += [Flag("source_in_doubt", scan.doubt) for scan in record.scans if scan.doubt]
-    for target in record.targets:
-        flags += target_flags(record, target)
-    return replace(record, flags=flags, notes=[*notes(record)], status="check" if flags else "pass")
+def with_status(record: Record, flags: Iterable[Flag] = (), notes: Iterable[Flag] = ()) -> Record:
+    """A record with more flags and notes, and with the status that follows."""
+    flags = [*record.flags, *flags]
+    status = "check" if flags else "pass"
+    return record.replace(flags=flags, notes=[*record.notes, *notes], status=status)
 
 
-def notes(record: Record) -> Iterator[Flag]:
-    """Facts about the scans, which ask nothing of anyone."""
-    if record.anatomy:
-        yield Flag(
-            "from_anatomy",
-            f"The field comes from one scan and {record.anatomy}, which is weaker than a pair: "
-            "expect a third to a half of the distortion to be left. Its constant part is unknown, "
-            "and is set to 0. A wrong polarity gives the same image, with the wrong sign in Hz.",
-        )
+def judged(record: Record, flags: Iterable[Flag], notes: Iterable[Flag] = ()) -> Record:
+    """A new estimate's record, with its estimator's flags and those that any field can get."""
+    doubts = [Flag("source_in_doubt", scan.doubt) for scan in record.scans if scan.doubt]
+    return with_status(record, [*flags, *doubts], [*notes, *fold_notes(record)])
+
+
+def with_targets(record: Record, targets: Sequence[TargetRecord]) -> Record:
+    """A field's record, with those of the scans that it corrected."""
+    displacements = [t.run_motion_mm for t in targets if t.run_motion_mm is not None]
+    steps = [step for t in targets if (step := t.framewise_displacement_mm) is not None]
+    measures = record.measures.replace(
+        run_motion_mm=max(displacements, default=None),
+        framewise_displacement_mm=sum(steps) / len(steps) if steps else None,
+    )
+    return with_status(
+        record.replace(measures=measures, targets=[*targets]),
+        (flag for target in targets for flag in target.flags),
+        (note for target in targets for note in target.notes),
+    )
+
+
+def fold_notes(record: Record) -> Iterator[Flag]:
     if (folded := record.measures.folded_percent or 0) > MAX_FOLDED_PERCENT:
         yield Flag(
             "folds",
             f"In {folded:.1f} % of the brain the distortion is so steep that signal folds over, "
             "and cannot be put back.",
         )
-    for target in record.targets:
-        yield from motion_notes(target, record.measures.object_size_mm or 0)
-        yield from diffusion_notes(target)
-        if (folded := target.folded_percent or 0) > MAX_FOLDED_PERCENT:
-            yield Flag(
-                "folds", f"In {target.name}, signal folds over in {folded:.1f} % of the brain."
-            )
 
 
-def shims_of(record: Record) -> list[list[float]]:
-    """An undistorted image does not feel its shim."""
-    return [s.shim_setting for s in record.scans if s.shim_setting and s.total_readout_time]
+def anatomy_note(record: Record) -> Flag:
+    return Flag(
+        "from_anatomy",
+        f"The field comes from one scan and {record.anatomy}, which is weaker than a pair: "
+        "expect a third to a half of the distortion to be left. Its constant part is unknown, "
+        "and is set to 0. A wrong polarity gives the same image, with the wrong sign in Hz.",
+    )
 
 
 def field_flags(record: Record) -> Iterator[Flag]:
@@ -151,10 +151,6 @@ def pair_flags(record: Record) -> Iterator[Flag]:
             f"The scans are distorted alike (the field varies by only {spread:.1f} Hz). They "
             "probably have one polarity, although they are labelled as opposite.",
         )
-    if record.t1w_registered is False:
-        yield Flag(
-            "registration_failed", "The T1w could not be aligned, so its measures are left out."
-        )
 
 
 def anatomy_flags(record: Record) -> Iterator[Flag]:
@@ -193,62 +189,4 @@ def anatomy_flags(record: Record) -> Iterator[Flag]:
             "field_uncertain",
             f"In {unmeasured:.0f} % of the brain, the scan or {record.anatomy} holds no "
             "measurement. Give an anatomical image of the whole head.",
-        )
-
-
-def coregistration_flags(target: TargetRecord) -> Iterator[Flag]:
-    name = target.name
-    agreement, negated = target.agreement or 0, target.agreement_negated or 0
-    plain = target.agreement_uncorrected or 0
-    undistorted = plain > max(agreement + UNDISTORTED_MARGIN, negated, MIN_TARGET_AGREEMENT)
-    swapped = negated > agreement + SWAP_MARGIN
-    if undistorted:
-        yield Flag(
-            "already_corrected",
-            f"{name} fits better with no field (correlation {plain:.2f}) than with it "
-            f"({agreement:.2f}). If it was already corrected, use it as it was, since the result "
-            "is distorted the other way. If not, check its direction and readout time.",
-        )
-    elif swapped:
-        yield Flag(
-            "labels_swapped",
-            f"{name} fits better with the opposite field. The PhaseEncodingDirection of both "
-            "scans of the pair, or of this scan, is probably reversed, which doubles "
-            "its distortion.",
-        )
-    if target.alignment == "rejected":
-        yield Flag(
-            "registration_failed",
-            f"Registering the field to {name} was worse than the headers' alignment, "
-            "which was kept. That is right unless the head had moved since the field's scans.",
-        )
-    elif target.alignment == "registered" and agreement < MIN_TARGET_AGREEMENT and not swapped:
-        yield Flag(
-            "registration_failed",
-            f"{name} hardly resembles the field's reference after registration "
-            f"(correlation {target.agreement:.2f}), so the field may be misplaced.",
-        )
-
-
-def target_flags(record: Record, target: TargetRecord) -> Iterator[Flag]:
-    yield from coregistration_flags(target)
-    yield from run_flags(target, record.measures.object_size_mm or inf)
-    name = target.name
-    before, after = target.t1w_mi_before, target.t1w_mi_after
-    if before and after and after < before * (1 - MAX_T1W_LOSS):
-        yield Flag(
-            "t1w_worse",
-            f"{name} agrees less with the T1w after correction (mutual information {after:.3f}, "
-            f"from {before:.3f}). Check the directions and the readout times.",
-        )
-    yield from shim_flags(record, name, target.shim_setting)
-
-
-def shim_flags(record: Record, name: str, shim: list[float] | None) -> Iterator[Flag]:
-    """For a scan that the field is to correct."""
-    if shim and (shims := shims_of(record)) and shim not in shims:
-        yield Flag(
-            "shim_differs",
-            f"{name} was acquired with other shim settings than the pair, so its field differs "
-            "from the estimate by a smooth term.",
         )

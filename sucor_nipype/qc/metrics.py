@@ -16,7 +16,7 @@ from ..core.space.rigid import centre_of, motion_parameters, surface_displacemen
 from ..core.space.types import Array
 from ..core.tissue.statistics import percent
 from ..fieldmaps.solution import Solution
-from ..io.record import SignalLoss, TargetRecord
+from ..io.record import SignalLoss
 from ..transforms.resampling import unwarp_onto
 from .comparison import PairComparison
 from .error_model import ErrorModel, refinement_error, transport_error
@@ -105,15 +105,6 @@ def detail_measures(
         "axis_mismatch": axis_mismatch(solution, before),
         "featureless_percent": percent(shapes.featureless()[inside]),
         "double_image_percent": 100 * after.double_image(axis) / float(inside.sum()) ** 0.5,
-    }
-
-
-def run_measures(targets: Sequence[TargetRecord]) -> Numbers:
-    displacements = [t.run_motion_mm for t in targets if t.run_motion_mm is not None]
-    steps = [step for t in targets if (step := t.framewise_displacement_mm) is not None]
-    return {
-        "run_motion_mm": max(displacements, default=None),
-        "framewise_displacement_mm": float(np.mean(steps)) if steps else None,
     }
 
 

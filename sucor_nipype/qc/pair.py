@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..options import Options
 from ..transforms.resampling import unwarp_onto
 from .assessment import Assessment, plain_record
 from .comparison import PairComparison
-from .flags import with_status
+from .flags import judged, pair_flags
 from .metrics import (
     MIN_LOSS,
     detail_measures,
@@ -73,13 +73,23 @@ def assess_pair(solution: Solution, options: Options) -> Assessment:
         "or outside its field of view. The field there is only carried over from nearby."
     )
     names = [solution.names[index] for index in fit.pair]
-    record = replace(
-        plain_record(solution, options, measures),
+    record = plain_record(solution, options, measures).replace(
         signal_conserved=fit.conserves_signal,
         signal_losses=signal_losses(imbalance, inside, names, fit.size),
-        warnings=solution.warnings + [gap] * (unmeasured > MAX_UNMEASURED_PERCENT),
+        warnings=[*solution.warnings, gap]
+        if unmeasured > MAX_UNMEASURED_PERCENT
+        else solution.warnings,
     )
-    return Assessment(mean, mask, maps[0], maps[1] * mask, before, [*after], with_status(record))
+    return Assessment(
+        mean,
+        mask,
+        maps[0],
+        maps[1] * mask,
+        before,
+        [*after],
+        level_matched_mean(before, mask),
+        judged(record, pair_flags(record)),
+    )
 
 
 def uncorrected(solution: Solution) -> tuple[list[Array], PairComparison]:
@@ -89,6 +99,13 @@ def uncorrected(solution: Solution) -> tuple[list[Array], PairComparison]:
     before = [volume.on_grid(affine, shape) for volume in pair]
     first, second = (volume.measured_on(affine, shape) for volume in pair)
     return before, PairComparison(before, Image(first * second, affine), solution.fit.size)
+
+
+def level_matched_mean(scans: Sequence[Array], mask: Array) -> Array:
+    """The mean of the distorted scans, each at the brightness of the first."""
+    levels = [max(float(scan[mask].mean()), 1e-30) for scan in scans]
+    scaled = [scan * (levels[0] / level) for scan, level in zip(scans, levels, strict=True)]
+    return np.asarray(np.mean(scaled, axis=0), np.float32)
 
 
 def gain_matched_mean(corrected: list[tuple[Array, Array]]) -> Array:

@@ -1,10 +1,10 @@
-"""Flags and notes on what happened within a run."""
+"""Flags and notes on a corrected scan: how its field fitted it, and what happened within it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ..io.record import Flag, TargetRecord
+from ..io.record import Flag, Record, TargetRecord
 
 # fMRIPrep's limit on framewise displacement.
 MAX_DISPLACEMENT_MM = 0.5
@@ -14,6 +14,85 @@ MAX_MEAN_DISPLACEMENT_MM, MAX_UNREGISTERED_SHARE = 1.0, 0.05
 # Replacement keeps tensors right until about a tenth of the slices is lost (Andersson et al.,
 # 2016).
 MAX_OUTLIER_PERCENT = 10.0
+MAX_FOLDED_PERCENT = 0.25
+MIN_TARGET_AGREEMENT = 0.4
+SWAP_MARGIN = 0.01
+# A raw gradient echo gains as little as 0.01 from its field, and loses 0.07 from a second one.
+UNDISTORTED_MARGIN = 0.025
+MAX_T1W_LOSS = 0.03
+
+
+def with_flags(target: TargetRecord, size: float, field: Record | None) -> TargetRecord:
+    """A scan's record with its flags and notes. ``size`` is the head's diameter in mm."""
+    flags = [*coregistration_flags(target), *run_flags(target, size), *t1w_flags(target)]
+    if field:
+        flags += shim_flags(field, target.name, target.shim_setting)
+    notes = [*motion_notes(target, size), *diffusion_notes(target), *fold_notes(target)]
+    return target.replace(flags=flags, notes=notes)
+
+
+def coregistration_flags(target: TargetRecord) -> Iterator[Flag]:
+    name = target.name
+    agreement, negated = target.agreement or 0, target.agreement_negated or 0
+    plain = target.agreement_uncorrected or 0
+    undistorted = plain > max(agreement + UNDISTORTED_MARGIN, negated, MIN_TARGET_AGREEMENT)
+    swapped = negated > agreement + SWAP_MARGIN
+    if undistorted:
+        yield Flag(
+            "already_corrected",
+            f"{name} fits better with no field (correlation {plain:.2f}) than with it "
+            f"({agreement:.2f}). If it was already corrected, use it as it was, since the result "
+            "is distorted the other way. If not, check its direction and readout time.",
+        )
+    elif swapped:
+        yield Flag(
+            "labels_swapped",
+            f"{name} fits better with the opposite field. The PhaseEncodingDirection of both "
+            "scans of the pair, or of this scan, is probably reversed, which doubles "
+            "its distortion.",
+        )
+    if target.alignment == "rejected":
+        yield Flag(
+            "registration_failed",
+            f"Registering the field to {name} was worse than the headers' alignment, "
+            "which was kept. That is right unless the head had moved since the field's scans.",
+        )
+    elif target.alignment == "registered" and agreement < MIN_TARGET_AGREEMENT and not swapped:
+        yield Flag(
+            "registration_failed",
+            f"{name} hardly resembles the field's reference after registration "
+            f"(correlation {target.agreement:.2f}), so the field may be misplaced.",
+        )
+
+
+def shims_of(record: Record) -> list[list[float]]:
+    """An undistorted image does not feel its shim."""
+    return [s.shim_setting for s in record.scans if s.shim_setting and s.total_readout_time]
+
+
+def shim_flags(record: Record, name: str, shim: list[float] | None) -> Iterator[Flag]:
+    """For a scan that the field is to correct."""
+    if shim and (shims := shims_of(record)) and shim not in shims:
+        yield Flag(
+            "shim_differs",
+            f"{name} was acquired with other shim settings than the pair, so its field differs "
+            "from the estimate by a smooth term.",
+        )
+
+
+def t1w_flags(target: TargetRecord) -> Iterator[Flag]:
+    before, after = target.t1w_mi_before, target.t1w_mi_after
+    if before and after and after < before * (1 - MAX_T1W_LOSS):
+        yield Flag(
+            "t1w_worse",
+            f"{target.name} agrees less with the T1w after correction (mutual information "
+            f"{after:.3f}, from {before:.3f}). Check the directions and the readout times.",
+        )
+
+
+def fold_notes(target: TargetRecord) -> Iterator[Flag]:
+    if (folded := target.folded_percent or 0) > MAX_FOLDED_PERCENT:
+        yield Flag("folds", f"In {target.name}, signal folds over in {folded:.1f} % of the brain.")
 
 
 def run_flags(target: TargetRecord, size: float) -> Iterator[Flag]:

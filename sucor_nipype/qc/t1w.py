@@ -10,11 +10,11 @@ from ..core.registration.anatomical import Coregistrar
 from ..core.space.image import Image
 from ..core.space.types import Array
 from ..core.tissue.masking import brain_mask
+from ..core.tissue.missing_data import finite
 from ..core.tissue.statistics import diameter
 from ..io.gradients import read_bvals
 from ..io.nifti import ImageFile
 from ..io.sidecars import inherited_files
-from ..motion.reference import finite
 
 
 @dataclass(frozen=True)

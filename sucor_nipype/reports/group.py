@@ -5,21 +5,19 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 import numpy as np
+from msgspec.structs import asdict
 
 from ..errors import SucorError
 from ..io.atomic import write_columns, write_json, write_text
-from ..io.layout import field_sidecars, figure_path
-from ..io.record import Measures, Record, read_record
-from ..io.scan_log import FAILED, LoggedScan, log_path, read_log
-from ..io.sidecars import name_parts, text_list
-from ..io.text import read_json
-from ..qc.upgrades import upgrade_flags
-from .group_runs import RUN_COLUMNS, Row, by_urgency, corrected_rows, logged_row, mark_outliers
+from ..io.record import Measures
+from ..io.scan_log import FAILED, LoggedScan, read_log
+from .group_runs import RUN_COLUMNS, Row, by_urgency, corrected_row, logged_row, mark_outliers
+from .stored import StoredField, read_subject
 from .templating import render
 
 BINS = 24
@@ -36,9 +34,10 @@ COLUMNS: dict[str, dict[str, Any]] = {
     "method": {"Description": "The estimator. anatomy has no reverse scan, and is the weakest"},
     "targets": {"Description": "How many scans the field corrected"},
     **{
-        item.name: {"Description": item.metadata["description"]}
-        | ({"Units": item.metadata["units"]} if item.metadata["units"] else {})
-        for item in fields(Measures)
+        name: {"Description": column.description}
+        | ({"Units": column.units} if column.units else {})
+        for name, hint in get_type_hints(Measures, include_extras=True).items()
+        for column in hint.__metadata__
     },
     "notes": {"Description": "The codes of the notes, which are facts and need no action"},
 }
@@ -90,11 +89,11 @@ class Group:
     problems: list[str]
 
 
-def write_group(subjects: Sequence[str], folder: Path, bids_dir: Path) -> Group:
+def write_group(subjects: Sequence[str], folder: Path) -> Group:
     """Write ``group_sucor.html`` and the two tables. The page lists unreadable sidecars."""
     group = Group([], [], [])
     for subject in subjects:
-        add_subject(group, subject, folder, bids_dir)
+        add_subject(group, subject, folder)
     rows = group.rows
     mark_outliers(group.runs)
     runs = by_urgency(group.runs)
@@ -118,26 +117,20 @@ def write_group(subjects: Sequence[str], folder: Path, bids_dir: Path) -> Group:
     return group
 
 
-def add_subject(group: Group, subject: str, folder: Path, bids_dir: Path) -> None:
+def add_subject(group: Group, subject: str, folder: Path) -> None:
     """The log is newer than any files that an earlier run left."""
-    logged: list[LoggedScan] = []
-    runs: list[Row] = []
-    for source in [log := log_path(folder, subject), *field_sidecars(folder, [subject])]:
-        try:
-            if source is log:
-                logged += read_log(folder, subject)
-                continue
-            record = upgraded(source, bids_dir)
-        except SucorError as error:
-            group.problems.append(str(error))
-            logged.append(LoggedScan(None, [], FAILED, str(error)))
-            continue
-        group.rows.append(row := row_for(source, record))
-        figures = (figure_path(source, f"thumbnail{n + 1}") for n in range(len(record.targets)))
-        thumbnails = [path.relative_to(folder) if path.exists() else None for path in figures]
-        runs += corrected_rows(subject, row["fmapid"], record, thumbnails)
+    stored, logged = read_subject(folder, subject), []
+    try:
+        logged = read_log(folder, subject)
+    except SucorError as error:
+        stored.problems.insert(0, error)
+    group.problems.extend(map(str, stored.problems))
+    logged += [LoggedScan(None, [], FAILED, str(error)) for error in stored.problems]
+    group.rows.extend(row_for(subject, field) for field in stored.fields)
     group.runs.extend(logged_row(subject, scan) for scan in logged)
-    group.runs.extend(run for run in runs if all(run["scan"] != scan.name for scan in logged))
+    for scan in stored.scans:
+        if all(scan.record.name != other.name for other in logged):
+            group.runs.append(corrected_row(subject, scan, stored, folder))
 
 
 def write_table(path: Path, columns: Mapping[str, Any], rows: Sequence[Row]) -> None:
@@ -145,21 +138,12 @@ def write_table(path: Path, columns: Mapping[str, Any], rows: Sequence[Row]) -> 
     write_json(path.with_suffix(".json"), columns)
 
 
-def upgraded(sidecar: Path, bids_dir: Path) -> Record:
-    """A record, with a flag if its release is known to have gone wrong on such scans."""
-    record = read_record(sidecar, Record)
-    uris = text_list(read_json(sidecar), "Sources", sidecar)
-    if doubts := upgrade_flags(record, [bids_dir / uri.removeprefix("bids:raw:") for uri in uris]):
-        record = replace(record, flags=doubts + record.flags, status="check")
-    return record
-
-
-def row_for(sidecar: Path, record: Record) -> Row:
-    entities = name_parts(sidecar.stem)[0]
+def row_for(subject: str, field: StoredField) -> Row:
+    record = field.record
     return {
-        "participant_id": f"sub-{entities['sub']}",
-        "session_id": f"ses-{entities['ses']}" if "ses" in entities else None,
-        "fmapid": entities["fmapid"],
+        "participant_id": f"sub-{subject}",
+        "session_id": field.session and f"ses-{field.session}",
+        "fmapid": field.label,
         "status": record.status,
         "flags": ",".join(dict.fromkeys(flag.code for flag in record.flags)) or None,
         "reasons": " ".join(flag.reason for flag in record.flags) or None,

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.tissue.statistics import MAD_TO_SIGMA
-from ..io.record import Record
 from ..io.scan_log import FAILED, LEFT_OUT, LoggedScan
 from ..io.sidecars import name_parts
-from ..qc.flags import target_flags
+from .stored import StoredScan, StoredSubject
 
 Row = dict[str, Any]
 
@@ -37,7 +36,7 @@ RUN_COLUMNS: dict[str, dict[str, Any]] = {
     "volumes": {"Description": "How many volumes it has"},
     "run_motion_mm": {"Description": "Furthest that the brain's surface moved", "Units": "mm"},
     "framewise_displacement_mm": {"Description": "Mean, if it was realigned", "Units": "mm"},
-    "motion_outliers": {"Description": "Volumes with a displacement over 0.5 mm, or unregistered"},
+    "motion_outliers": {"Description": "Volumes that its confounds mark for censoring"},
     "unregistered_volumes": {"Description": "Volumes that could not be registered"},
     "eddy_current_mm": {"Description": "Mean displacement by eddy currents", "Units": "mm"},
     "outlier_slices_percent": {"Description": "Slices of a DWI that had lost signal", "Units": "%"},
@@ -66,33 +65,31 @@ def logged_row(subject: str, scan: LoggedScan) -> Row:
     return blank_row(subject, scan.name, outcome=scan.status, reason=scan.reason)
 
 
-def corrected_rows(
-    subject: str, label: str, record: Record, thumbnails: Sequence[Path | None]
-) -> Iterator[Row]:
+def corrected_row(subject: str, scan: StoredScan, stored: StoredSubject, folder: Path) -> Row:
     """A scan has the flags of its field, and not those of the field's other scans."""
-    own = [[*target_flags(record, target)] for target in record.targets]
-    for target, mine, thumbnail in zip(record.targets, own, thumbnails, strict=True):
-        flags = [f for f in record.flags if f in mine or not any(f in others for others in own)]
-        diffusion, realigned = target.diffusion, target.motion_outliers is not None
-        yield blank_row(
-            subject,
-            target.name,
-            outcome="corrected",
-            status="check" if flags else "pass",
-            flags=",".join(dict.fromkeys(flag.code for flag in flags)) or None,
-            reason=" ".join(flag.reason for flag in flags) or None,
-            fmapid=label,
-            protocol=target.protocol or name_parts(target.name)[1].partition(".")[0],
-            volumes=target.volumes,
-            run_motion_mm=target.run_motion_mm,
-            framewise_displacement_mm=target.framewise_displacement_mm,
-            motion_outliers=target.motion_outliers,
-            unregistered_volumes=len(target.unregistered_volumes) if realigned else None,
-            eddy_current_mm=float(np.mean(diffusion.eddy_current_mm)) if diffusion else None,
-            outlier_slices_percent=diffusion.outlier_percent if diffusion else None,
-            misplaced_percent=record.measures.misplaced_percent,
-            thumbnail=thumbnail,
-        )
+    target, field = scan.record, stored.field_of(scan.record)
+    flags = [*(stored.flags_of_field(field) if field else ()), *target.flags]
+    diffusion, realigned = target.diffusion, target.motion_outliers is not None
+    thumbnail = scan.figures.get("thumbnail")
+    return blank_row(
+        subject,
+        target.name,
+        outcome="corrected",
+        status="check" if flags else "pass",
+        flags=",".join(dict.fromkeys(flag.code for flag in flags)) or None,
+        reason=" ".join(flag.reason for flag in flags) or None,
+        fmapid=target.fmapid,
+        protocol=target.protocol or name_parts(target.name)[1].partition(".")[0],
+        volumes=target.volumes,
+        run_motion_mm=target.run_motion_mm,
+        framewise_displacement_mm=target.framewise_displacement_mm,
+        motion_outliers=target.motion_outliers,
+        unregistered_volumes=len(target.unregistered_volumes) if realigned else None,
+        eddy_current_mm=float(np.mean(diffusion.eddy_current_mm)) if diffusion else None,
+        outlier_slices_percent=diffusion.outlier_percent if diffusion else None,
+        misplaced_percent=field.record.measures.misplaced_percent if field else None,
+        thumbnail=thumbnail and thumbnail.relative_to(folder),
+    )
 
 
 def mark_outliers(rows: Sequence[Row]) -> None:

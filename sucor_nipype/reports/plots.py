@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.space.types import Array
-from ..io.motion import framewise_displacement
 from ..io.record import DiffusionRecord, TargetRecord
 from .templating import render
 
@@ -27,18 +26,18 @@ class Panel:
 def panel(title: str, series: dict[str, Array]) -> Panel:
     """A still run is drawn on a scale of 0.5, so that it looks still."""
     high = float(np.ceil(2 * max(np.abs(values).max() for values in series.values()) + 1e-9) / 2)
-    low, lines = -high * ("x" in series), {}
+    low, lines = -high if "x" in series else 0, {}
     for name, values in series.items():
         points = np.linspace(0, WIDTH, len(values)), HEIGHT * (high - values) / (high - low)
         lines[name] = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(*points, strict=True))
     return Panel(title, low + 0.0, high, lines)
 
 
-def motion_plot(rows: Array, record: TargetRecord) -> str:
+def motion_plot(parameters: Array, displacement: Array, record: TargetRecord) -> str:
     panels = [
-        panel("Translation (mm)", dict(zip("xyz", rows.T[:3], strict=True))),
-        panel("Rotation (°)", dict(zip("xyz", np.degrees(rows.T[3:]), strict=True))),
-        panel("Framewise displacement (mm)", {"": np.r_[0, framewise_displacement(rows)]}),
+        panel("Translation (mm)", dict(zip("xyz", parameters.T[:3], strict=True))),
+        panel("Rotation (°)", dict(zip("xyz", np.degrees(parameters.T[3:]), strict=True))),
+        panel("Framewise displacement (mm)", {"": np.nan_to_num(displacement)}),
     ]
     if record.diffusion:
         found = {
@@ -48,8 +47,8 @@ def motion_plot(rows: Array, record: TargetRecord) -> str:
         panels.append(
             panel("Mean displacement in the brain (mm)", {k: np.array(v) for k, v in found.items()})
         )
-    lost = np.linspace(0, WIDTH, len(rows))[record.unregistered_volumes]
-    sizes = {"width": WIDTH, "height": HEIGHT, "count": len(rows)}
+    lost = np.linspace(0, WIDTH, len(parameters))[record.unregistered_volumes]
+    sizes = {"width": WIDTH, "height": HEIGHT, "count": len(parameters)}
     return render("motion.svg", panels=panels, colours=COLOURS, lost=lost, **sizes)
 
 

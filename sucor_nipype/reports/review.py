@@ -1,141 +1,111 @@
-"""Comparing an estimate and its targets with the T1w, and drawing the figures of its page."""
+"""Comparing a field, or a corrected scan, with the T1w; and drawing its figures."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..core.space.image import Image
-from ..core.space.types import Array
+from ..core.tissue.masking import brain_mask
 from ..io.atomic import write_text
 from ..io.encoding import parse_direction
-from ..io.record import Record, TargetRecord
+from ..io.motion import DISPLACEMENT
+from ..io.record import Flag, Record, TargetRecord
+from ..pipeline.resample import CorrectedScan
 from ..qc import Assessment
-from ..qc.comparison import PairComparison
 from ..qc.flags import with_status
-from ..qc.metrics import run_measures
+from ..qc.runs import t1w_flags
 from ..qc.t1w import Agreement, compare_with_t1w
+from ..transforms.series import OutputSpace
+from .estimators import estimator_of
 from .figures import Figures, thumbnail
 from .plots import motion_plot, outlier_plot
-from .report import Section, write_report
+from .report import write_report
+from .stored import StoredField
 
 BEFORE_AND_AFTER = ("Before", "After")
+T1W_NOT_ALIGNED = Flag(
+    "registration_failed", "The T1w could not be aligned, so its measures are left out."
+)
 
 
 @dataclass(frozen=True)
-class Target:
-    """A typical volume of a corrected scan, before and after, and the field's motion to it."""
-
-    before: Image
-    after: Image
-    motion: Array
-    record: TargetRecord
-    rows: Array | None
-
-
-@dataclass(frozen=True)
-class QualityControl:
+class FieldReview:
     record: Record
     figures: dict[str, str]
 
 
-def review(
-    field: Image, estimate: Assessment, targets: Sequence[Target], agreement: Agreement | None
-) -> QualityControl:
-    """The record with the T1w's and the targets' measures, and the figures."""
+def review_field(
+    field: Image, estimate: Assessment, had_t1w: bool, agreement: Agreement | None
+) -> FieldReview:
+    """A field's record with the T1w's measures, and its figures as SVG."""
     record, affine = estimate.record, field.affine
-    size, mask = record.measures.object_size_mm or 1.0, Image(estimate.mask, affine)
-    before, after = (
-        [Image(data, affine) for data in pair] for pair in (estimate.before, estimate.after)
-    )
-    corrected = Image(estimate.corrected, affine)
-
-    # An image that the field was fitted to cannot judge it.
-    agreement = None if record.anatomy else agreement
-    aligned = agreement.aligned if agreement else None
-    draw = Figures(mask, axis_of(record.scans[0].phase_encoding_direction), size)
+    axis = parse_direction(record.scans[0].phase_encoding_direction, "sidecar")[0]
+    draw = Figures(Image(estimate.mask, affine), axis, record.measures.object_size_mm or 1.0)
+    corrected, aligned = Image(estimate.corrected, affine), agreement and agreement.aligned
     figures = {
         "field": draw.field(field, aligned or corrected),
         "misplaced": draw.misplaced(Image(estimate.misplaced, affine), corrected),
         "support": draw.support(Image(estimate.support, affine), corrected),
+        **estimator_of(record).draw(draw, estimate),
     }
-    if record.anatomy:
-        for kind, pair in ("unfitted", before), ("fitted", after):
-            figures[kind] = draw.flicker(pair, ("Scan", "Anatomy"), alike=False)
-    else:
-        measured = Image((np.minimum(*estimate.after) > 0).astype(np.float32), affine)
-        for kind, pair in ("before", before), ("after", after):
-            figures[kind] = draw.flicker(pair, ("First scan", "Other scan"))
-        figures["difference"] = draw.difference(before, after)
-        imbalance = PairComparison(estimate.after, measured, size).imbalance()
-        figures["loss"] = draw.imbalance(imbalance, corrected)
-    measures = record.measures
+    if had_t1w:
+        flags = [] if agreement else [T1W_NOT_ALIGNED]
+        record = with_status(record.replace(t1w_registered=agreement is not None), flags)
     if agreement and aligned:
-        measures = replace(measures, t1w_mi_before=agreement.before, t1w_mi_after=agreement.after)
-        figures["anatomy"] = draw.flicker(
-            [before[0], after[0]], BEFORE_AND_AFTER, draw.edges(aligned)
-        )
-
-    reviewed = []
-    for number, target in enumerate(targets, 1):
-        target_record, figures[f"target{number}"] = review_target(target, mask, size, agreement)
-        reviewed.append(target_record)
-        if target.rows is not None:
-            figures[f"motion{number}"] = motion_plot(target.rows, target.record)
-        if target.record.diffusion and "outliers" in target.record.steps:
-            figures[f"outliers{number}"] = outlier_plot(target.record.diffusion)
-        figures[f"thumbnail{number}"] = thumbnail(target.after, size)
-    measures = replace(measures, **run_measures(reviewed))
-    return QualityControl(
-        with_status(replace(record, measures=measures, targets=reviewed)),
-        figures,
-    )
+        mutual = {"t1w_mi_before": agreement.before, "t1w_mi_after": agreement.after}
+        record = record.replace(measures=record.measures.replace(**mutual))
+        images = [Image(pair[0], affine) for pair in (estimate.before, estimate.after)]
+        figures["anatomy"] = draw.flicker(images, BEFORE_AND_AFTER, draw.edges(aligned))
+    return FieldReview(record, figures)
 
 
-def review_target(
-    target: Target, mask: Image, size: float, agreement: Agreement | None
-) -> tuple[TargetRecord, str]:
-    affine, shape = target.after.affine, target.after.data.shape
-    moved = Image(mask.data.astype(np.float32), mask.affine).moved(target.motion)
-    brain = (moved.on_grid(affine, shape) > 0.5) & (moved.covers(affine, shape) > 0)
-    brain = brain if brain.any() else np.ones(shape, bool)
-    draw = Figures(Image(brain, affine), axis_of(target.record.phase_encoding_direction), size)
-    record, edges = target.record, ""
+def review_scan(
+    corrected: CorrectedScan, agreement: Agreement | None
+) -> tuple[TargetRecord, dict[str, str]]:
+    """A scan's record with the T1w's measures, and its figures as SVG."""
+    fit, record, edges = corrected.fit, corrected.record, ""
+    pose, size = fit.model.head_to_ref, fit.reference.size
+    # Both are shown where the head lay, so that only the distortion differs.
+    before, after = fit.reference.image, corrected.reference
+    if not np.allclose(pose, corrected.space.head_to_space):
+        after = CorrectedScan(fit, OutputSpace.of(fit.scan.grid, pose)).reference
+    brain = brain_mask(after, size)
+    brain = brain if brain.any() else np.ones_like(brain)
+    draw = Figures(Image(brain, after.affine), fit.scan.encoding.axis, size)
     if agreement:
-        anatomy, motion = agreement.anatomy, target.motion @ np.linalg.inv(agreement.to_t1w)
-        before, after = (
-            anatomy.outline_information(image, brain, motion)
-            for image in (target.before, target.after)
-        )
-        record = replace(record, t1w_mi_before=before, t1w_mi_after=after)
-        edges = draw.edges(anatomy.t1w.moved(motion))
-    return record, draw.flicker([target.before, target.after], BEFORE_AND_AFTER, edges)
+        t1w, t1w_to_ref = agreement.anatomy, pose @ np.linalg.inv(agreement.to_t1w)
+        old, new = (t1w.outline_information(image, brain, t1w_to_ref) for image in (before, after))
+        record = record.replace(t1w_mi_before=old, t1w_mi_after=new)
+        record = record.replace(flags=[*record.flags, *t1w_flags(record)])
+        edges = draw.edges(t1w.t1w.moved(t1w_to_ref))
+    figures = {
+        "sdc": draw.flicker([before, after], BEFORE_AND_AFTER, edges),
+        "thumbnail": thumbnail(after, size),
+    }
+    if fit.model.realigned:
+        displacement = corrected.confounds[DISPLACEMENT]
+        figures["motion"] = motion_plot(corrected.motion_parameters, displacement, record)
+    if record.diffusion and "outliers" in record.steps:
+        figures["outliers"] = outlier_plot(record.diffusion)
+    return record, figures
 
 
-def axis_of(code: str) -> int:
-    return parse_direction(code, "sidecar")[0]
-
-
-def write_single_report(reviewed: QualityControl, folder: Path) -> Path:
+def write_single_report(reviewed: FieldReview, folder: Path) -> Path:
     """The page of one estimate that is not part of a dataset."""
     figures = {
         kind: write_text(folder / "figures" / f"{kind}.svg", svg)
         for kind, svg in reviewed.figures.items()
     }
-    return write_report(
-        folder / "report.html", "SuCor", [Section("estimate", reviewed.record, figures)]
-    )
+    field = StoredField("estimate", None, reviewed.record, figures)
+    return write_report(folder / "report.html", "SuCor", [field])
 
 
-def review_with_t1w(field: Image, estimate: Assessment, t1w: Image | None) -> QualityControl:
-    """`review` for a lone estimate, whose T1w is yet to be registered."""
-    agreement = None
-    if t1w and not estimate.record.anatomy:
-        arrays = estimate.uncorrected, estimate.corrected, estimate.mask.astype(np.float32)
-        agreement = compare_with_t1w(t1w, *(Image(data, field.affine) for data in arrays))
-        record = replace(estimate.record, t1w_registered=agreement is not None)
-        estimate = replace(estimate, record=record)
-    return review(field, estimate, [], agreement)
+def review_with_t1w(field: Image, estimate: Assessment, t1w: Image | None) -> FieldReview:
+    """`review_field` for a lone estimate, whose T1w is yet to be registered."""
+    arrays = estimate.uncorrected, estimate.corrected, estimate.mask.astype(np.float32)
+    images = [Image(data, field.affine) for data in arrays]
+    agreement = compare_with_t1w(t1w, *images) if t1w else None
+    return review_field(field, estimate, t1w is not None, agreement)

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import SimpleITK as sitk
+from nibabel.affines import from_matvec
 from numpy.random import Generator
 from scipy.spatial.transform import Rotation
 
+from ..core.space.rigid import resample
 from .magnet import FAT_PPM, HZ_PER_PPM_PER_TESLA, Array, dipole_ppm, shim
 from .phantoms import Phantom, coordinates
 
@@ -81,12 +82,8 @@ class Session:
         first = back @ (-steps @ (shape - 1) / 2 - motion[3:]) + self.centre
         voxel = self.phantom.voxel
         offset = first / voxel + (np.array(image.shape) - 1) / 2
-        # Several times quicker than SciPy's. ITK numbers the axes from the last.
-        mapping = sitk.AffineTransform((back @ steps / voxel)[::-1, ::-1].ravel(), offset[::-1])
-        source, size = sitk.GetImageFromArray(image.astype(np.float32)), shape[::-1].tolist()
-        return sitk.GetArrayFromImage(
-            sitk.Resample(source, size, mapping, useNearestNeighborExtrapolator=True)
-        )
+        to_phantom = from_matvec(back @ steps / voxel, offset)
+        return resample(np.ascontiguousarray(image, np.float32), to_phantom, shape.tolist(), 1, 0)
 
     def voxel_means(self, image: Array) -> Array:
         fine = self.sample(image, (2, 2, 2))

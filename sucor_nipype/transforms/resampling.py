@@ -1,23 +1,185 @@
-"""Correcting volumes with a known field."""
+"""The one resampler: through head motion, the fields and the output grid, in one interpolation."""
 
 from __future__ import annotations
 
-from math import prod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 
-from ..core.parallel import each, slab_gradient, slabs
-from ..core.space.columns import column_starts, counting, cut, nearest, periodic_prefilter, wrapped
-from ..core.space.image import EpiImage, Image
+from ..core.space.columns import ColumnSampler, counting, interp_columns, slope
+from ..core.space.image import EpiGrid, EpiImage, Image
+from ..core.space.polynomials import quadratic_form
 from ..core.space.rigid import coverage, is_identity, mapped_grid
-from ..core.space.sampling import Interpolator, spline_weights
-from ..core.space.separable import along
-from ..core.space.shears import undo_volume_motion
 from ..core.space.types import Array, Encoding
+from .series import OutputSpace, SeriesTransform
 
-BLOCK_VOXELS = 2**16
-# Up to about 12 degrees, a rotation is as good as three shears, and those are much quicker.
-MAX_SHEAR = 0.2
+# A pass that moves no voxel by this share of its size is left out.
+NEGLIGIBLE_VOXELS = 1e-3
+FIELD_ORDER = 1
+
+Pass = Callable[[Array], Array]
+
+
+class Resampler:
+    """Corrects the volumes of a series: ``corrected(x) = distorted(M x + u (f + e)) J``.
+
+    The symbols are those of `transforms.series`, and ``J`` is the Jacobian along the PE axis. The
+    map is factored into a pass along each of the scan's axes, so each is interpolated once: first
+    the PE axis, then the readout axis, and last across the slices. Until that last pass the slices
+    stay apart, which is why each may have a pose of its own.
+
+    Parameters
+    ----------
+    grid, transform
+        The scan's voxels, and what happened to the head in them.
+    field
+        The susceptibility field in Hz, in head coordinates and on any grid; or None.
+    space
+        Where the result is to be.
+    cubic
+        Whether to interpolate by cubic B-splines, rather than linearly.
+
+    References
+    ----------
+    Catmull E, Smith AR (1980). 3-D transformations of images in scanline order. SIGGRAPH, 279-285.
+
+    Jezzard P, Balaban RS (1995). Correction for geometric distortion in echo planar images from B0
+    field variations. Magn Reson Med 34, 65-73.
+    """
+
+    def __init__(
+        self,
+        grid: EpiGrid,
+        transform: SeriesTransform,
+        field: Image | None,
+        space: OutputSpace,
+        cubic: bool = True,
+    ) -> None:
+        self.grid, self.transform, self.space = grid, transform, space
+        self.order, pe_axis = 3 if cubic else 1, grid.encoding.axis
+        across = sorted({0, 1, 2} - {pe_axis}, key=lambda axis: axis == transform.slice_axis)
+        # The work is done on transposed arrays, in which NIfTI's voxels are in memory order.
+        self.axes = 2 - pe_axis, 2 - across[0], 2 - across[1]
+        self.scan_affine, self.scan_shape = grid.affine[:, [2, 1, 0, 3]], grid.shape[::-1]
+        to_world = transform.head_to_volume[0] @ space.voxels_to_head
+        self.output_axes = nearest_axes(self.scan_affine, to_world)
+        self.voxels_to_head = space.voxels_to_head[:, [*self.output_axes, 3]]
+        self.hertz = (
+            np.zeros(space.shape, np.float32)
+            if field is None
+            else field.on_grid(space.voxels_to_head, space.shape, order=2)
+        )
+        self.shifts = np.ascontiguousarray(self.hertz.transpose(self.output_axes), np.float32)
+        self.shifts = self.shifts * np.float32(grid.encoding.voxels_per_hz)
+
+    def __call__(self, volume: Array, index: int = 0, modulate: bool = True) -> Array:
+        """One volume of the series, corrected. A magnitude stays one, in spite of ringing."""
+        corrected = self.warp(index)(volume, modulate)
+        return corrected.clip(0, np.inf, out=corrected) if volume.min() >= 0 else corrected
+
+    def warp(self, index: int) -> Warp:
+        if self.transform.is_static:
+            return self.static_warp
+        return Warp(self, *self.transform.of_volume(index))
+
+    @cached_property
+    def static_warp(self) -> Warp:
+        return Warp(self, *self.transform.of_volume(0))
+
+    def coverage(self, index: int = 0) -> Array:
+        """1 where the head's point lay in a volume's field of view, fading to 0 at its edge."""
+        poses, shape = self.transform.of_volume(index)[0], self.space.shape
+        to_scan = np.linalg.solve(self.grid.affine, poses[len(poses) // 2])
+        to_scan = to_scan @ self.space.voxels_to_head
+        if shape == self.grid.shape and is_identity(to_scan, shape):
+            return np.ones(shape, np.float32, order="F")
+        return coverage(mapped_grid(to_scan[:, [2, 1, 0, 3]], shape[::-1]), self.grid.shape).T
+
+
+class Warp:
+    """The passes for one volume. It is linear in the volume's values."""
+
+    def __init__(self, resampler: Resampler, poses: Array, scanner_field: Array) -> None:
+        self.resampler = resampler
+        (pe, readout, slices), scan_shape = resampler.axes, resampler.scan_shape
+        matrices = np.linalg.solve(resampler.scan_affine, poses @ resampler.voxels_to_head)
+        # The field is known on the output's grid. It goes backwards through the last two passes,
+        # to the grid on which the first one needs it.
+        shifts, matrices, self.across_slices = self.factor(resampler.shifts, matrices, slices)
+        shifts, matrices, self.along_readout = self.factor(shifts, matrices, readout)
+        if scanner_field.any():
+            to_world = resampler.scan_affine @ matrices[len(matrices) // 2]
+            form = to_world.T @ scanner_field @ to_world * resampler.grid.encoding.voxels_per_hz
+            shifts = shifts + quadratic_form(form, shifts.shape)
+        self.shifts, self.pe_step = shifts, np.float32(matrices[:, pe, pe].mean())
+        positions = self.coordinate(matrices[:, pe], shifts.shape)
+        positions += shifts
+        # Signal that leaves one end of a column comes back at the other, as it does in EPI.
+        self.along_pe = ColumnSampler(positions, scan_shape[pe], pe, resampler.order, True)
+
+    def factor(self, shifts: Array, matrices: Array, axis: int) -> tuple[Array, Array, Pass]:
+        """Split off the last pass of some maps, along one axis.
+
+        Returns the shifts on the grid before that pass, the maps from there, and the pass.
+        """
+        size, order = self.resampler.scan_shape[axis], self.resampler.order
+        step = np.tile(np.eye(4), (len(matrices), 1, 1))
+        step[:, axis] = matrices[:, axis]
+        reach = np.abs(step[:, axis] - np.eye(4)[axis]) @ [*shifts.shape, 1]
+        if size == shifts.shape[axis] and reach.max() < NEGLIGIBLE_VOXELS:
+            return shifts, matrices, np.asarray
+        back = np.linalg.inv(step)
+        origins = self.coordinate(back[:, axis], with_length(shifts.shape, axis, size))
+        if len(matrices) > 1 and axis == self.resampler.axes[2]:
+            forward = between_slices(origins, shifts.shape[axis], axis, order)
+        else:
+            forward = ColumnSampler(self.coordinate(step[:, axis], shifts.shape), size, axis, order)
+        backward = ColumnSampler(origins, shifts.shape[axis], axis, FIELD_ORDER)
+        return backward(shifts), matrices @ back, forward
+
+    def coordinate(self, rows: Array, shape: Sequence[int]) -> Array:
+        """An affine function at each voxel. Its (slices, 4) coefficients may differ by slice."""
+        by_slice = with_length((1, 1, 1), self.resampler.axes[2], -1)
+        a, b, c, offset = (column.reshape(by_slice) for column in rows.T.astype(np.float32))
+        i, j, k = (counting(size, axis) for axis, size in enumerate(shape))
+        return a * i + (b * j + c * k + offset)
+
+    @cached_property
+    def density(self) -> Array:
+        """The Jacobian, or 0 where the distortion folds."""
+        density = slope(self.shifts, self.resampler.axes[0])
+        density /= self.pe_step
+        density += 1
+        return density.clip(0, np.inf, out=density)
+
+    def __call__(self, volume: Array, modulate: bool = True) -> Array:
+        data = self.along_pe(np.ascontiguousarray(volume.T, np.float32))
+        if modulate:
+            data *= self.density
+        data = self.across_slices(self.along_readout(data))
+        return data.transpose(np.argsort(self.resampler.output_axes))
+
+
+def with_length(shape: Sequence[int], axis: int, length: int) -> tuple[int, ...]:
+    return (*shape[:axis], length, *shape[axis + 1 :])
+
+
+def nearest_axes(scan: Array, output: Array) -> tuple[int, ...]:
+    """For each axis of one affine, the axis of another that is most nearly parallel to it."""
+    cosines = np.abs(np.linalg.solve(scan[:3, :3], output[:3, :3]))
+    return max(permutations(range(3)), key=lambda order: cosines[range(3), order].prod())
+
+
+def between_slices(depths: Array, count: int, axis: int, order: int) -> Pass:
+    """The pass across slices that lie at uneven ``depths`` among ``count`` output planes."""
+    ranks, size = np.argsort(depths, axis), depths.shape[axis]
+    nodes = np.take_along_axis(depths, ranks, axis).swapaxes(axis, 2)
+    planes = np.broadcast_to(np.arange(count), (*nodes.shape[:2], count))
+    positions = interp_columns(planes, nodes, np.broadcast_to(np.arange(size), nodes.shape))
+    sampler = ColumnSampler(positions.swapaxes(axis, 2).copy(), size, axis, order)
+    return lambda data: sampler(np.take_along_axis(data, ranks, axis))
 
 
 def jacobian(field: Array, encoding: Encoding) -> Array:
@@ -25,115 +187,20 @@ def jacobian(field: Array, encoding: Encoding) -> Array:
     return 1 + np.gradient(field, axis=encoding.axis) * np.float32(encoding.voxels_per_hz)
 
 
-class Unwarper:
-    """``corrected(x) = distorted(x + d(x)) (1 + dd/dx)``, for any number of volumes on one grid.
-
-    Indices and weights are computed once. Columns wrap around, as signal does in EPI.
-
-    That is why it stands beside `interpolate`, which finds its weights anew for each volume.
-
-    Parameters
-    ----------
-    field : 3D array
-        In Hz. The displacement ``d`` in voxels is this times ``encoding.voxels_per_hz``.
-    encoding
-        The volumes'.
-    cubic, modulate
-        Whether to use cubic B-splines rather than lines, and Jacobian modulation.
-
-    References
-    ----------
-    Unser M (1999). Splines: a perfect fit for signal and image processing. IEEE Signal Process
-    Mag 16, 22-38.
-    """
-
-    def __init__(
-        self, field: Array, encoding: Encoding, cubic: bool = True, modulate: bool = True
-    ) -> None:
-        # The order that NIfTI has in memory, unless blocks of slices would cut the PE axis.
-        self.order = (1, 2, 0) if encoding.axis == 2 else (2, 1, 0)
-        self.axis, self.cubic = self.order.index(encoding.axis), cubic
-        shift = np.ascontiguousarray(field.transpose(self.order), np.float32) * np.float32(
-            encoding.voxels_per_hz
-        )
-        rows = max(1, BLOCK_VOXELS // shift[0].size)
-        self.blocks = [slice(start, start + rows) for start in range(0, len(shift), rows)]
-        self.taps = [self.block_taps(shift[block], modulate) for block in self.blocks]
-
-    def block_taps(self, shift: Array, modulate: bool) -> tuple[Array, list[Array]]:
-        size, padded = shift.shape[self.axis], list(shift.shape)
-        cell, weights = spline_weights(shift + counting(size, self.axis), 3 if self.cubic else 1)
-        cell += self.cubic  # the coefficients begin one before the column
-        if modulate:
-            density = np.maximum(1 + np.gradient(shift, axis=self.axis), 0)
-            weights = [weight * density for weight in weights]
-        padded[self.axis] += len(weights) - 1
-        starts, stride = column_starts(padded, self.axis)
-        return wrapped(cell, size).astype(np.intp) * stride + starts, weights
-
-    def __call__(self, volume: Array) -> Array:
-        columns, axis = volume.transpose(self.order), self.axis
-        stride = prod(columns.shape[axis + 1 :])
-        corrected = np.empty(columns.shape, np.float32)
-        for block, (index, weights) in zip(self.blocks, self.taps, strict=True):
-            part = np.ascontiguousarray(columns[block], np.float32)
-            if self.cubic:
-                padded = along(periodic_prefilter(part.shape[axis]), part, axis).ravel()
-            else:
-                padded = np.concatenate([part, part[cut(axis, None, 1)]], axis).ravel()
-            total = np.multiply(padded.take(index, mode="clip"), weights[0], out=corrected[block])
-            for tap, weight in enumerate(weights[1:], 1):
-                values = padded[tap * stride :].take(index, mode="clip")
-                values *= weight
-                total += values
-        if self.cubic and volume.min() >= 0:
-            corrected.clip(0, np.inf, out=corrected)  # a magnitude stays one, in spite of ringing
-        return corrected.transpose(np.argsort(self.order))
-
-
-def corrected_coverage(volume: EpiImage, field: Array) -> Array:
-    """Which voxels had their signal displaced to a place that the volume measured."""
-    if volume.coverage is None:
-        return np.broadcast_to(np.float32(1), field.shape)
-    axis = 2 - volume.encoding.axis  # transposed, a NIfTI array is in memory order
-    places = field.T * np.float32(volume.encoding.voxels_per_hz)
-    places += counting(places.shape[axis], axis)
-    return nearest(volume.coverage.T, places, axis).T
+def unwarp(volume: EpiImage, field: Image | None, pose: Array) -> Image:
+    """One volume, corrected where it lies. ``pose`` is that of the field's head in it."""
+    transform, space = SeriesTransform.still(pose), OutputSpace.of(volume.grid, pose)
+    return Image(Resampler(volume.grid, transform, field, space)(volume.data), volume.affine)
 
 
 def unwarp_onto(
-    field: Image, volume: EpiImage, motion: Array, cubic: bool = True, modulate: bool = True
+    field: Image, volume: EpiImage, pose: Array, cubic: bool = True, modulate: bool = True
 ) -> tuple[Array, Array]:
-    """Correct a volume straight onto the field's grid and head position.
-
-    ``motion`` takes the field's head to the volume's. The second result is 0 where the volume
-    has no data.
-    """
-    shape, encoding = field.data.shape, volume.encoding
-    to_volume = np.linalg.solve(volume.affine, motion @ field.affine)
-    sheared = cubic and modulate and np.abs(to_volume[:3, :3] - np.eye(3)).max() < MAX_SHEAR
-    if volume.data.shape == shape and (sheared or is_identity(to_volume, shape)):
-        still = undo_volume_motion(volume, to_volume, field.data)
-        data = Unwarper(field.data, still.encoding, cubic, modulate)(still.data)
-        return data, corrected_coverage(still, field.data)
-
-    hertz = np.ascontiguousarray(field.data)
-    shift = np.linalg.solve(to_volume[:3, :3], encoding.shift).astype(np.float32)
-    image = Interpolator(np.ascontiguousarray(volume.data), 2 if cubic else 1, encoding.axis)
-    floor = 0 if volume.data.min() >= 0 else -np.inf
-
-    def sample(slab: slice) -> tuple[Array, Array]:
-        points = mapped_grid(to_volume, shape, slab)
-        covered = coverage(points, volume.data.shape)
-        points[encoding.axis] += hertz[slab] * np.float32(encoding.voxels_per_hz)
-        if volume.coverage is not None:
-            covered *= Interpolator(volume.coverage, 1, encoding.axis)(points)
-        density = 1 + sum(shift[axis] * slab_gradient(hertz, axis, slab) for axis in range(3))
-        return np.maximum(image(points), floor) * (
-            np.maximum(density, 0) if modulate else 1
-        ), covered
-
-    values, covered = (
-        np.concatenate(parts) for parts in zip(*each(sample, slabs(shape)), strict=True)
-    )
-    return values, covered
+    """One volume, corrected onto the field's grid and head position; and where it has data."""
+    space = OutputSpace(field.affine, field.data.shape, np.eye(4))
+    setting = volume.grid, SeriesTransform.still(pose), field, space
+    resampler = Resampler(*setting, cubic)
+    covered = resampler.coverage()
+    if volume.coverage is not None:
+        covered *= Resampler(*setting, cubic=False)(volume.coverage, modulate=False)
+    return resampler(volume.data, modulate=modulate), covered

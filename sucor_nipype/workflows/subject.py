@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from nipype import logging
-from nipype.interfaces.utility import IdentityInterface, Merge
-from nipype.pipeline.engine import Node, Workflow
+from nipype.interfaces.utility import IdentityInterface
+from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
 from ..bids.derivatives import check_destination, describe_dataset
@@ -21,7 +21,7 @@ from ..core.pairs import can_transport
 from ..options import Options
 from ..reports.methods import correction_text, estimation_text
 from ..telemetry import without_telemetry
-from .estimate import OUTPUTS, estimate_wf
+from .graph import SubjectGraph, connect_all, identifier
 
 
 @without_telemetry()
@@ -42,8 +42,9 @@ def init_subject_wf(
     """Estimate every field of a subject, correct its scans, and write BIDS derivatives.
 
     The scans are found when the workflow is built, by the code behind `FindFieldmaps`, and the
-    output folder is described then too. Each field gets a workflow of `ExtractB0`, `SuCor`,
-    `ApplySuCor` and `T1wAgreement` nodes. Scans that cannot be used are logged.
+    output folder is described then too. Each field gets `ExtractB0`, `SuCor` and `T1wAgreement`
+    nodes, and each run one that corrects it as `ApplySuCor` does. Scans that cannot be used are
+    logged.
 
     Parameters
     ----------
@@ -84,24 +85,25 @@ def init_subject_wf(
     for message in (*plan.problems, *plan.notes):
         logging.getLogger("nipype.workflow").warning("%s", message)
     describe_dataset(root, destination)
-    workflow = planned_wf(plan, destination, chosen, omp_nthreads, name)
-    gather(workflow, [workflow.get_node(estimate.label) for estimate in plan.estimates])
+    workflow = LiterateWorkflow(name=name or subject_wf_name(plan.subject))
+    workflow.__desc__ = planned_text(plan, chosen)
+    graph = SubjectGraph(workflow, plan, destination, chosen, omp_nthreads)
+    outputs = {
+        "fieldmaps": (graph.field_sinks, "images"),
+        "sidecars": (graph.field_sinks, "sidecars"),
+        "corrected": (graph.run_sinks, "images"),
+    }
+    outputnode = Node(IdentityInterface(fields=list(outputs)), name="outputnode")
+    for field, (sinks, output) in outputs.items():
+        if sinks:
+            connect_all(workflow, sinks, output, outputnode, field)
+        else:
+            setattr(outputnode.inputs, field, [])
     return workflow
 
 
 def subject_wf_name(subject: str) -> str:
-    return f"sub_{subject.replace('+', '_')}_wf"
-
-
-def planned_wf(
-    plan: SubjectPlan, output_dir: Path, options: Options, threads: int, name: str | None = None
-) -> LiterateWorkflow:
-    workflow = LiterateWorkflow(name=name or subject_wf_name(plan.subject))
-    workflow.__desc__ = planned_text(plan, options)
-    workflow.add_nodes(
-        [estimate_wf(estimate, output_dir, options, threads) for estimate in plan.estimates]
-    )
-    return workflow
+    return f"sub_{identifier(subject)}_wf"
 
 
 def planned_text(plan: SubjectPlan, options: Options) -> str:
@@ -111,21 +113,11 @@ def planned_text(plan: SubjectPlan, options: Options) -> str:
         method = "anatomy" if estimate.anatomy else options.method
         transported = can_transport(scan.shift for scan in scans_of(estimate.sources))
         texts.append(estimation_text(method, transported=transported))
-        for scan in scans_of(estimate.targets):
-            steps |= {options.interpolation, *["jacobian"] * options.jacobian}
-            steps |= {"coregistration"} if options.register else set()
-            if options.realign and scan.series.count > 1:
-                diffusion = {"diffusion_motion", "eddy_currents", "outliers"}
-                steps |= diffusion if scan.is_diffusion else {"motion"}
+    for scan in scans_of(plan.targets):
+        steps.add(options.interpolation)
+        steps |= {"jacobian"} if options.jacobian else set()
+        steps |= {"coregistration"} if options.register else set()
+        if options.realign and scan.series.count > 1:
+            diffusion = {"diffusion_motion", "eddy_currents", "outliers"}
+            steps |= diffusion if scan.is_diffusion else {"motion"}
     return " ".join([*dict.fromkeys(texts), correction_text(steps)]).strip() + "\n"
-
-
-def gather(workflow: Workflow, estimates: Sequence[Workflow]) -> None:
-    """Give a subject's workflow its ``outputnode``."""
-    fields = ["fieldmaps", "sidecars", "corrected"]
-    outputnode = Node(IdentityInterface(fields=fields), name="outputnode")
-    for output, field in zip(OUTPUTS, fields, strict=True):
-        merge = Node(Merge(len(estimates)), name=f"merge_{field}", run_without_submitting=True)
-        for number, estimate in enumerate(estimates, 1):
-            workflow.connect(estimate, f"outputnode.{output}", merge, f"in{number}")
-        workflow.connect(merge, "out", outputnode, field)

@@ -42,9 +42,9 @@ def test_it_serves_only_what_no_pair_serves_and_prefers_a_whole_t2w():
     assert len(plain.uncorrected) == 3
     assert all("--from-anatomy would" in reason for reason in plain.uncorrected.values())
 
-    pair, single = planned(True).estimates
-    assert (pair.anatomy, len(pair.targets)) == (None, 1)
-    assert (single.sources[0].suffix, single.anatomy.suffix, len(single.targets)) == (
+    pair, single = (plan := planned(True)).estimates
+    assert (pair.anatomy, len(plan.targets_of(pair))) == (None, 1)
+    assert (single.sources[0].suffix, single.anatomy.suffix, len(plan.targets_of(single))) == (
         "sbref",
         "T1w",
         3,

@@ -17,7 +17,7 @@ def short(files):
 
 def outline(result):
     return {
-        estimate.label: (short(estimate.sources), short(estimate.targets))
+        estimate.label: (short(estimate.sources), short(result.targets_of(estimate)))
         for estimate in result.estimates
     }
 

@@ -140,7 +140,7 @@ def test_automatic_ids_are_in_pybids_order(dataset, entity, labels):
         intended = bold.relative_to(dataset.root / "sub-01").as_posix()
         for direction, code in zip(("PA", "AP"), OPPOSED, strict=True):
             dataset.add(f"{folder}fmap/{name}dir-{direction}_epi", code, IntendedFor=intended)
-    found = {e.label: e.targets[0].entities["task"] for e in plan(dataset).estimates}
+    found = {run.fmapid: run.files[0].entities["task"] for run in plan(dataset).runs}
     assert found == {"auto00000": labels[0], "auto00001": labels[1]}
 
 
@@ -183,8 +183,8 @@ def test_filters_mean_what_they_do_in_fmriprep(dataset, conditions, tasks):
     for name in "faces", "rest", "retino_acq-x":
         dataset.add(f"func/task-{name}_bold")
     Path("filter.json").write_text(json.dumps({"bold": conditions}))
-    (estimate,) = plan(dataset, filters=read_filters(Path("filter.json"))).estimates
-    assert [file.entities["task"] for file in estimate.targets] == tasks
+    targets = plan(dataset, filters=read_filters(Path("filter.json"))).targets
+    assert [file.entities["task"] for file in targets] == tasks
 
 
 @pytest.mark.parametrize(("text", "encoding"), [("頭部表示ソ", "shift_jis"), ("許功蓋", "big5")])

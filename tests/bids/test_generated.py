@@ -87,15 +87,15 @@ def add_useless(dataset, random, session):
 def assert_all_accounted_for(dataset, result):
     others = ("phasediff.nii.gz", "magnitude1.nii.gz", "TB1map.nii.gz")
     images = {path for path in dataset.root.rglob("*.nii.gz") if not path.name.endswith(others)}
-    targets = [file.name for estimate in result.estimates for file in estimate.targets]
+    targets = [file.name for file in result.targets]
     sources = {file.name for estimate in result.estimates for file in estimate.sources}
     series = [path.name for path in images if path.parent.name != "fmap"]
     assert sorted([*targets, *result.uncorrected]) == sorted(series)
     assert {path.name for path in images} - set(series) <= sources | result.unused.keys()
     assert all([*result.uncorrected.values(), *result.unused.values()])
     for estimate in result.estimates:
-        assert len({file.session for file in estimate.sources + estimate.targets}) == 1
-        assert estimate.reasons.keys() == set(estimate.targets)
+        assert len({file.session for file in estimate.sources + result.targets_of(estimate)}) == 1
+    assert all(run.reasons.keys() == set(run.files) for run in result.runs)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

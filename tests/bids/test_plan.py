@@ -65,7 +65,7 @@ def test_several_unlinked_pairs_are_not_guessed_at(dataset):
         dataset.add(f"fmap/acq-{acquisition}_dir-AP_epi", "j-")
         dataset.add(f"fmap/acq-{acquisition}_dir-PA_epi", "j")
     dataset.add("func/task-rest_bold")
-    assert [estimate.targets for estimate in plan(dataset).estimates] == [[], []]
+    assert (len(plan(dataset).estimates), plan(dataset).targets) == (2, [])
 
 
 def test_polarities_that_list_different_targets_are_still_a_pair(dataset):
@@ -153,7 +153,7 @@ def test_each_session_gets_its_own_field_and_its_label_does_not_depend_on_filter
         dataset.add_pair(session, B0FieldIdentifier=identifier)
         dataset.add(f"{session}func/task-rest_bold", B0FieldSource=identifier)
     both = plan(dataset)
-    assert [{file.session for file in e.sources + e.targets} for e in both.estimates] == [
+    assert [{file.session for file in e.sources + both.targets_of(e)} for e in both.estimates] == [
         {"1"},
         {"2"},
     ]
@@ -202,9 +202,7 @@ def test_filters_choose_by_entity(dataset, tmp_path):
     (path := tmp_path / "filter.json").write_bytes(
         '{"bold": {"run": [1.0], "acquisition": null, "task": "*"}}'.encode("utf-16")
     )
-    assert short(plan(dataset, filters=read_filters(path)).estimates[0].targets) == [
-        "task-a_run-01_bold"
-    ]
+    assert short(plan(dataset, filters=read_filters(path)).targets) == ["task-a_run-01_bold"]
     assert len(plan(dataset, filters=read_filters(path)).uncorrected) == 2
     path.write_text('{"bold": {"acq": "x"}}')
     with pytest.raises(SucorError, match="'acq' is not an entity"):
@@ -237,7 +235,8 @@ def test_a_fallback_readout_beside_real_ones_is_warned_of(dataset):
     dataset.add_pair(readout=None)
     dataset.add("func/task-rest_bold", readout=0.05)
     options = Options(fallback_total_readout_time=0.1)
-    (estimate,) = plan_subject(dataset.root, "01", options, Selection()).estimates
-    files = estimate.sources + estimate.targets
+    result = plan_subject(dataset.root, "01", options, Selection())
+    (estimate,) = result.estimates
+    files = estimate.sources + result.targets
     assert [file.scan.encoding.readout_time for file in files] == [0.1, 0.1, 0.05]
     assert "mixed with real ones" in estimate.warnings[-1]

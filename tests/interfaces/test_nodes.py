@@ -109,13 +109,19 @@ def with_another_qform(image):
     return image
 
 
+def with_a_scanner_sform(image):
+    image = with_another_qform(image)
+    image.set_sform(image.header.get_sform(), 1)
+    return image
+
+
 def in_microns(image):
     image = nb.Nifti1Image(values(image), np.diag([1000, 1000, 1000, 1]) @ image.affine)
     image.header.set_xyzt_units("micron")
     return image
 
 
-@pytest.mark.parametrize("oddity", [with_another_qform, in_microns])
+@pytest.mark.parametrize("oddity", [with_another_qform, with_a_scanner_sform, in_microns])
 def test_the_warp_fits_the_scan_as_itk_reads_it(tmp_path, oddity):
     paths = save_pair(tmp_path, [oddity(with_data(i, values(i))) for i in small_pair()])
     outputs = SuCor(in_files=paths, method="ot", save_warps=True).run().outputs

@@ -35,6 +35,8 @@ def test_every_format_is_read_whole(version):
         "SpatialReference",
     }
     assert stored["Targets"]
+    # Format 2's ForcedMatch only repeats one of its Flags.
+    assert not stored.pop("ForcedMatch", False)
     for key in stored.keys() - provenance:
         assert holds(read_back[key], stored[key]), key
 

@@ -10,7 +10,7 @@ import pytest
 
 from sucor_nipype import SucorError
 from sucor_nipype.io.encoding import Remedies, read_encoding
-from sucor_nipype.io.scans import open_scan
+from sucor_nipype.io.scans import load_scan
 from sucor_nipype.options import Options
 from tests.support import (
     call,
@@ -88,7 +88,7 @@ def test_missing_or_senseless_keys_are_named(metadata, message):
 
 
 def test_a_readout_time_that_eddy_rejects_gets_a_warning():
-    scan = open_scan(save_scan("scan.nii", small_pair()[0], "j", 0.25), Options())
+    scan = load_scan(save_scan("scan.nii", small_pair()[0], "j", 0.25), Options())
     assert "eddy accepts only" in scan.warnings()[0]
 
 
@@ -126,7 +126,7 @@ def test_a_fallback_is_recorded_as_nominal_and_its_mixing_is_warned_of():
 )
 def test_one_threshold_chooses_the_unweighted_volumes(bvals, threshold, chosen):
     path = save_scan("x_epi.nii", stack(*[small_pair()[0]] * len(bvals)), "j", bvals=bvals)
-    assert open_scan(path, Options()).unweighted(Options(b0_threshold=threshold)) == chosen
+    assert load_scan(path, Options()).unweighted(Options(b0_threshold=threshold)) == chosen
 
 
 def test_weighted_volumes_do_not_reach_the_estimate(capsys):

@@ -8,12 +8,12 @@ import nibabel as nb
 import numpy as np
 import pytest
 
-from benchmarks.diffusion import save
+from benchmarks.diffusion import found_in, save
 from benchmarks.picture import fractional_anisotropy
 from sucor_nipype.interfaces import ApplySuCor
-from sucor_nipype.io.diffusion_model import read_model
 from sucor_nipype.io.motion import as_motions, read_motion
 from sucor_nipype.io.nifti import open_image
+from sucor_nipype.motion.model import read_model
 from sucor_nipype.simulation.diffusion import (
     TABLES,
     DiffusionSession,
@@ -44,7 +44,7 @@ def fitted(case, image=None):
     nb.save(field(), "field.nii")
     path = save_dwi("dwi.nii", case, image)
     outputs = ApplySuCor(in_file=path, fieldmap="field.nii", realign=True).run().outputs
-    return read_model(Path(outputs.out_diffusion_model))[0], outputs
+    return read_model(Path(outputs.out_series_transform)), outputs
 
 
 @cache
@@ -56,7 +56,7 @@ def usual():
 def test_any_table_is_taken_and_the_series_comes_nearer_the_truth(kind):
     case = series(kind)
     fit, outputs = fitted(case)
-    before, after = case.error_mm(), case.error_mm(fit.motions, fit.eddy)
+    before, after = case.error_mm(), case.error_mm(*found_in(fit))
     assert after.mean() < (0.8 * before.mean() if kind == "three" else min(0.6, before.mean() / 2))
     assert after[case.bvals.argmin()] < 0.01
     bvecs, felt = np.loadtxt(outputs.out_bvec), (case.gradients[:, None] @ case.motions[:, :3, :3])
@@ -85,16 +85,16 @@ def test_slices_that_lost_signal_are_replaced_with_their_multiband_group():
 def test_a_still_series_with_no_eddy_currents_is_left_as_it_is():
     case = series(restless=0, dropouts=0, eddy_mm=0)
     fit, _ = fitted(case)
-    assert case.error_mm(fit.motions, fit.eddy).mean() < 0.2
-    assert not fit.outliers.any()
+    assert case.error_mm(*found_in(fit)).mean() < 0.2
+    assert not fit.outliers.mask.any()
 
 
 @pytest.mark.parametrize(("kind", "seed"), [("twelve", 19), ("three", 15)])
 def test_anisotropy_that_a_sparse_table_cannot_predict_is_not_taken_for_motion(kind, seed):
     save(case := diffusion_series(seed, kind, still=True), Path())
     outputs = ApplySuCor(in_file="dwi.nii", fieldmap="field.nii", realign=True).run().outputs
-    fit, *_ = read_model(Path(outputs.out_diffusion_model))
-    assert case.error_mm(fit.motions, fit.eddy).mean() < 0.2
+    fit = read_model(Path(outputs.out_series_transform))
+    assert case.error_mm(*found_in(fit)).mean() < 0.2
 
 
 def test_a_still_series_keeps_its_fa():
@@ -119,7 +119,7 @@ def test_a_jerk_just_after_the_only_b0_is_found():
     scanner.head_motion = lambda count, _: np.outer(np.arange(count) > 0, [2, -1, 1.5, 2, -2, 2.0])
     case = scanner.acquire(gradient_table("twelve", scanner.random))
     fit, _ = fitted(case)
-    assert case.error_mm(fit.motions, fit.eddy).mean() < 1 < case.error_mm().mean() / 3
+    assert case.error_mm(*found_in(fit)).mean() < 1 < case.error_mm().mean() / 3
 
 
 @pytest.mark.parametrize("axcodes", ["RAS", "PSL", "SLA"])
@@ -150,8 +150,9 @@ def test_a_spoilt_first_b0_does_not_give_the_head_position(spoil):
     data[:, :, :: 1 if spoil == "blank" else 2, 0] *= 0 if spoil == "blank" else 0.2
     fit, _ = fitted(case, with_data(case.series, data))
     second = np.flatnonzero(case.bvals == 0)[1]
-    assert np.allclose(fit.motions[second], np.eye(4), atol=1e-3)
-    assert case.error_mm(fit.motions @ case.motions[second], fit.eddy)[1:].mean() < 0.6
+    motions, eddy = found_in(fit)
+    assert np.allclose(motions[second], np.eye(4), atol=1e-3)
+    assert case.error_mm(motions @ case.motions[second], eddy)[1:].mean() < 0.6
 
 
 FAULTS = {

@@ -143,7 +143,9 @@ def test_wrecked_volumes_are_marked_everywhere_and_are_no_reference(capsys):
     base = "out/sub-01/func/sub-01_task-a_dir-AP_desc-"
     motion, confounds = (rows_of(f"{base}{n}_timeseries.tsv") for n in ("motion", "confounds"))
     assert [n for n, row in enumerate(motion) if row["unregistered"] == "1"] == [0, 5]
-    assert motion[5]["framewise_displacement"] == "n/a"
+    assert [row["framewise_displacement"] for row in motion] == [
+        row["framewise_displacement"] for row in confounds
+    ]
     assert min(float(confounds[n]["framewise_displacement"]) for n in (0, 5)) > 0.5
     assert ncc(values(f"{base}preproc_boldref.nii.gz"), machine().sample(machine().head.t2w)) > 0.97
 

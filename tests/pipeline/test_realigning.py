@@ -3,8 +3,10 @@
 import csv
 import os
 import pty
+import re
 import subprocess
 import sys
+import termios
 import tracemalloc
 from functools import cache
 from pathlib import Path
@@ -270,6 +272,7 @@ def test_progress_shows_on_a_terminal_only():
     code = "from sucor_nipype import console as c; c.PATIENCE_SECONDS = 0\n"
     command = [sys.executable, "-c", code + "list(c.with_progress('ab', 2, 'correcting'))"]
     reader, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
     subprocess.run(command, stderr=terminal, check=True)
-    assert b"correcting: volume 1 of 2" in os.read(reader, 1000)
+    assert re.search(rb"correcting: .* 0/2 .*volume", os.read(reader, 1000))
     assert subprocess.run(command, capture_output=True).stderr == b""

@@ -58,7 +58,8 @@ class EpiRegistration:
 
 
 class FixedLevel:
-    """ResolutionLevel in and around the fixed image's tissue, and how their values change with motion."""
+    """ResolutionLevel in and around the fixed image's tissue, and how their values change with
+    motion."""
 
     def __init__(self, fixed: Image, voxel: float) -> None:
         self.voxel, small = voxel, fixed.shrunk(voxel)

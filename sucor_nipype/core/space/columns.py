@@ -85,20 +85,24 @@ def wrapped(cell: Array, size: int) -> Array:
     return cell
 
 
-def taps_from(flat: Array, cell: Array, starts: Array, stride: int, count: int) -> list[Array]:
-    """Each column's values at ``cell`` and at the next few places, by its `column_starts`."""
+def flat_index(cell: Array, starts: Array, stride: int) -> Array:
+    """Where each column's ``cell`` is in the flat array, by its `column_starts`."""
     # float32 cannot count past 2**24, and turns into int32 twice as fast as into int64.
     index = cell.astype(np.int32)
     index *= stride
     index += starts
-    index = index.astype(np.intp)
+    return index.astype(np.intp)
+
+
+def taps_at(flat: Array, index: Array, stride: int, count: int) -> list[Array]:
+    """Each column's values at a `flat_index`, and at the next few places."""
     return [flat[tap * stride :].take(index, mode="clip") for tap in range(count)]
 
 
 def nearest(image: Array, positions: Array, axis: int) -> Array:
     """Each periodic column's voxels that are nearest to some positions along it."""
     cell = wrapped(np.rint(positions), image.shape[axis])
-    return taps_from(image.ravel(), cell, *column_starts(image.shape, axis), 1)[0]
+    return image.ravel().take(flat_index(cell, *column_starts(image.shape, axis)), mode="clip")
 
 
 @lru_cache(maxsize=32)
@@ -109,27 +113,62 @@ def spline_taps(size: int, order: int, periodic: bool) -> Array:
     return np.pad(mirror_prefilter(size, order), ((1, order - 1), (0, 0)), "reflect")
 
 
+class ColumnSampler:
+    """Interpolates every column of an image at new positions, by a B-spline.
+
+    The positions are looked up once, so that many images can share that work.
+
+    Parameters
+    ----------
+    positions : 3D array
+        In voxels along ``axis``. On the other two axes it has the images' shape.
+    size, axis
+        The length of the images' columns, and the axis that they run along.
+    order
+        Of the spline: 1, 2 or 3.
+    periodic
+        Whether a column wraps around, rather than repeat its end values.
+
+    References
+    ----------
+    Unser M (1999). Splines: a perfect fit for signal and image processing. IEEE Signal Process
+    Mag 16, 22-38.
+    """
+
+    def __init__(
+        self, positions: Array, size: int, axis: int, order: int, periodic: bool = False
+    ) -> None:
+        self.shape, self.axis, self.order, self.periodic = positions.shape, axis, order, periodic
+        padded = [size + order if a == axis else count for a, count in enumerate(self.shape)]
+        starts, self.stride = column_starts(padded, axis)
+        # In blocks that stay in the cache, and in place: fresh arrays cost more than arithmetic.
+        planes, self.blocks = max(1, CACHED_VOXELS // positions[0].size), []
+        for block in (slice(start, start + planes) for start in range(0, len(positions), planes)):
+            t = positions[block].copy() if periodic else positions[block].clip(0, size - 1)
+            cell = np.rint(t) if order == 2 else np.floor(t)
+            t -= cell
+            cell = wrapped(cell, size) if periodic else cell
+            index = flat_index(cell, starts[block] if axis else starts, self.stride)
+            self.blocks.append((block, index, t))
+
+    def __call__(self, image: Array) -> Array:
+        axis, order, result = self.axis, self.order, np.empty(self.shape, np.float32)
+        if order == 1:
+            beyond = image[cut(axis, 0, 1) if self.periodic else cut(axis, -1, None)]
+            flat = np.concatenate([image, beyond], axis).ravel()
+        else:
+            flat = along(spline_taps(image.shape[axis], order, self.periodic), image, axis).ravel()
+        for block, index, t in self.blocks:
+            taps = taps_at(flat, index, self.stride, order + 1)
+            np.add(taps[1 if order > 1 else 0], spline_change(taps, t), out=result[block])
+        return result
+
+
 def interpolate(
     image: Array, positions: Array, axis: int, order: int, periodic: bool = False
 ) -> Array:
-    """Each column at new positions, by a spline of order 1 to 3. It wraps, or repeats its ends."""
-    size, result = image.shape[axis], np.empty(positions.shape, np.float32)
-    if order == 1:
-        beyond = image[cut(axis, 0, 1) if periodic else cut(axis, -1, None)]
-        coefficients = np.concatenate([image, beyond], axis)
-    else:
-        coefficients = along(spline_taps(size, order, periodic), image, axis)
-    starts, stride = column_starts(coefficients.shape, axis)
-    flat, planes = coefficients.ravel(), max(1, CACHED_VOXELS // result[0].size)
-    # In blocks that stay in the cache, and in place, since fresh arrays cost more than arithmetic.
-    for block in (slice(start, start + planes) for start in range(0, len(result), planes)):
-        t = positions[block].copy() if periodic else positions[block].clip(0, size - 1)
-        cell = np.rint(t) if order == 2 else np.floor(t)
-        t -= cell
-        cell = wrapped(cell, size) if periodic else cell
-        taps = taps_from(flat, cell, starts[block] if axis else starts, stride, order + 1)
-        np.add(taps[1 if order > 1 else 0], spline_change(taps, t), out=result[block])
-    return result
+    """`ColumnSampler` for one image."""
+    return ColumnSampler(positions, image.shape[axis], axis, order, periodic)(image)
 
 
 def spline_change(taps: list[Array], t: Array) -> Array:
@@ -188,7 +227,9 @@ class CumulativeSignal:
         t = faces - cell
         laps = np.floor((cell + 0.5) * np.float32(1 / self.size))
         cell -= self.size * laps
-        p0, p1, p2, p3 = taps_from(self.flat, cell, self.starts, self.stride, 4)
+        p0, p1, p2, p3 = taps_at(
+            self.flat, flat_index(cell, self.starts, self.stride), self.stride, 4
+        )
         # In place, since fresh arrays cost more than the arithmetic: p1 + bend / 6 + t linear
         # + t^2 bend / 2 + t^3 twist / 6.
         linear = p2 - p0

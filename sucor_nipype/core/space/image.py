@@ -52,11 +52,24 @@ class Image:
 
 
 @dataclass(frozen=True)
+class EpiGrid:
+    """A scan's voxels, and how they were phase-encoded."""
+
+    affine: Array
+    shape: tuple[int, ...]
+    encoding: Encoding
+
+
+@dataclass(frozen=True)
 class EpiImage(Image):
     """One distorted volume on its own grid. ``coverage`` is 0 where it holds no measurement."""
 
     encoding: Encoding
     coverage: Array | None = None
+
+    @property
+    def grid(self) -> EpiGrid:
+        return EpiGrid(self.affine, self.data.shape, self.encoding)
 
     def measured_on(self, affine: Array, shape: tuple[int, ...]) -> Array:
         """1 at the voxels of another grid where it holds a measurement, and 0 elsewhere."""

@@ -90,6 +90,12 @@ def motion_parameters(motion: Array, affine: Array, shape: Sequence[int]) -> tup
     return np.round(np.degrees(parameters[:3]), 4), np.round(parameters[3:], 4)
 
 
+def motion_matrix(degrees: Array, mm: Array, affine: Array, shape: Sequence[int]) -> Array:
+    """The inverse of `motion_parameters`."""
+    frame = affine @ np.linalg.inv(centred(shape, voxel_sizes(affine)))
+    return frame @ rigid_matrix(np.r_[np.radians(degrees), mm]) @ np.linalg.inv(frame)
+
+
 def surface_displacement(motion: Array, centre: Array, size: float) -> float:
     """The furthest, in mm, that a motion takes a pole of a sphere of diameter ``size``."""
     poles = centre + size / 2 * np.vstack([np.eye(3), -np.eye(3)])

@@ -62,3 +62,8 @@ def filled(scan: GriddedEpi, partner: GriddedEpi) -> GriddedEpi:
     hidden = model.sum(axis=axis, keepdims=True)
     model *= np.divide(lacking.clip(0, hidden), hidden, out=hidden.copy(), where=hidden > 0)
     return replace(scan, data=scan.data + model)
+
+
+def finite(volume: Array) -> Array:
+    """With 0 for each NaN or infinity, which would otherwise spread along its whole column."""
+    return volume if np.isfinite(volume).all() else np.nan_to_num(volume, posinf=0, neginf=0)

@@ -14,7 +14,7 @@ from ...core.space.rigid import rigid_matrix
 from ...core.space.types import Array, GriddedEpi
 from ...core.tissue.masking import brain_mask
 from ...core.tissue.statistics import diameter, median, tissue_threshold
-from ..pepolar.estimation import AnatomyMatch, FieldFit, unfolded
+from ..pepolar.estimation import unfolded
 from ..refinement import Problem
 from ..refinement.forward import ScanModel
 from ..refinement.gauss_newton import Fit
@@ -23,6 +23,7 @@ from ..refinement.motion import moved
 from ..refinement.normal_equations import Link, NormalEquations
 from ..refinement.prior import FoldPenalty, SmoothnessPrior
 from ..refinement.solver import gauss_newton_step
+from ..solution import AnatomyMatch, FieldFit
 from . import tuning
 from .data_term import AnatomicalDataTerm
 from .field_basis import AIR_SHAPES, field_basis

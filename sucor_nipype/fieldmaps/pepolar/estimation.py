@@ -1,9 +1,9 @@
-"""From distorted volumes to a field, by either method."""
+"""From opposed volumes to a field: by optimal transport alone, or refined."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,58 +17,10 @@ from ...core.space.types import Array, GriddedEpi
 from ...core.tissue.missing_data import filled
 from ...core.tissue.statistics import object_size, tissue_level, tissue_threshold
 from ..refinement import Problem, coarse_fit, extrapolate_into_dropout, refined_fit
+from ..solution import FieldFit
 from .optimal_transport import transport_field, transportable_pairs
 
 MIN_JACOBIAN = 0.03
-# Spin echoes end near 0, and gradient echoes over 0.3. This only words the record.
-MIN_ATTENUATION = 0.15
-
-
-@dataclass(frozen=True)
-class AnatomyMatch:
-    """How an anatomical image fits the one scan whose field came from it.
-
-    ``aligned`` is that image on the scan's grid. ``ncc`` is the correlation of the scan's
-    detail with what it predicted, and ``support`` that in each place, from 0 to 100.
-    ``sideways_mm`` is how far the two differ in shape across the PE axis, which no field could
-    cause; it is None for a scan too thin to show that. ``air`` is the strength found for the field
-    of its air, which physics puts near 1.
-    """
-
-    aligned: Array
-    ncc: float
-    sideways_mm: float | None
-    support: Array
-    air: float
-
-
-@dataclass(frozen=True)
-class FieldFit:
-    """A field in Hz on the first volume's grid, with the head where it is in that volume.
-
-    ``motions`` take world points of that head to where they are in each volume, and ``pair`` has
-    the two volumes that say most. ``smoothing`` is λ in mm⁴ for ``ot``, and for ``refined`` the
-    relative mismatch that weighs the prior.
-
-    ``coarse`` is a second opinion on the field, from a coarse fit that allows for motion and for
-    lost signal. ``uncertainty`` is how far, in Hz, that fit's rival leaves it open. For
-    ``attenuation``, see `refine.gain`.
-    """
-
-    field: Array
-    motions: list[Array]
-    pair: tuple[int, int]
-    size: float
-    smoothing: float
-    converged: bool
-    coarse: Array
-    uncertainty: Array
-    attenuation: float = 0
-    anatomy: AnatomyMatch | None = None
-
-    @property
-    def conserves_signal(self) -> bool:
-        return self.attenuation < MIN_ATTENUATION
 
 
 def fit_field(volumes: Sequence[EpiImage], method: str, noise: str) -> FieldFit:

@@ -32,14 +32,14 @@ SLAB_STIFFNESS = 0.3
 
 
 class MotionEstimator:
-    """Aligns volumes to a typical one, whose field in Hz is known.
+    """Aligns volumes to a reference volume, whose field in Hz is known.
 
     Signal from ``x`` in a head that moved by ``M`` is found at ``M x + d(x)``: the field goes with
-    the head, and the PE direction stays. A motion takes world points of the typical volume's head.
+    the head, and the PE direction stays. A motion takes world points of the reference's head.
 
     Parameters
     ----------
-    typical
+    reference
         A distorted volume, with the head where it mostly is.
     field
         In Hz, on the same grid.
@@ -50,19 +50,21 @@ class MotionEstimator:
     165-189.
     """
 
-    def __init__(self, typical: EpiImage, field: Array) -> None:
-        self.size, axis = diameter(typical), typical.encoding.axis
-        shifts = field.swapaxes(axis, 2) * np.float32(typical.encoding.voxels_per_hz)
+    def __init__(self, reference: EpiImage, field: Array) -> None:
+        self.size, axis = diameter(reference), reference.encoding.axis
+        shifts = field.swapaxes(axis, 2) * np.float32(reference.encoding.voxels_per_hz)
         carried = at_distorted_positions(shifts, shifts).swapaxes(axis, 2)
-        brain = blur(brain_mask(typical, self.size).astype("f4"), self.size / 64 / typical.zooms)
-        self.levels = [ResolutionLevel(self, typical, carried, brain, *level) for level in LEVELS]
+        brain = blur(
+            brain_mask(reference, self.size).astype("f4"), self.size / 64 / reference.zooms
+        )
+        self.levels = [ResolutionLevel(self, reference, carried, brain, *level) for level in LEVELS]
 
-    def track(self, data: Array) -> Array | None:
-        """None for a volume too unlike the typical one."""
+    def estimate(self, data: Array) -> Array | None:
+        """None for a volume too unlike the reference."""
         motion, ncc = np.eye(4), 0.0
         level = tissue_level(data)
-        for points in self.levels if level > 0 else ():
-            motion, ncc = points.align(points.contrast(data, level), motion)
+        for resolution in self.levels if level > 0 else ():
+            motion, ncc = resolution.align(resolution.contrast(data, level), motion)
         return motion if ncc > MIN_NCC else None
 
 
@@ -82,24 +84,24 @@ class ResolutionLevel:
     def __init__(
         self,
         estimator: MotionEstimator,
-        typical: EpiImage,
+        reference: EpiImage,
         shifts: Array,
         region: Array,
         smoothing: float,
         count: int,
     ) -> None:
-        self.axis, self.size = typical.encoding.axis, estimator.size
-        sigma = self.sigma = smoothing * max(self.size / 64, typical.zooms.min())
+        self.axis, self.size = reference.encoding.axis, estimator.size
+        sigma = self.sigma = smoothing * max(self.size / 64, reference.zooms.min())
         # So smooth an image needs few voxels.
-        grid = Image(region, typical.affine).shrunk(sigma / MIN_SIGMA)
+        grid = Image(region, reference.affine).shrunk(sigma / MIN_SIGMA)
         self.affine, self.sigmas, shape = grid.affine, sigma / grid.zooms, grid.data.shape
-        sizes = zip(region.shape, shape, sigma / typical.zooms, strict=True)
+        sizes = zip(region.shape, shape, sigma / reference.zooms, strict=True)
         self.smoothing = [gaussian_matrix(*size) for size in sizes]
-        ratios = typical.zooms / grid.zooms
-        image = self.contrast(typical.data, tissue_level(typical.data))
+        ratios = reference.zooms / grid.zooms
+        image = self.contrast(reference.data, tissue_level(reference.data))
         places = scattered(region > 0.1, count)
         steepness = np.linalg.norm([slope(shifts, axis) for axis in range(3)], axis=0)
-        steepness = Interpolator(blur(steepness, 2 * sigma / typical.zooms), 1)(places)
+        steepness = Interpolator(blur(steepness, 2 * sigma / reference.zooms), 1)(places)
         self.shifts = Interpolator(shifts, 1)(places) * ratios[self.axis]
         places = (places + 0.5) * ratios[:, None] - 0.5
         self.values = Interpolator(image, 1)(places)
@@ -118,7 +120,7 @@ class ResolutionLevel:
         # anew, and makes the brain look larger or smaller.
         others = [*(arms * slopes[self.axis]), *(self.values**power for power in range(3))]
         others += [np.sum(arms * gradient, axis=0)]
-        self.prior = slab_prior(typical, self.size)
+        self.prior = slab_prior(reference, self.size)
         self.jacobian = np.array([*motion_jacobian(arms, gradient), *others], np.float32)
 
     def contrast(self, data: Array, tissue: float) -> Array:

@@ -14,13 +14,13 @@ from nibabel.affines import from_matvec
 from ...core.parallel import each, together
 from ...core.registration.contrast import coarse_offset, fine_offset
 from ...core.solvers import conjugate_gradients
-from ...core.space.image import Image
+from ...core.space.image import EpiImage, Image
 from ...core.space.polynomials import monomial_forms
 from ...core.space.rigid import centre_of, rigid_about
 from ...core.space.types import Array
 from ...core.tissue.masking import brain_mask
 from ...core.tissue.statistics import diameter
-from ...transforms.resampling import Unwarper
+from ...transforms.resampling import unwarp
 from . import tuning
 from .equations import (
     EDDY,
@@ -42,7 +42,7 @@ Progress = Callable[[Iterable[Any]], Iterable[Any]]
 
 
 def fit_diffusion(
-    runs: Sequence[DiffusionRun], typical: int, reference: int, progress: Progress = iter
+    runs: Sequence[DiffusionRun], reference: int, progress: Progress = iter
 ) -> list[DiffusionFit]:
     """Register every volume of some runs to its prediction from the others.
 
@@ -54,8 +54,8 @@ def fit_diffusion(
     ----------
     runs
         Of one head, on any grids and with any phase encoding.
-    typical, reference
-        Volumes of the first run: a sound b=0, and the one that gives the head position.
+    reference
+        The volume of the first run that gives the head position: a b=0 without artefacts.
     progress
         Is handed the levels, and yields them.
 
@@ -69,7 +69,7 @@ def fit_diffusion(
     Andersson JLR, Sotiropoulos SN (2016). An integrated approach to correction for off-resonance
     effects and subject movement in diffusion MR imaging. NeuroImage 125, 1063-1078.
     """
-    model = Model(runs, typical, reference)
+    model = Model(runs, reference)
     for number, (across, smoothing, count, steps) in enumerate(progress(tuning.LEVELS), 1):
         finest, voxel = number == len(tuning.LEVELS), 2 * model.radius / across
         shrunk = model.shrunk if finest else [run.shrunk(voxel) for run in model.shrunk]
@@ -90,18 +90,20 @@ def fit_diffusion(
 class Model:
     """The parameters of all volumes. Lengths are in units of the object's radius."""
 
-    def __init__(self, runs: Sequence[DiffusionRun], typical: int, reference: int) -> None:
+    def __init__(self, runs: Sequence[DiffusionRun], reference: int) -> None:
         self.runs, self.table = runs, GradientTable.joined([run.table for run in runs])
         first, table = runs[0], self.table
-        b0 = next(islice(first.volumes(), typical, None)).clip(0)
-        head = Image(Unwarper(first.field.data, first.encoding)(b0), first.field.affine)
+        b0 = next(islice(first.volumes(), reference, None)).clip(0)
+        head = unwarp(EpiImage(b0, first.field.affine, first.encoding), first.field, np.eye(4))
         self.radius = diameter(head) / 2
         mask = brain_mask(head, 2 * self.radius)
         self.brain, self.centre = (
             Image(mask.astype("f4"), head.affine),
             centre_of(mask, head.affine),
         )
-        self.shrunk = [DownsampledRun.of(run, 2 * self.radius / tuning.LEVELS[-1][0]) for run in runs]
+        self.shrunk = [
+            DownsampledRun.of(run, 2 * self.radius / tuning.LEVELS[-1][0]) for run in runs
+        ]
         self.scales = np.concatenate(
             [self.normalise(*p) for p in zip(self.shrunk, runs, strict=True)]
         )

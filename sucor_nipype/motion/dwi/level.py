@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.parallel import each, serial_if, streamed
-from ...core.space.image import Image
+from ...core.space.image import EpiGrid, Image
 from ...core.space.sampling import scattered
 from ...core.space.separable import blur
 from ...core.space.shears import displacement
 from ...core.space.types import Array, Encoding
-from ..bold.resampling import MotionResampler
+from ...transforms.resampling import Resampler
+from ...transforms.series import OutputSpace, SeriesTransform
 from . import tuning
 from .outliers import slice_losses
 from .prediction import predicted_at
@@ -29,13 +30,19 @@ class DownsampledRun:
     encoding: Encoding
     slices: int
 
+    @property
+    def grid(self) -> EpiGrid:
+        return EpiGrid(self.field.affine, self.field.data.shape, self.encoding)
+
     @classmethod
     def of(cls, run: DiffusionRun, voxel: float) -> DownsampledRun:
         """Slices stay apart, so that each can be judged."""
         whole = cls([], run.field, run.encoding, run.field.data.shape[2])
         return whole.shrunk(np.array([voxel, voxel, 1e-3]), run.volumes())
 
-    def shrunk(self, voxel: float | Array, volumes: Iterable[Array] | None = None) -> DownsampledRun:
+    def shrunk(
+        self, voxel: float | Array, volumes: Iterable[Array] | None = None
+    ) -> DownsampledRun:
         field, old = self.field.shrunk(voxel), self.encoding
         ratio = self.field.zooms[old.axis] / field.zooms[old.axis]
         smaller = streamed(
@@ -60,15 +67,13 @@ class Level:
         The smoothing in mm, and the points that are fitted.
     """
 
-    def __init__(self, runs: Sequence[DownsampledRun], brain: Image, sigma: float, count: int) -> None:
+    def __init__(
+        self, runs: Sequence[DownsampledRun], brain: Image, sigma: float, count: int
+    ) -> None:
         self.grid = grid = runs[0].field
         self.shape, self.sigma = grid.data.shape, sigma
-        resamplers = [MotionResampler(run.field, run.encoding, cubic=False) for run in runs]
-        self.volumes = [
-            (data, run, resampler)
-            for run, resampler in zip(runs, resamplers, strict=True)
-            for data in run.volumes
-        ]
+        self.runs = runs
+        self.volumes = [(data, run) for run in runs for data in run.volumes]
         self.stack = np.empty((len(self.volumes), grid.data.size), np.float32)
         share = brain.on_grid(grid.affine, self.shape)
         region = blur(share, sigma / grid.zooms) > 0.1
@@ -89,10 +94,16 @@ class Level:
         return Image(row.reshape(self.shape, order="F"), self.grid.affine)
 
     def correct(self, motions: Array, eddy: Array) -> None:
+        transform = SeriesTransform(motions[:, None], eddy, slice_axis=2)
+        space = OutputSpace(self.grid.affine, self.shape, np.eye(4))
+        resamplers = {
+            id(run): Resampler(run.grid, transform, run.field, space, cubic=False)
+            for run in self.runs
+        }
+
         def one(index: int) -> None:
-            data, run, resampler = self.volumes[index]
-            image = Image(resampler(data, motions[index], True, eddy[index]), run.field.affine)
-            self.stack[index] = image.on_grid(self.grid.affine, self.shape).ravel("F")
+            data, run = self.volumes[index]
+            self.stack[index] = resamplers[id(run)](data, index).ravel("F")
 
         with serial_if(self.stack.shape[1] < tuning.MIN_THREADED_VOXELS):
             each(one, range(len(self.volumes)))

@@ -1,0 +1,159 @@
+"""The names of a subject's derivatives, from the output folder, and their provenance."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..io.layout import FIELD_SIDECAR
+from ..io.nifti import stem
+from ..options import Options
+from ..pipeline.write import files_for
+from .index import BidsFile
+from .labels import first_files
+from .links import echo_order, grouped
+from .matching import geometry_gap
+from .plan import EstimatePlan, RunPlan, SubjectPlan, shared_name
+
+REFERENCE_SUFFIXES = {"func": "boldref", "dwi": "dwiref", "perf": "aslref"}
+# Of scans whose names differ only in the suffix, the first gives the reference and the mask.
+SERIES_ORDER = ("bold", "cbv", "dwi", "asl", "sbref", "m0scan")
+SHARED_FILES = ("reference", "mask", "to_t1w", "confounds")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The files that a field or a scan may have, by their kinds, and more keys for its sidecar."""
+
+    files: dict[str, Path]
+    metadata: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Merge:
+    """A merged DWI, and the places of its runs among the scans of their batch."""
+
+    outputs: Outputs
+    members: list[int]
+
+
+def uri(path: Path) -> str:
+    return f"bids::{path.as_posix()}"
+
+
+def raw_uri(file: BidsFile) -> str:
+    return f"bids:raw:{file.relative}"
+
+
+def field_outputs(estimate: EstimatePlan, plan: SubjectPlan) -> Outputs:
+    first = estimate.sources[0]
+    folders = Path(first.relative).parts[:-2]
+    base = Path(*folders, "fmap", "_".join([*folders, f"fmapid-{estimate.label}"]))
+    endings = {
+        "fieldmap": "preproc_fieldmap",
+        "coeff": "coeff_fieldmap",
+        "corrected": "epi_fieldmap" if first.suffix == "epi" else "magnitude_fieldmap",
+        "mask": "brain_mask",
+        "support": "support_fieldmap",
+        "misplaced": "misplaced_fieldmap",
+    }
+    files = {kind: Path(f"{base}_desc-{ending}.nii.gz") for kind, ending in endings.items()}
+    identifier = estimate.identifier or re.sub(r"^auto(?=\d+$)", "auto_", estimate.label)
+    metadata = {
+        "B0FieldIdentifier": identifier,
+        "Sources": [*map(raw_uri, estimate.inputs)],
+        "SpatialReference": raw_uri(first),
+        "AnatomicalReference": files["corrected"].name,
+        "AssociatedCoefficients": [files["coeff"].name],
+        "IntendedFor": sorted(map(raw_uri, plan.targets_of(estimate))),
+        "SkullStripped": False,
+    }
+    return Outputs(files | {"json": Path(f"{base}{FIELD_SIDECAR}")}, metadata)
+
+
+def corrected_name(file: BidsFile) -> Path:
+    return Path(f"{shared_name([file])}_desc-preproc_{file.suffix}.nii.gz")
+
+
+def shared_files(base: str, datatype: str) -> dict[str, Path]:
+    """The files that a run has once, whichever suffixes its scans have."""
+    endings = (
+        f"desc-preproc_{REFERENCE_SUFFIXES[datatype]}.nii.gz",
+        "desc-brain_mask.nii.gz",
+        "from-preproc_to-T1w_mode-image_xfm.txt",
+        "desc-confounds_timeseries.tsv",
+    )
+    return {kind: Path(f"{base}_{end}") for kind, end in zip(SHARED_FILES, endings, strict=True)}
+
+
+def scan_outputs(file: BidsFile, run: RunPlan, plan: SubjectPlan) -> Outputs:
+    base, estimate = shared_name([file]), plan.estimate_for(run)
+    files = files_for(corrected_name(file))
+    del files["confounds"]
+    namesakes = (other for other in run.files if other.key_without() == file.key_without())
+    if file is min(namesakes, key=lambda other: SERIES_ORDER.index(other.suffix)):
+        files |= shared_files(base, file.datatype)
+    metadata: dict[str, Any] = {"SkullStripped": False, "Sources": [raw_uri(file)]}
+    metadata["SpatialReference"] = raw_uri(file)
+    if estimate:
+        metadata["Sources"].append(uri(field_outputs(estimate, plan).files["fieldmap"]))
+    if estimate and estimate.for_fmriprep and file in first_files(run.files):
+        # fMRIPrep asks for the transform by every entity of a run, its echo and part included.
+        files["to_fmap"] = Path(f"{base}_from-boldref_to-{estimate.label}_mode-image_xfm.txt")
+    if file.suffix == "m0scan" and file.links["IntendedFor"]:
+        metadata["IntendedFor"] = [derived_intent(e, file, plan) for e in file.links["IntendedFor"]]
+    return Outputs(files, metadata)
+
+
+def derived_intent(entry: str, m0: BidsFile, plan: SubjectPlan) -> str:
+    """What an M0 is for: the corrected series if there is one, and otherwise the raw one."""
+    for target in plan.targets:
+        if stem(Path(entry)) == stem(target.path):
+            return uri(corrected_name(target))
+    subject = m0.relative.partition("/")[0]
+    return f"bids:raw:{subject}/{entry.removeprefix('bids::').removeprefix(f'{subject}/')}"
+
+
+def mergeable(batch: Sequence[RunPlan]) -> list[list[BidsFile]]:
+    """The DWI runs that share a grid. Of each, it is the first echo's magnitude."""
+    series = (file for run in batch for file in run.files if file.suffix == "dwi")
+    groups: list[list[BidsFile]] = []
+    for echoes in grouped((file for file in series if file.is_magnitude), lambda file: file.run):
+        file = min(echoes, key=echo_order)
+        home = next((group for group in groups if not geometry_gap(group[0], file)), None)
+        home.append(file) if home else groups.append([file])
+    return [group for group in groups if group[1:]]
+
+
+def merge_outputs(batch: Sequence[RunPlan], plan: SubjectPlan, options: Options) -> list[Merge]:
+    """Each is named by what its runs' names share or, where that is taken, by the first run's."""
+    files = [file for run in batch for file in run.files]
+    everywhere = (group for each in plan.batches(options.realign) for group in mergeable(each))
+    uses, merges = Counter([*plan.dwi_names, *map(shared_name, everywhere)]), []
+    for group in mergeable(batch) if options.merge_dwi else ():
+        name = shared_name(group)
+        if uses[name] > 1:
+            paths = files_for(Path(f"{shared_name(group[:1])}_desc-merged_dwi.nii.gz"))
+        else:
+            paths = files_for(Path(f"{name}_desc-preproc_dwi.nii.gz"))
+            # An sbref of that name keeps its own reference and mask.
+            if all(shared_name([file]) != name for file in plan.targets):
+                paths |= shared_files(name, "dwi")
+        sources = [uri(corrected_name(file)) for file in group]
+        kept = {kind: path for kind, path in paths.items() if kind not in ("motion", "confounds")}
+        outputs = Outputs(kept, {"Sources": sources, "SpatialReference": sources[0]})
+        merges.append(Merge(outputs, [*map(files.index, group)]))
+    return merges
+
+
+def all_outputs(plan: SubjectPlan, options: Options) -> list[Outputs]:
+    merges = (merge_outputs(batch, plan, options) for batch in plan.batches(options.realign))
+    return [
+        *(field_outputs(estimate, plan) for estimate in plan.estimates),
+        *(scan_outputs(file, run, plan) for run in plan.runs for file in run.files),
+        *(merge.outputs for batch in merges for merge in batch),
+    ]

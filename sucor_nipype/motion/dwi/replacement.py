@@ -1,0 +1,68 @@
+"""Resampling a diffusion series with its outlier slices replaced by their prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from math import prod
+
+import numpy as np
+
+from ...core.parallel import each, streamed
+from ...core.space.types import Array
+from ...transforms.resampling import Resampler, with_length
+from ..model import OutlierSlices
+from . import tuning
+from .prediction import predicted_at
+
+# A spline's tail that is smaller than this is not filled in.
+MIN_SHARE = 0.004
+
+
+def with_outliers_replaced(
+    volumes: Iterable[Array], resampler: Resampler, outliers: OutlierSlices, modulate: bool
+) -> Iterator[Array]:
+    """Correct a DWI in one interpolation. It is held in memory once.
+
+    Resampling is linear. So replacing an acquired slice is the same as resampling without it, and
+    adding the prediction in proportion to the share that the slice would have had.
+
+    Parameters
+    ----------
+    volumes, resampler
+        The series as it was acquired, and what corrects it.
+    outliers
+        The slices to replace, and how each volume is predicted.
+    modulate
+        Whether to apply Jacobian modulation.
+
+    Yields
+    ------
+    3D arrays
+    """
+    shape, mask = resampler.space.shape, outliers.mask
+    by_slice = with_length((1, 1, 1), resampler.transform.slice_axis or 0, -1)
+    floors = np.zeros(len(mask), np.float32)
+
+    def without_outliers(numbered: tuple[int, Array]) -> Array:
+        index, volume = numbered
+        floors[index] = 0 if volume.min() >= 0 else -np.inf  # a magnitude stays one
+        return resampler.warp(index)(volume * ~mask[index].reshape(by_slice), modulate)
+
+    stack = np.empty((len(mask), prod(shape)), np.float32)
+    resampled = streamed(without_outliers, enumerate(volumes), prod(shape))
+    for row, volume in zip(stack, resampled, strict=True):
+        row[:] = volume.ravel("F")
+
+    def gap(index: int) -> tuple[int, Array, Array, Array]:
+        slices = np.broadcast_to(mask[index].reshape(by_slice), resampler.grid.shape)
+        share = resampler.warp(index)(slices, modulate=False).ravel("F")
+        voxels = np.flatnonzero(np.abs(share) > MIN_SHARE).astype(np.int32)
+        return index, voxels, share[voxels], stack[index, voxels]
+
+    gaps = each(gap, np.flatnonzero(mask.any(axis=1)).tolist())
+    # A prediction leans on other volumes' gaps too, so they are filled by Gauss-Seidel sweeps.
+    for index, voxels, share, kept in gaps * tuning.REPLACEMENT_SWEEPS:
+        predicted = predicted_at(voxels, outliers.predictors[index], stack)
+        stack[index, voxels] = kept + share * predicted
+    for row, floor in zip(stack, floors, strict=True):
+        yield np.maximum(row, floor).reshape(shape, order="F")

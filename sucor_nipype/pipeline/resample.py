@@ -1,0 +1,128 @@
+"""The third step of the path: a fitted scan in an output space, with its mask and confounds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from ..console import with_progress
+from ..core.parallel import streamed
+from ..core.space.image import Image
+from ..core.space.types import Array
+from ..core.tissue.masking import analysis_mask
+from ..core.tissue.missing_data import finite
+from ..io.gradients import rotated_bvecs
+from ..io.kinds import Kind
+from ..io.motion import as_parameters
+from ..io.record import TargetRecord
+from ..io.scans import Scan
+from ..motion.dwi.replacement import with_outliers_replaced
+from ..motion.model import OutlierSlices
+from ..transforms.resampling import Resampler
+from ..transforms.series import OutputSpace, SeriesTransform
+from .confounds import SignalStatistics, diffusion_confounds, motion_outliers, time_series_confounds
+from .records import diffusion_record, record_of
+from .scan_fit import ScanFit
+
+
+def resample(
+    scan: Scan,
+    resampler: Resampler,
+    modulated: Sequence[bool],
+    outliers: OutlierSlices | None = None,
+) -> Iterator[Array]:
+    """A scan's corrected volumes, a few at a time; or, to replace ``outliers``, all at once."""
+    volumes = map(finite, scan.series.volumes(scan.indices))
+    if outliers and outliers.mask.any():
+        return with_outliers_replaced(volumes, resampler, outliers, any(modulated))
+
+    def correct(numbered: tuple[int, Array]) -> Array:
+        index, volume = numbered
+        return resampler(volume, index, modulated[index])
+
+    return streamed(correct, enumerate(volumes), prod(resampler.space.shape))
+
+
+class CorrectedScan:
+    """All that is written of one scan. Each part is made when it is first asked for.
+
+    Parameters
+    ----------
+    fit
+        From `pipeline.fit.fit`.
+    space
+        By default, the scan's own grid.
+    """
+
+    def __init__(self, fit: ScanFit, space: OutputSpace | None = None) -> None:
+        self.fit, self.scan, self.space = fit, fit.scan, space or fit.native
+        self.is_native = space is None
+        self.cubic = fit.reference.options.interpolation == "cubic"
+        self.resampler = Resampler(
+            self.scan.grid, fit.model.transform, fit.field, self.space, self.cubic
+        )
+        self.signal: SignalStatistics | None = None
+
+    def volumes(self, replace_outliers: bool = True) -> Iterator[Array]:
+        """A time series' confounds are gathered as its volumes go by."""
+        scan, model = self.scan, self.fit.model
+        # The slices of a real or imaginary part have phases of their own, which no other predicts.
+        replaces = replace_outliers and scan.content.kind is Kind.MAGNITUDE
+        outliers = model.outliers if replaces else None
+        volumes = resample(scan, self.resampler, self.fit.modulated, outliers)
+        if model.realigned and not model.outliers:
+            self.signal = SignalStatistics(self.mask)
+            volumes = self.signal.watch(volumes)
+        return with_progress(volumes, len(scan.indices), f"{scan.name}: correcting")
+
+    @cached_property
+    def reference(self) -> Image:
+        """The reference volume, corrected."""
+        fit, hertz = self.fit, Image(self.resampler.hertz, self.space.voxels_to_head)
+        transform = SeriesTransform.still(fit.model.head_to_ref)
+        resampler = Resampler(self.scan.grid, transform, hertz, self.space, self.cubic)
+        data = resampler(fit.reference.image.data, modulate=any(fit.modulated))
+        return Image(data, self.space.affine)
+
+    @cached_property
+    def mask(self) -> Array:
+        """A brain mask for analysis."""
+        mask = analysis_mask(self.reference, self.resampler.hertz, self.fit.reference.size)
+        if self.scan.is_diffusion:
+            mask &= self.reference.data > 0  # no tensor can be fitted without a b=0 signal
+        return mask
+
+    @property
+    def bvecs(self) -> Array | None:
+        """Rotated with the head, and in the axes of the output."""
+        scan, space, transform = self.scan, self.space, self.fit.model.transform
+        if scan.bvecs is None or (self.is_native and not self.fit.model.realigned):
+            return scan.bvecs
+        motions = transform.head_to_volume @ np.linalg.inv(space.head_to_space)
+        return rotated_bvecs(scan.bvecs[:, scan.indices], motions, scan.series.affine, space.affine)
+
+    @property
+    def motion_parameters(self) -> Array:
+        """The rows of the ``desc-motion`` table."""
+        return as_parameters(self.fit.model.native_to_volume, self.scan.series)
+
+    def messages(self) -> list[str]:
+        """All that a user who sees no record should be warned of."""
+        moved = (note.reason for note in self.record.notes if note.code == "run_moved")
+        return [*self.record.messages, *moved]
+
+    @cached_property
+    def confounds(self) -> dict[str, Array]:
+        """Empty unless it was realigned. Ask for them after the `volumes`."""
+        if outliers := self.fit.model.outliers:
+            return diffusion_confounds(self.fit, diffusion_record(self.fit, outliers))
+        return time_series_confounds(self.fit, self.signal) if self.signal else {}
+
+    @cached_property
+    def record(self) -> TargetRecord:
+        """Ask for it after the `volumes`, since it counts the confounds' outliers."""
+        censored = int(motion_outliers(self.confounds).sum()) if self.confounds else None
+        return record_of(self.fit, censored)

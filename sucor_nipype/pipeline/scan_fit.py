@@ -1,0 +1,82 @@
+"""What is known of one scan, once its run has been fitted."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..core.space.image import Image
+from ..core.space.types import Array
+from ..core.tissue.masking import brain_mask
+from ..errors import SucorError
+from ..io.scans import Scan
+from ..motion.coregistration import Coregistration
+from ..motion.model import MotionModel
+from ..motion.reference import ReferenceVolume
+from ..transforms.resampling import unwarp
+from ..transforms.series import OutputSpace
+from .runs import Run
+
+
+@dataclass
+class ScanFit:
+    """One scan of a run, and what `fit` has found of it.
+
+    ``calibration`` is the fit of its sbref or M0. ``table_error`` says why a DWI's gradient table
+    could not be used, and ``table_doubt`` why one that was used may be wrong.
+    """
+
+    run: Run
+    reference: ReferenceVolume
+    coregistration: Coregistration
+    model: MotionModel
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    calibration: ScanFit | None = None
+    table_error: SucorError | None = None
+    table_doubt: str | None = None
+
+    @property
+    def scan(self) -> Scan:
+        return self.reference.scan
+
+    @property
+    def field(self) -> Image:
+        """In Hz and in head coordinates. A run without a field map has a field of 0."""
+        if self.run.fieldmap:
+            return self.run.fieldmap.hertz
+        return Image(np.zeros(self.scan.series.shape, "f4", order="F"), self.scan.series.affine)
+
+    @cached_property
+    def field_in_ref(self) -> Array:
+        """On the scan's grid, where the reference volume has the head."""
+        grid = self.scan.grid
+        return self.field.moved(self.coregistration.pose).on_grid(grid.affine, grid.shape, order=2)
+
+    @cached_property
+    def brain(self) -> Array:
+        """A tight mask of the reference volume, as it was acquired."""
+        return brain_mask(self.reference.image, self.reference.size)
+
+    @property
+    def modulated(self) -> list[bool]:
+        """For each volume, whether it gets Jacobian modulation."""
+        signal = self.scan.content.modulated(self.scan.series.count)
+        return [self.reference.options.jacobian and is_signal for is_signal in signal]
+
+    @property
+    def native(self) -> OutputSpace:
+        return OutputSpace.of(self.scan.grid, self.model.head_to_native)
+
+    def unwarped_reference(self) -> Image:
+        hertz = Image(self.field_in_ref, self.scan.series.affine)
+        return unwarp(self.reference.image, hertz, np.eye(4))
+
+    def head_to_boldref(self) -> Array:
+        """The pose in fMRIPrep's reference volume."""
+        if self.calibration:
+            return self.calibration.model.head_to_ref
+        index = self.reference.fmripreps_reference()
+        return self.reference.motion_to(index, self.field_in_ref) @ self.model.head_to_ref
