@@ -47,7 +47,8 @@ def test_its_derivatives_open_whole(data, version):
     flags = "--participant-label", "siemens", "--bids-filter-file", "dwi.json", "--nprocs", 1
     assert call("app", data / "bids", "old", "participant", *flags) == 0
     page = Path("old/sub-siemens.html").read_text()
+    pages = page + Path("old/group_sucor.html").read_text()  # which has the thumbnails
     assert all(
-        figure.name in page for figure in data.glob(f"{RELEASES[version]}/sub-siemens/figures/*")
+        figure.name in pages for figure in data.glob(f"{RELEASES[version]}/sub-siemens/figures/*")
     )
     assert f"sucor-nipype {version}" in page

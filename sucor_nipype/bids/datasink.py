@@ -10,6 +10,15 @@ from ..io.atomic import copy_file, remove_stale
 from ..io.layout import WORK_FOLDER, figures_of, sidecar_beside
 from .outputs import Outputs
 
+STAGED = ".staged"
+
+
+def seal(staged: Path) -> Path:
+    """Rename what is staged, so that no search of the output folder takes it for a result."""
+    for path in [path for path in staged.rglob("*") if path.is_file()]:
+        path.rename(path.with_name(path.name + STAGED))
+    return staged
+
 
 def existing_files(outputs: Outputs, output_dir: Path) -> list[Path]:
     """Those of a field's or a scan's files, sidecars and figures that are in the folder."""
@@ -24,7 +33,8 @@ def sink(staged: Path, output_dir: Path, outputs: Sequence[Outputs]) -> None:
     A file that is the same already is left untouched, so that what depends on it stays cached.
     """
     sources = {
-        output_dir / path.relative_to(staged): path for path in staged.rglob("*") if path.is_file()
+        output_dir / path.relative_to(staged).with_suffix(""): path
+        for path in staged.rglob(f"*{STAGED}")
     }
     changed = {
         path

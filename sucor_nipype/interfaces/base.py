@@ -38,9 +38,10 @@ class ScanInputSpec(BaseInterfaceInputSpec):  # type: ignore[misc]
             for scan in ensure_list(given(getattr(self, name, None)) or [])
             for path in files_beside(Path(scan))
         ]
-        if "series_transform" in self.trait_names() and given(self.in_file):
+        if "series_transform" in self.trait_names():
             # A scan is corrected with its first echo and its sbref or M0.
-            siblings = files_of_run(Path(self.in_file))
+            scans = ensure_list(given(self.in_file) or [])
+            siblings = [path for scan in scans for path in files_of_run(Path(scan))]
             beside += [(path.name, hash_timestamp(path)) for path in siblings]
             beside += [(p.name, hash_infile(p)) for path in siblings for p in files_beside(path)]
         if not beside:

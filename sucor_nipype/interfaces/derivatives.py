@@ -18,7 +18,7 @@ from nipype.interfaces.base import (
 )
 from nipype.interfaces.io import add_traits
 
-from ..bids.datasink import sink
+from ..bids.datasink import seal, sink
 from ..bids.index import natural
 from ..bids.outputs import Merge, Outputs
 from ..bids.staging import FieldContext, stage_batch, stage_field
@@ -140,7 +140,7 @@ class CorrectRuns(Gathering):
         records = stage_batch(folder / STAGED, [(each, *where) for each, where in fits], merges)
         log_warnings(message for record in records for message in record.messages)
         paths = [write_json(folder / f"{n}.json", to_json(r)) for n, r in enumerate(records)]
-        return {"staged": folder / STAGED, "records": paths}
+        return {"staged": seal(folder / STAGED), "records": paths}
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ class ReviewField(Gathering):
         )
         review = FieldReview(with_targets(review.record, mine), review.figures)
         stage_field(folder / STAGED, job.outputs, files, review)
-        return {"staged": folder / STAGED}
+        return {"staged": seal(folder / STAGED)}
 
 
 def read_estimate(files: Mapping[str, Path]) -> tuple[Image, Assessment]:

@@ -116,7 +116,7 @@ class ImageFile:
                         raise
                     # The stream is whole, and stray bytes follow it. isal reads ahead into those,
                     # and Python's slower gzip does not.
-                    stream = files.enter_context(gzip.open(path))  # noqa: SIM115
+                    stream = files.enter_context(gzip.open(path))
                     stream.seek(proxy.offset + index * size)
                     raw = stream.read(size)
                 if len(raw) < size:

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from nibabel.affines import from_matvec
 from numpy.random import Generator
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from ..core.space.rigid import resample
 from .magnet import FAT_PPM, HZ_PER_PPM_PER_TESLA, Array, dipole_ppm, shim
 from .phantoms import Phantom, coordinates
 
@@ -82,8 +81,10 @@ class Session:
         first = back @ (-steps @ (shape - 1) / 2 - motion[3:]) + self.centre
         voxel = self.phantom.voxel
         offset = first / voxel + (np.array(image.shape) - 1) / 2
-        to_phantom = from_matvec(back @ steps / voxel, offset)
-        return resample(np.ascontiguousarray(image, np.float32), to_phantom, shape.tolist(), 1, 0)
+        matrix, values = back @ steps / voxel, image.astype(np.float32)
+        return ndimage.affine_transform(
+            values, matrix, offset, tuple(shape), order=1, mode="nearest"
+        )
 
     def voxel_means(self, image: Array) -> Array:
         fine = self.sample(image, (2, 2, 2))

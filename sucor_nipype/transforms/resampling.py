@@ -4,11 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import permutations
 
 import numpy as np
+from nibabel.orientations import (
+    apply_orientation,
+    axcodes2ornt,
+    inv_ornt_aff,
+    io_orientation,
+    ornt_transform,
+)
 
-from ..core.space.columns import ColumnSampler, counting, interp_columns, slope
+from ..core.space.columns import ColumnSampler, counting, interp_columns, interpolate, slope
 from ..core.space.image import EpiGrid, EpiImage, Image
 from ..core.space.polynomials import quadratic_form
 from ..core.space.rigid import coverage, is_identity, mapped_grid
@@ -17,7 +23,6 @@ from .series import OutputSpace, SeriesTransform
 
 # A pass that moves no voxel by this share of its size is left out.
 NEGLIGIBLE_VOXELS = 1e-3
-FIELD_ORDER = 1
 
 Pass = Callable[[Array], Array]
 
@@ -26,9 +31,9 @@ class Resampler:
     """Corrects the volumes of a series: ``corrected(x) = distorted(M x + u (f + e)) J``.
 
     The symbols are those of `transforms.series`, and ``J`` is the Jacobian along the PE axis. The
-    map is factored into a pass along each of the scan's axes, so each is interpolated once: first
-    the PE axis, then the readout axis, and last across the slices. Until that last pass the slices
-    stay apart, which is why each may have a pose of its own.
+    map is factored into a pass along each of the scan's axes, so each is interpolated once. The PE
+    pass comes last, since the scanner sampled the distorted image, which therefore interpolates
+    best. Where each slice has a pose of its own, the pass across the slices must be last instead.
 
     Parameters
     ----------
@@ -61,18 +66,48 @@ class Resampler:
         self.order, pe_axis = 3 if cubic else 1, grid.encoding.axis
         across = sorted({0, 1, 2} - {pe_axis}, key=lambda axis: axis == transform.slice_axis)
         # The work is done on transposed arrays, in which NIfTI's voxels are in memory order.
-        self.axes = 2 - pe_axis, 2 - across[0], 2 - across[1]
+        self.pe, self.readout, self.slices = 2 - pe_axis, 2 - across[0], 2 - across[1]
         self.scan_affine, self.scan_shape = grid.affine[:, [2, 1, 0, 3]], grid.shape[::-1]
-        to_world = transform.head_to_volume[0] @ space.voxels_to_head
-        self.output_axes = nearest_axes(self.scan_affine, to_world)
-        self.voxels_to_head = space.voxels_to_head[:, [*self.output_axes, 3]]
+        # The output's axes are put in the order and the directions of the scan's.
+        self.middle_pose = transform.head_to_volume[len(transform.head_to_slices) // 2]
+        to_scan = np.linalg.solve(self.scan_affine, self.middle_pose @ space.voxels_to_head)
+        orientation = io_orientation(to_scan)
+        self.as_output = ornt_transform(axcodes2ornt("RAS"), orientation)
+        self.voxels_to_head = space.voxels_to_head @ inv_ornt_aff(orientation, space.shape)
         self.hertz = (
             np.zeros(space.shape, np.float32)
             if field is None
             else field.on_grid(space.voxels_to_head, space.shape, order=2)
         )
-        self.shifts = np.ascontiguousarray(self.hertz.transpose(self.output_axes), np.float32)
-        self.shifts = self.shifts * np.float32(grid.encoding.voxels_per_hz)
+        hertz = np.ascontiguousarray(apply_orientation(self.hertz, orientation), np.float32)
+        self.shifts = hertz * np.float32(grid.encoding.voxels_per_hz)
+
+    def coordinate(self, rows: Array, shape: Sequence[int]) -> Array:
+        """An affine function at each voxel. Its (slices, 4) coefficients may differ by slice."""
+        by_slice = with_length((1, 1, 1), self.slices, -1)
+        a, b, c, offset = (column.reshape(by_slice) for column in rows.T.astype(np.float32))
+        i, j, k = (counting(size, axis) for axis, size in enumerate(shape))
+        return a * i + (b * j + c * k + offset)
+
+    def before_pass(self, values: Array, steps: Array, axis: int) -> tuple[Array, Array]:
+        """A smooth image on the grid before a pass, and where that grid's voxels go in the pass."""
+        shape = with_length(values.shape, axis, self.scan_shape[axis])
+        places = self.coordinate(np.linalg.inv(steps)[:, axis], shape)
+        return interpolate(values, places, axis, 1), places
+
+    @cached_property
+    def distorted_shifts(self) -> dict[int, Array]:
+        """For the passes before the PE one: the shift of the signal that lies in each voxel.
+
+        It is needed only times the sine of a rotation, so one pose serves for all volumes.
+        """
+        pe, slices = self.pe, self.slices
+        matrices = np.linalg.solve(self.scan_affine, self.middle_pose @ self.voxels_to_head)[None]
+        arrivals = self.coordinate(matrices[:, pe], self.shifts.shape) + self.shifts
+        arrivals = np.maximum.accumulate(arrivals, axis=pe)
+        shifts = on_even_grid(self.shifts, arrivals, self.scan_shape[pe], pe)
+        steps = last_pass(matrices @ np.linalg.inv(last_pass(matrices, pe)), slices)
+        return {slices: shifts, self.readout: self.before_pass(shifts, steps, slices)[0]}
 
     def __call__(self, volume: Array, index: int = 0, modulate: bool = True) -> Array:
         """One volume of the series, corrected. A magnitude stays one, in spite of ringing."""
@@ -83,6 +118,10 @@ class Resampler:
         if self.transform.is_static:
             return self.static_warp
         return Warp(self, *self.transform.of_volume(index))
+
+    @cached_property
+    def slopes(self) -> list[Array]:
+        return [slope(self.shifts, axis) for axis in range(3)]
 
     @cached_property
     def static_warp(self) -> Warp:
@@ -103,82 +142,97 @@ class Warp:
 
     def __init__(self, resampler: Resampler, poses: Array, scanner_field: Array) -> None:
         self.resampler = resampler
-        (pe, readout, slices), scan_shape = resampler.axes, resampler.scan_shape
+        self.to_world = poses[len(poses) // 2] @ resampler.voxels_to_head
+        pe, readout, slices, order = (
+            resampler.pe,
+            resampler.readout,
+            resampler.slices,
+            resampler.order,
+        )
+        axes = [pe, readout, slices] if len(poses) > 1 else [readout, slices, pe]
         matrices = np.linalg.solve(resampler.scan_affine, poses @ resampler.voxels_to_head)
-        # The field is known on the output's grid. It goes backwards through the last two passes,
-        # to the grid on which the first one needs it.
-        shifts, matrices, self.across_slices = self.factor(resampler.shifts, matrices, slices)
-        shifts, matrices, self.along_readout = self.factor(shifts, matrices, readout)
-        if scanner_field.any():
-            to_world = resampler.scan_affine @ matrices[len(matrices) // 2]
-            form = to_world.T @ scanner_field @ to_world * resampler.grid.encoding.voxels_per_hz
-            shifts = shifts + quadratic_form(form, shifts.shape)
-        self.shifts, self.pe_step = shifts, np.float32(matrices[:, pe, pe].mean())
-        positions = self.coordinate(matrices[:, pe], shifts.shape)
-        positions += shifts
-        # Signal that leaves one end of a column comes back at the other, as it does in EPI.
-        self.along_pe = ColumnSampler(positions, scan_shape[pe], pe, resampler.order, True)
-
-    def factor(self, shifts: Array, matrices: Array, axis: int) -> tuple[Array, Array, Pass]:
-        """Split off the last pass of some maps, along one axis.
-
-        Returns the shifts on the grid before that pass, the maps from there, and the pass.
-        """
-        size, order = self.resampler.scan_shape[axis], self.resampler.order
-        step = np.tile(np.eye(4), (len(matrices), 1, 1))
-        step[:, axis] = matrices[:, axis]
-        reach = np.abs(step[:, axis] - np.eye(4)[axis]) @ [*shifts.shape, 1]
-        if size == shifts.shape[axis] and reach.max() < NEGLIGIBLE_VOXELS:
-            return shifts, matrices, np.asarray
-        back = np.linalg.inv(step)
-        origins = self.coordinate(back[:, axis], with_length(shifts.shape, axis, size))
-        if len(matrices) > 1 and axis == self.resampler.axes[2]:
-            forward = between_slices(origins, shifts.shape[axis], axis, order)
-        else:
-            forward = ColumnSampler(self.coordinate(step[:, axis], shifts.shape), size, axis, order)
-        backward = ColumnSampler(origins, shifts.shape[axis], axis, FIELD_ORDER)
-        return backward(shifts), matrices @ back, forward
-
-    def coordinate(self, rows: Array, shape: Sequence[int]) -> Array:
-        """An affine function at each voxel. Its (slices, 4) coefficients may differ by slice."""
-        by_slice = with_length((1, 1, 1), self.resampler.axes[2], -1)
-        a, b, c, offset = (column.reshape(by_slice) for column in rows.T.astype(np.float32))
-        i, j, k = (counting(size, axis) for axis, size in enumerate(shape))
-        return a * i + (b * j + c * k + offset)
+        shifts, shape, self.passes = resampler.shifts, resampler.shifts.shape, list[Pass]()
+        # The scanner's field, in voxels along PE, as a quadratic form of the output's indices.
+        form = self.to_world.T @ scanner_field @ self.to_world
+        self.scanner_shift = form = form * resampler.grid.encoding.voxels_per_hz
+        if form.any():
+            # Its tangent at the grid's middle is a shear, which joins the maps. The rest is small.
+            middle, one = np.r_[np.divide(shape, 2), 1], np.eye(4)[3]
+            tangent = 2 * middle @ form - middle @ form @ middle * one
+            matrices[:, pe] += tangent
+            rest = form - (np.outer(tangent, one) + np.outer(one, tangent)) / 2
+            shifts = shifts + quadratic_form(rest, shape)
+        # From the output backwards, each pass is split off the maps that are left.
+        for axis in reversed(axes):
+            steps, size = last_pass(matrices, axis), resampler.scan_shape[axis]
+            reach = np.abs(steps[:, axis] - np.eye(4)[axis]) @ [*shape, 1]
+            if axis != pe and size == shape[axis] and reach.max() < NEGLIGIBLE_VOXELS:
+                continue
+            if axis == slices and len(poses) > 1:
+                shifts, depths = resampler.before_pass(shifts, steps, axis)
+                self.passes.append(between_slices(depths, shape[axis], axis, order))
+            else:
+                positions = resampler.coordinate(steps[:, axis], shape)
+                if axis == pe:
+                    positions += shifts
+                elif axes.index(axis) > axes.index(pe):
+                    shifts = resampler.before_pass(shifts, steps, axis)[0]
+                else:
+                    # The PE direction is the scanner's, so a rotation must not turn the distortion.
+                    positions -= np.float32(steps[0, axis, pe]) * resampler.distorted_shifts[axis]
+                # Signal that leaves one end of a PE column comes back at the other.
+                self.passes.append(ColumnSampler(positions, size, axis, order, axis == pe))
+            matrices, shape = matrices @ np.linalg.inv(steps), with_length(shape, axis, size)
 
     @cached_property
     def density(self) -> Array:
-        """The Jacobian, or 0 where the distortion folds."""
-        density = slope(self.shifts, self.resampler.axes[0])
-        density /= self.pe_step
-        density += 1
+        """The Jacobian, or 0 where the distortion folds.
+
+        It is taken on the output's grid, so that it is as sharp in a moved volume as in any other.
+        """
+        resampler, pe = self.resampler, self.resampler.pe
+        along_pe = np.linalg.solve(self.to_world, resampler.scan_affine)[:, pe]
+        # The scanner's field is a quadratic, so its slope is an affine function.
+        row = 2 * along_pe @ self.scanner_shift + np.eye(4)[3]
+        density = resampler.coordinate(row[None], resampler.shifts.shape)
+        for axis in np.flatnonzero(np.abs(along_pe) > 1e-6):
+            density += np.float32(along_pe[axis]) * resampler.slopes[axis]
         return density.clip(0, np.inf, out=density)
 
     def __call__(self, volume: Array, modulate: bool = True) -> Array:
-        data = self.along_pe(np.ascontiguousarray(volume.T, np.float32))
+        data = np.ascontiguousarray(volume.T, np.float32)
+        for interpolated in reversed(self.passes):
+            data = interpolated(data)
         if modulate:
             data *= self.density
-        data = self.across_slices(self.along_readout(data))
-        return data.transpose(np.argsort(self.resampler.output_axes))
+        return apply_orientation(data, self.resampler.as_output)
 
 
 def with_length(shape: Sequence[int], axis: int, length: int) -> tuple[int, ...]:
     return (*shape[:axis], length, *shape[axis + 1 :])
 
 
-def nearest_axes(scan: Array, output: Array) -> tuple[int, ...]:
-    """For each axis of one affine, the axis of another that is most nearly parallel to it."""
-    cosines = np.abs(np.linalg.solve(scan[:3, :3], output[:3, :3]))
-    return max(permutations(range(3)), key=lambda order: cosines[range(3), order].prod())
+def last_pass(matrices: Array, axis: int) -> Array:
+    """The maps that move points as some others do along one axis, and not along the rest."""
+    steps = np.tile(np.eye(4), (len(matrices), 1, 1))
+    steps[:, axis] = matrices[:, axis]
+    return steps
+
+
+def on_even_grid(values: Array, places: Array, count: int, axis: int) -> Array:
+    """Values that lie at rising ``places`` along an axis, at 0 to ``count - 1`` instead."""
+    values, places = (np.broadcast_to(a, places.shape).swapaxes(axis, 2) for a in (values, places))
+    even = np.broadcast_to(np.arange(count), (*places.shape[:2], count))
+    return np.ascontiguousarray(interp_columns(even, places, values).swapaxes(axis, 2))
 
 
 def between_slices(depths: Array, count: int, axis: int, order: int) -> Pass:
     """The pass across slices that lie at uneven ``depths`` among ``count`` output planes."""
     ranks, size = np.argsort(depths, axis), depths.shape[axis]
-    nodes = np.take_along_axis(depths, ranks, axis).swapaxes(axis, 2)
-    planes = np.broadcast_to(np.arange(count), (*nodes.shape[:2], count))
-    positions = interp_columns(planes, nodes, np.broadcast_to(np.arange(size), nodes.shape))
-    sampler = ColumnSampler(positions.swapaxes(axis, 2).copy(), size, axis, order)
+    rising = np.take_along_axis(depths, ranks, axis)
+    sampler = ColumnSampler(
+        on_even_grid(counting(size, axis), rising, count, axis), size, axis, order
+    )
     return lambda data: sampler(np.take_along_axis(data, ranks, axis))
 
 

@@ -195,7 +195,7 @@ def test_a_field_in_other_units_is_converted_or_refused(capsys):
     field = small_estimate().fieldmap
     save_scan("scan.nii", small_pair()[0], "j")
     save_scan("radians.nii", with_data(field, values(field) * 2 * np.pi), Units="rad/s")
-    save_scan("voxels.nii", field, Units="voxels")
+    save_scan("voxels.nii", with_data(field, values(field)), Units="voxels")
     assert call("apply", "scan.nii", "--fieldmap", "radians.nii", "-o", "out.nii") == 0
     assert values("out.nii") == pytest.approx(
         values(apply(small_pair()[0], field, "j", 0.05)), abs=0.1

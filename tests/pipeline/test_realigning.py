@@ -15,6 +15,7 @@ import nibabel as nb
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from sucor_nipype import apply
 from sucor_nipype.core.space.rigid import rigid_parameters
@@ -42,7 +43,7 @@ from tests.support import (
     with_data,
 )
 
-NOD = (4, 0, 0, 0, 1, 2)
+NOD, MIDDLE = (4, 0, 0, 0, 1, 2), (0, -18, 6)
 RECORD = "out/sub-01/fmap/sub-01_fmapid-pair_desc-preproc_fieldmap.json"
 
 
@@ -221,11 +222,15 @@ def test_the_app_gives_echoes_and_parts_one_motion_and_shows_it(capsys):
         == [*read_json(tables[0].with_suffix(".json"))]
     )
     assert rows[0]["framewise_displacement"] == "n/a"
-    assert float(rows[2]["framewise_displacement"]) == pytest.approx(
-        3 + 50 * np.radians(4), abs=0.4
+    # MCFLIRT's translation is that of the centre of gravity.
+    centre = nb.affines.apply_affine(series.affine, ndimage.center_of_mass(values(volume())))
+    shift = (
+        Rotation.from_rotvec(NOD[:3], degrees=True).apply(arm := centre - MIDDLE) - arm + NOD[3:]
     )
+    step = np.abs(shift).sum() + 50 * np.radians(4)
+    assert float(rows[2]["framewise_displacement"]) == pytest.approx(step, abs=0.4)
     (group,) = csv.DictReader(Path("out/group_sucor.tsv").read_text().splitlines(), delimiter="\t")
-    assert float(group["framewise_displacement_mm"]) == pytest.approx(4.3, abs=0.3)
+    assert float(group["framewise_displacement_mm"]) == pytest.approx(2 * step / 3, abs=0.3)
     assert Path("out/sub-01.html").read_text().count("<h2>Head motion") == 4
     validated = run_command("bids-validator-deno", "out").stdout
     assert "timeseries" not in validated

@@ -85,8 +85,14 @@ class Interpolator:
 def scattered(region: Array, count: int) -> Array:
     """Up to ``count`` seeded points in a mask, as (3, n) voxel positions.
 
-    They lie off the grid, so that interpolation smooths a still image as much as a moved one.
+    They lie off the grid, so that interpolation smooths a still image as much as a moved one. Each
+    voxel has its own random numbers, so a small change of the mask changes few of the points.
     """
-    voxels, random = np.argwhere(region if region.any() else ~region), np.random.default_rng(0)
-    voxels = voxels[np.sort(random.permutation(len(voxels))[:count])].T
-    return voxels + random.uniform(-0.5, 0.5, voxels.shape) * (np.array(region.shape) > 1)[:, None]
+    indices = np.flatnonzero(region if region.any() else ~region)
+    bits = np.random.default_rng(0).bit_generator.random_raw(region.size)[indices]
+    if len(indices) > count:
+        chosen = np.sort(np.argpartition(bits, count)[:count])
+        indices, bits = indices[chosen], bits[chosen]
+    offsets = (np.array([bits >> np.uint64(12 * axis) for axis in range(3)]) % 4096 - 2047.5) / 4096
+    voxels = np.array(np.unravel_index(indices, region.shape))
+    return voxels + offsets * (np.array(region.shape) > 1)[:, None]
