@@ -7,6 +7,9 @@ use_directory_urls: false
 exclude_docs: hooks/
 hooks:
   - docs/hooks/interface_tables.py
+markdown_extensions:
+  - pymdownx.snippets:
+      check_paths: true
 plugins:
   - search
   - mkdocstrings:
@@ -43,7 +46,7 @@ nav:
       - outputs.md
       - reports.md
       - troubleshooting.md
-      - upgrading.md
+      - changelog.md
       - api.md
   - Method:
       - method.md

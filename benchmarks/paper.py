@@ -18,7 +18,7 @@ from sucor_nipype.core.registration.similarity import mutual_information
 from sucor_nipype.core.space.image import EpiImage, Image
 from sucor_nipype.core.space.types import Array
 from sucor_nipype.fieldmaps.estimation import solve
-from sucor_nipype.fieldmaps.fieldmap import find_field
+from sucor_nipype.fieldmaps.fieldmap import load_fieldmap
 from sucor_nipype.io.encoding import Remedies
 from sucor_nipype.io.nifti import open_image
 from sucor_nipype.io.scans import load_scans
@@ -57,7 +57,7 @@ def tables(args: argparse.Namespace) -> tuple[list[list[object]], list[list[obje
     grid = scans[0].series
     fields = {"Uncorrected": (np.zeros(grid.shape, np.float32), None)}
     if args.topup_field:
-        field = find_field(args.topup_field, grid).field.on_grid(grid.affine, grid.shape)
+        field = load_fieldmap(args.topup_field, grid).field.on_grid(grid.affine, grid.shape)
         fields["TOPUP"] = field, args.topup_seconds
     for method in "ot", "refined":
         start = time.perf_counter()

@@ -121,5 +121,5 @@ def anatomy_label(source: BidsFile, taken: Collection[str]) -> str:
         key + value for key, value in source.entities.items() if key not in ("sub", "echo", "part")
     )
     label = stripped("".join(["anat", source.datatype, *named]))
-    labels = (label + str(number) * (number > 1) for number in count(1))
+    labels = (f"{label}{number}" if number > 1 else label for number in count(1))
     return next(label for label in labels if label.lower() not in map(str.lower, taken))

@@ -202,9 +202,10 @@ def with_scan(file: BidsFile, options: Options, overrides: Mapping[str, Any]) ->
     if path.name.endswith(".nii") and os.path.lexists(f"{path}.gz"):
         raise SucorError(path, "exists as both .nii and .nii.gz", "Remove one")
     axis = axis if axis in ("i", "j", "k") else "j"
-    sign = "-" * (DIRECTION not in file.metadata and runs_backwards(file, axis))
+    is_backwards = DIRECTION not in file.metadata and runs_backwards(file, axis)
+    likely, other = (f"{axis}-", axis) if is_backwards else (axis, f"{axis}-")
     remedies = Remedies(
-        direction=f"pass --pe-dir {stem(path)}={axis}{sign} (or ={axis}{'-' * (not sign)}, as the "
+        direction=f"pass --pe-dir {stem(path)}={likely} (or ={other}, as the "
         "protocol says; the two scans of a pair need opposite signs)",
         readout="pass --fallback-total-readout-time 0.05, with the protocol's time in place of "
         "0.05 unless every scan lacks it and all have the same",

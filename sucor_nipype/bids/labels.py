@@ -44,7 +44,7 @@ def assign_labels(candidates: Sequence[Candidate], estimators: Sequence[Estimato
     """One label each, unique in the subject. A collision is added to the candidate's warnings."""
     wanted = [
         stripped(c.identifier or automatic_id(c, estimators))
-        + f"ses{stripped(c.session or '')}" * c.split_by_session
+        + (f"ses{stripped(c.session or '')}" if c.split_by_session else "")
         for c in candidates
     ]
     # Lower case, because some file systems cannot tell Fmap from fmap.

@@ -67,7 +67,8 @@ def run(args: argparse.Namespace) -> int:
     if ignored := [f"--{name}" for name in TUNING if getattr(args, name) is not None]:
         say(f"{', '.join(ignored)}: no effect, as SuCor has nothing to tune.", error=True)
     image, output_type = fsl.input_name(args.imain), fsl.output_type()
-    warn(image, ["the files of --featout are not written."] * bool(args.featout))
+    if args.featout:
+        warn(image, ["the files of --featout are not written."])
     base = Path(args.out or image)
     movpar, sidecar = (base.with_name(stem(base) + end) for end in ("_movpar.txt", "_sucor.json"))
     records = dict.fromkeys([sidecar, Path(args.logout or sidecar)])
@@ -95,8 +96,9 @@ def run(args: argparse.Namespace) -> int:
         files.coefficients(base)
     for path in records:
         write_json(path, to_json(record))
-    along_third = any(scan.encoding.axis == 2 for scan in solution.scans)
-    warn(image, [THIRD_AXIS] * along_third + fsl.namesakes(images))
+    if any(scan.encoding.axis == 2 for scan in solution.scans):
+        warn(image, [THIRD_AXIS])
+    warn(image, fsl.namesakes(images))
     print_status(record)
     say(CREDIT)
     pass_on("warning", *(f"{image.absolute()}: {message}" for message in record.messages))

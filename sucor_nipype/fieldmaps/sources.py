@@ -111,9 +111,9 @@ def confirmed(scan: Scan, claimed: list[int], options: Options, sources: Sources
         cause = "the volumes that its bval file calls b=0 are dimmer than those it calls weighted"
         raise SucorError(scan.series.name, cause, "Put this scan's own bval file beside it")
     if sources.weighted:
-        listed = ", ".join(map(str, sources.weighted[:8])) + " and more" * (
-            len(sources.weighted) > 8
-        )
+        listed = ", ".join(map(str, sources.weighted[:8]))
+        if len(sources.weighted) > 8:
+            listed += " and more"
         message = f"{scan.name}: volumes that look diffusion-weighted were left out ({listed})."
         if by_table:
             sources.doubt = f"{message} Its table calls them b=0: check that it is this scan's."

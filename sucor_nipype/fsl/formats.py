@@ -26,7 +26,7 @@ from ..io.text import read_table
 CUBIC_COEFFICIENTS, TOPUP_FIELD = 2016, 2018
 COEFFICIENT_INTENTS = (2007, 2008, 2009, 2016, 2017)
 EXTENSIONS = {
-    f"{version}{kind}{packed}": extension + ".gz" * bool(packed)
+    f"{version}{kind}{packed}": f"{extension}.gz" if packed else extension
     for version in ("NIFTI", "NIFTI2")
     for kind, extension in (("", ".nii"), ("_PAIR", ".img"))
     for packed in ("", "_GZ")

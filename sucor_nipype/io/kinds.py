@@ -76,8 +76,8 @@ def hints(name: str, metadata: Mapping[str, Any]) -> Iterator[tuple[str, str, in
 def kind_of(name: str, metadata: Mapping[str, Any], voxels: Callable[[], Array]) -> Finding:
     """A magnitude, unless the hints at another kind outweigh what speaks against them."""
     if (stated := str(metadata.get(KIND_KEY)).lower()) in ("magnitude", "map"):
-        is_map = stated == "map"
-        return Finding(Kind[stated.upper()], f"its {KIND_KEY} says so" * is_map, stated=True)
+        reason = f"its {KIND_KEY} says so" if stated == "map" else ""
+        return Finding(Kind[stated.upper()], reason, stated=True)
     found, doubted = list(hints(name, metadata)), None
     words = {word for word, _, _ in found}
     called_magnitude = not words.isdisjoint({"m", "mag", "magnitude"})

@@ -65,7 +65,7 @@ def _sidecar_names(folder: Path, _changed: int) -> list[str]:
 def inherited_files(scan: Path, extension: str) -> list[Path]:
     """The files with this extension that apply to a scan, the most specific last."""
     scan = Path(os.path.abspath(scan))  # links keep their own names: DataLad's targets have none
-    own = scan.with_name(stem(scan) + extension)
+    beside = scan.with_name(stem(scan) + extension)
     entities, suffix = name_parts(stem(scan))
     found = []
     for folder in inheriting_folders(scan):
@@ -78,8 +78,8 @@ def inherited_files(scan: Path, extension: str) -> list[Path]:
                 and pairs.items() <= entities.items()
             ):
                 level.append((len(pairs), folder / name))
-        found += [path for _, path in sorted(level) if path != own]
-    return found + [own] * os.path.lexists(own)
+        found += [path for _, path in sorted(level) if path != beside]
+    return [*found, beside] if os.path.lexists(beside) else found
 
 
 def read_metadata(scan: Path) -> dict[str, Any]:

@@ -69,7 +69,7 @@ class SimulatedDwi:
 
 
 def opposite(direction: str) -> str:
-    return direction[0] + "-" * (len(direction) == 1)
+    return direction[0] if direction.endswith("-") else f"{direction}-"
 
 
 def half_sphere(count: int, random: Generator) -> Array:

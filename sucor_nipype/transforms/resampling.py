@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from nibabel.orientations import (
@@ -125,7 +127,8 @@ class Resampler:
 
     @cached_property
     def static_warp(self) -> Warp:
-        return Warp(self, *self.transform.of_volume(0))
+        # The two refer to each other, and must not keep each other's arrays alive.
+        return Warp(cast(Resampler, weakref.proxy(self)), *self.transform.of_volume(0))
 
     def coverage(self, index: int = 0) -> Array:
         """1 where the head's point lay in a volume's field of view, fading to 0 at its edge."""

@@ -52,8 +52,8 @@ def contrasts_of(reference: ReferenceVolume) -> list[Hashable]:
     scan, count = reference.scan, reference.scan.series.count
     lists = (scan.metadata.get(key) for key in CONTRAST_KEYS)
     varied = [map(str, v) for v in lists if isinstance(v, list) and len(v) == count]
-    parameters = zip(scan.content.volume_types or ["control"] * count, *varied, strict=True)
-    return [row if row[0] in ACQUIRED else None for row in parameters]
+    contrasts = zip(scan.content.volume_types or ["control"] * count, *varied, strict=True)
+    return [contrast if contrast[0] in ACQUIRED else None for contrast in contrasts]
 
 
 def reference_for(reference: ReferenceVolume, indices: Sequence[int]) -> EpiImage:
