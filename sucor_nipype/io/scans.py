@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import combinations
@@ -37,6 +37,8 @@ class Scan:
     ``selection`` names the volumes to use, for a file that holds more than one encoding.
 
     ``bad_table`` is a fault of its bval or bvec file that was no reason to refuse it.
+
+    ``other_part`` is the imaginary part of a complex DWI's real one, or the reverse.
     """
 
     series: ImageFile
@@ -49,6 +51,7 @@ class Scan:
     origin: Origin | None = None
     bvecs: Array | None = None
     bad_table: SucorError | None = None
+    other_part: ImageFile | None = None
 
     def extracted_from(self, origin: Origin) -> Scan:
         """The same b=0 image, which messages and records then call by its raw scan's name."""
@@ -64,6 +67,13 @@ class Scan:
         for index, encoding in enumerate(encodings):
             selections.setdefault(encoding, []).append(index)
         return [replace(self, encoding=e, selection=tuple(n)) for e, n in selections.items()]
+
+    def signal(self, indices: Sequence[int]) -> Iterator[Array]:
+        """Some volumes; or, for one part of a complex image, their modulus."""
+        volumes = self.series.volumes(indices)
+        return (
+            map(np.hypot, volumes, self.other_part.volumes(indices)) if self.other_part else volumes
+        )
 
     def raw_index(self, index: int) -> int:
         return self.origin.volumes[index] if self.origin else index

@@ -24,12 +24,11 @@ def slice_times(metadata: Mapping[str, Any]) -> list[float]:
 def possible_slice_axes(series: ImageFile, metadata: Mapping[str, Any], pe_axis: int) -> list[int]:
     """One axis if the sidecar or the header tells it, and else all that it may be."""
     axes = [axis for axis in range(3) if axis != pe_axis]
-    axes = [axis for axis in axes if series.shape[axis] == len(slice_times(metadata))] or axes
-    letter = str(metadata.get("SliceEncodingDirection"))[0]
-    for stated in "ijk".find(letter), series.image.header.get_dim_info()[2]:
-        if stated in axes:
-            return [int(stated)]
-    return axes
+    letter = str(metadata.get("SliceEncodingDirection")).strip()[:1]
+    timed = [axis for axis in axes if series.shape[axis] == len(slice_times(metadata))] or axes
+    if stated := [axis for axis in axes if "ijk"[axis] == letter]:
+        return stated
+    return [axis for axis in timed if axis == series.image.header.get_dim_info()[2]] or timed
 
 
 def multiband_groups(count: int, metadata: Mapping[str, Any]) -> Array:
@@ -39,4 +38,5 @@ def multiband_groups(count: int, metadata: Mapping[str, Any]) -> Array:
         distinct, places = np.unique(times[:: -1 if reverse else 1], return_inverse=True)
         return np.r_[0, np.cumsum(np.diff(distinct) > SIMULTANEOUS)][places]
     bands = int(as_number(metadata.get("MultibandAccelerationFactor")) or 1)
-    return np.arange(count) % (count // bands if bands > 0 and count % bands == 0 else count)
+    # An end slice may have been removed, which leaves the spacing of a group as it was.
+    return np.arange(count) % ((count + 1) // bands if bands > 1 and -count % bands < 2 else count)

@@ -24,10 +24,15 @@ class OutlierSlices:
     ----------
     mask : (volumes, slices) array
         True for the outliers.
+    irreplaceable : (volumes, slices) array
+        True for the slices that lost signal, and that no other volume can predict.
     deviations, squared_deviations : (volumes, slices) arrays
         The slices' mean and mean squared departures from the prediction, in standard deviations.
     predictors : (volumes, volumes) array
         Each row predicts a corrected volume from the others.
+    borrowed, borrowed_affine
+        For each volume with an outlier, a coarse image in head coordinates of what other runs add
+        to that prediction. A run that was fitted alone has none.
     bvals : (volumes,) array
         The b-values that the prediction went by, with 0 for each b=0.
     screened
@@ -35,9 +40,12 @@ class OutlierSlices:
     """
 
     mask: Array
+    irreplaceable: Array
     deviations: Array
     squared_deviations: Array
     predictors: Array
+    borrowed: Array
+    borrowed_affine: Array
     bvals: Array
     screened: bool
 

@@ -22,6 +22,8 @@ from .screening import SAME_PLACE, MotionScreen, screen_motion
 
 # A reference is the median of so many volumes; and so many are searched for one without artefacts.
 MEDIAN_OF, SEARCHED = 5, 6
+# As a share of the highest b-value: how far those of the b=0 volumes may differ.
+LIKE_B0 = 0.03
 # Of its first 40 volumes, fMRIPrep averages those before the steady state, or else the last 20.
 FMRIPREP_READS, FMRIPREP_AVERAGES = 40, 20
 # Iglewicz and Hoaglin's limit, in median absolute deviations.
@@ -54,6 +56,9 @@ class ReferenceVolume:
             return [0] if scan.is_diffusion else indices or [0]
         if not indices:
             return [min(scan.indices, key=scan.bvals.__getitem__)]
+        # A b=0 is better than a low b-value, whatever unit the table has.
+        lowest = scan.bvals[indices].min() + LIKE_B0 * scan.bvals.max()
+        indices = [index for index in indices if scan.bvals[index] <= lowest]
         choose = self.options.realign and len(indices) > 1
         return [self.first_artifact_free(indices) if choose else indices[0]]
 

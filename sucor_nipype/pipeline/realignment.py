@@ -13,10 +13,13 @@ from ..io.kinds import Kind
 from ..io.motion import as_motions, as_parameters
 from ..io.scans import Scan
 from ..motion.bold.series import realign
-from ..motion.dwi.series import DiffusionScan, GradientTableError, fit_together
+from ..motion.dwi.series import DiffusionScan, fit_together
+from ..motion.dwi.volumes import GradientTableError, lacks_signs
 from ..motion.model import MotionModel
 from ..transforms.series import SeriesTransform
 from .scan_fit import ScanFit
+
+MIN_SHARED_BRAIN = 0.7
 
 
 def find_motion(fits: Sequence[ScanFit]) -> None:
@@ -68,28 +71,58 @@ def realign_time_series(fit: ScanFit, table: Path | None) -> None:
 
 
 def realign_diffusion(fits: Sequence[ScanFit]) -> None:
-    usable = [(each, scan) for each in fits if (scan := as_diffusion_scan(each))]
-    if not usable:
-        return
-    fits, scans = zip(*usable, strict=True)
-    poses = [each.coregistration.pose for each in fits]
-    results = fit_together(scans, [each.field for each in fits], poses)
-    for each, scan, result in zip(fits, scans, results, strict=True):
-        name, index = each.scan.name, scan.indices.index(each.reference.candidates[0])
-        head_to_ref, centre = result.transform.head_to_volume[index], fits[0].model.centre
-        each.model = MotionModel(
-            result.transform, head_to_ref, poses[0], centre, [], result.outliers
+    groups: list[list[tuple[ScanFit, DiffusionScan]]] = []
+    for each in fits:
+        if scan := as_diffusion_scan(each):
+            home = next((group for group in groups if cover_alike(group[0][0], each)), None)
+            home.append((each, scan)) if home else groups.append([(each, scan)])
+    for group in groups:
+        realign_together(*zip(*group, strict=True))
+
+
+def cover_alike(first: ScanFit, second: ScanFit) -> bool:
+    """Whether each run holds most of the other's brain. A joint fit sees only what all hold."""
+
+    def share(brain: ScanFit, box: ScanFit) -> float:
+        motion = brain.coregistration.pose @ np.linalg.inv(box.coregistration.pose)
+        covered = box.reference.image.moved(motion).covers(
+            brain.scan.grid.affine, brain.brain.shape
         )
+        return float(covered[brain.brain].mean())
+
+    return min(share(first, second), share(second, first)) > MIN_SHARED_BRAIN
+
+
+def realign_together(fits: Sequence[ScanFit], scans: Sequence[DiffusionScan]) -> None:
+    poses = [each.coregistration.pose for each in fits]
+    results = fit_together(scans, [each.field for each in fits], poses, fits[0].run.freedom)
+    for each, scan, result in zip(fits, scans, results, strict=True):
+        head_to_ref = result.transform.head_to_volume[scan.reference_index]
+        each.model = MotionModel(
+            result.transform, head_to_ref, poses[0], fits[0].model.centre, [], result.outliers
+        )
+        name = each.scan.name
         if scan.table.weighted.any() and not result.outliers.screened:
             each.warnings.append(
                 f"{name} has too few gradient directions, so outlier replacement was left out, "
                 "and the rest is less exact."
+            )
+        if result.unlike:
+            each.warnings.append(
+                f"{name}: volumes {', '.join(map(str, result.unlike))} (from 0) are unlike the "
+                "others of their b-value, as noise scans, derived maps and other encodings are. "
+                "They were kept as they are: leave them out of a model that does not expect them."
             )
         if result.mirrored:
             each.table_doubt = (
                 f"The images of {name} fit the first DWI run's only with one axis of their "
                 "gradient table reversed. One of the two tables is wrong: check both, as by "
                 "dwigradcheck."
+            )
+        elif each.scan.bvecs is not None and lacks_signs(each.scan.bvecs):
+            each.table_doubt = (
+                f"No b-vector of {name} has a negative part, so they seem to have lost their "
+                "signs, and its tensors would be wrong. Convert it again."
             )
 
 

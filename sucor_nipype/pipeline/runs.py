@@ -38,12 +38,15 @@ class Run:
         The field's head in the reference volume, in place of registration.
     motion
         Another echo's ``desc-motion`` table, or its whole model, in place of realignment.
+    freedom
+        The degrees of freedom of a DWI's volumes, as in `fit_diffusion`.
     """
 
     scans: Sequence[Scan]
     fieldmap: Fieldmap | None
     pose: Array | None = None
     motion: Path | MotionModel | None = None
+    freedom: int = 16
 
     def series(self) -> list[list[Scan]]:
         """Each with the scan to fit first. Calibration scans come before those that need them."""

@@ -15,6 +15,7 @@ from .magnet import Array
 from .phantoms import Phantom, coordinates, soft, texture
 
 TABLES = ("shell", "shells", "half", "twelve", "grid", "late_b0", "traces", "three")
+KINDS = ("coarse", "fine", "slab", "small", "nonlinear", "high_b")
 READOUT_TIME, MULTIBAND = 0.05, 2
 # In mm²/s: grey matter, fluid, muscle and bone; then along and across a fibre.
 GREY, FLUID, MUSCLE, BONE, ALONG, ACROSS = 0.8e-3, 3e-3, 1.4e-3, 1e-3, 1.7e-3, 0.3e-3
@@ -50,6 +51,17 @@ class SimulatedDwi:
             "TotalReadoutTime": READOUT_TIME,
             "MultibandAccelerationFactor": MULTIBAND,
         }
+
+    def scaled(self, factor: float) -> SimulatedDwi:
+        """The same voxels, of a head of another size."""
+        scale = np.diag([factor] * 3 + [1])
+        back = np.linalg.inv(scale)
+        series, reverse = (
+            nb.Nifti1Image(image.dataobj, scale @ image.affine)
+            for image in (self.series, self.reverse)
+        )
+        motions, eddy = scale @ self.motions @ back, back @ self.eddy @ back
+        return replace(self, series=series, reverse=reverse, motions=motions, eddy=eddy)
 
     def error_mm(self, motions: Array | None = None, eddy: Array | None = None) -> Array:
         """Each volume's mean displacement in the brain, after a correction by these, or by none."""
@@ -89,6 +101,8 @@ def gradient_table(kind: str, random: Generator) -> tuple[Array, Array]:
         bvals = random.permutation(np.resize([1000, 2500], count))
     if kind == "grid":
         bvals = random.uniform(200, 3000, count).round()
+    if kind == "high_b":
+        bvals = np.sort(np.resize([1000, random.choice([5000, 10000])], count))
     if kind == "three":
         directions = np.eye(3)
     if kind == "traces":
@@ -114,14 +128,25 @@ class DiffusionSession:
     """A head with two crossing fibres in its white matter, in a scanner with eddy currents.
 
     ``eddy_mm`` is the typical displacement at b=1000, by each of the shift, shears and scaling.
+    A slab has so many ``slices``. ``nonlinear`` is the size of a further field, against the
+    linear one, that is the same for all directions.
     """
 
-    def __init__(self, seed: int, eddy_mm: float = 0.7, voxel: float = 3.2) -> None:
+    def __init__(
+        self,
+        seed: int,
+        eddy_mm: float = 0.7,
+        voxel: float = 3.2,
+        slices: int | None = None,
+        nonlinear: float = 0.0,
+    ) -> None:
         self.random = random = np.random.default_rng([seed, 3])
-        head = halved(phantoms.head(random, recovery=random.uniform(0.5, 1)))
+        head = phantoms.head(random, recovery=random.uniform(0.5, 1))
+        head = halved(head) if voxel > 1.5 * head.voxel else head
         shape = tuple(2 * round(mm / voxel / 2) for mm in (184, 224, random.uniform(120, 150)))
         coil = (*random.normal(0, 0.15, 3), random.uniform(0.1, 0.7))
-        self.session = Session(head, shape, (voxel,) * 3, (0, 0, 12), coil=coil)
+        shape, height = ((*shape[:2], slices), random.uniform(-10, 40)) if slices else (shape, 12)
+        self.session = Session(head, shape, (voxel,) * 3, (0, 0, height), coil=coil)
         self.snr, grid = random.uniform(25, 60), head.body.shape
         # Fibres run along the white matter's surface, and bend.
         normal = np.array(np.gradient(soft(head.tissues[1][1], 2)))
@@ -135,6 +160,7 @@ class DiffusionSession:
         scale = np.array([1 / 70] * 3 + [1])
         forms = (forms + forms.swapaxes(1, 2)) / 2 * np.outer(scale, scale)
         self.forms = forms * eddy_mm / (READOUT_TIME * voxel)
+        self.nonlinear = nonlinear
 
     def attenuation(self, bval: float, gradient: Array) -> Array:
         tissues = self.session.phantom.tissues
@@ -175,6 +201,9 @@ class DiffusionSession:
         drive = gradients * np.sqrt(bvals / 1000)[:, None]
         drive = drive * random.normal(1, 0.07, drive.shape) + 0.08 * np.r_[[[0] * 3], drive[:-1]]
         eddy = np.tensordot(drive * gradients.any(axis=1, keepdims=True), self.forms, 1)
+        # One gradient is played whatever the direction, and concomitant fields grow with b.
+        shared = np.tensordot(np.c_[bvals > 0, bvals / 2000], self.forms[:2], 1)
+        eddy += self.nonlinear * shared * (bvals > 0)[:, None, None]
         slices = session.shape[2]
         losses = np.zeros((len(bvals), slices // MULTIBAND))
         spoilt = random.choice(np.flatnonzero(gradients.any(axis=1)), dropouts)
@@ -210,11 +239,19 @@ class DiffusionSession:
 
 
 def diffusion_series(seed: int, kind: str | None = None, still: bool = False) -> SimulatedDwi:
-    """The series for a seed. Unless one is named, successive seeds go through `TABLES`."""
+    """The series for a seed, of one of `TABLES` or `KINDS`.
+
+    Unless its kind names one, successive seeds go through the tables.
+    """
     random = np.random.default_rng([seed, 4])
-    table = gradient_table(kind or TABLES[seed % len(TABLES)], random)
+    name = kind if kind in (*TABLES, "high_b") else TABLES[seed % len(TABLES)]
+    table = gradient_table(name, random)
     eddy_mm, restless = (0, 0) if still else (random.uniform(0.2, 1.1), random.uniform(0.4, 2.2))
     direction = str(random.choice(["j", "j-", "j-", "i"]))
-    scanner = DiffusionSession(seed, eddy_mm, random.uniform(2.8, 3.5))
-    dropouts = round(restless * len(table[0]) / 6)
-    return scanner.acquire(table, direction, restless, dropouts)
+    voxels = {"coarse": (4, 6), "fine": (1.2, 2), "small": (3, 4.5)}.get(kind or "", (2.8, 3.5))
+    voxel = random.uniform(*voxels)
+    slices = MULTIBAND * int(random.integers(3, 8)) if kind == "slab" else None
+    slices = 24 if kind == "fine" else slices
+    scanner = DiffusionSession(seed, eddy_mm, voxel, slices, 0.6 if kind == "nonlinear" else 0)
+    series = scanner.acquire(table, direction, restless, round(restless * len(table[0]) / 6))
+    return series.scaled(random.uniform(0.4, 0.65)) if kind == "small" else series

@@ -79,6 +79,9 @@ class Coregistrar:
             starts += [winner @ rigid_about(hop, finest.centre) for hop in hops]
             others = self.fittest(levels[1:], starts), self.optimised(finest, starts[0])
             winner = max(winner, *others, key=peak)
+        if peak(winner) < tuning.MIN_PEAK:
+            # The brain's smooth outline may not show a rotation at all, where the scalp does.
+            winner = max(winner, *(self.optimised(finest, start) for start in starts), key=peak)
         motion = np.linalg.inv(winner)
         return peak(winner), AnatomicalFit(motion, self.information(epi, mask, motion))
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from nibabel.affines import apply_affine
 
@@ -21,29 +23,49 @@ from .similarity import MutualInformation, correlation
 # The fixed intensities, in units of tissue, at which the mapping between the contrasts has a knot.
 KNOTS, KNOT_WIDTH = np.arange(0.3, 2.5, 0.3, dtype=np.float32), 0.4
 MIN_VOXELS = 200
-# The least share of the predicted edges that the moving image is taken to have.
-MIN_SHARED = 0.1
+# The brain is cut into so many cells along each axis, whose errors count as independent.
+CELLS_A_SIDE = 5
 
 
-def coarse_offset(
-    fixed: Image, moving: Image, brain: Array, sigma: float, centre: Array, radius: float
-) -> tuple[Array, Array]:
-    """As `fine_offset`, by mutual information: it reaches further, and is less exact."""
+class Offset(NamedTuple):
+    """How one image lies against another.
+
+    Attributes
+    ----------
+    parameters : (6,) array
+        Rotations in radians, and translations in radii.
+    precision : (6, 6) array
+        By the cluster-robust sandwich. It is near 0 where voxels are few or the images share
+        little.
+    agreement
+        The correlation of the moving image's detail with its prediction, before the offset.
+    """
+
+    parameters: Array
+    precision: Array
+    agreement: float
+
+
+NO_OFFSET = Offset(np.zeros(6), np.zeros((6, 6)), 0.0)
+
+
+def coarse_motion(fixed: Image, moving: Image, brain: Array, radius: float) -> Array:
+    """By mutual information, which reaches further than `fine_offset`, and is less exact."""
+    images = fixed, moving, Image(brain, fixed.affine)
+    fixed, moving, inside = (image.shrunk(radius / 14) for image in images)
     first, second = (bias_corrected(image, 2 * radius).data / CEILING for image in (fixed, moving))
-    places = scattered(blur(brain, [1, 1, 1]) > 0.2, 4000)
+    places = scattered(blur(inside.data, [1, 1, 1]) > 0.2, 4000)
     points, values = apply_affine(fixed.affine, places.T).T, Interpolator(first, 1)(places)
-    similarity = MutualInformation(points, values, Image(second, fixed.affine), sigma, 20)
-    # The caller takes a step by this offset and then measures it again, so it must be a smooth
-    # function of the images: a set number of plain steps, with none stretched and no early stop.
+    similarity = MutualInformation(points, values, Image(second, fixed.affine), radius / 16, 20)
+    # The result must be a smooth function of the images, or rounding errors would be amplified:
+    # so a set number of plain steps, with none stretched and no early stop.
     similarity.relaxation = 1
-    motion = register(similarity, np.eye(4), 0, tuning.COARSE_CONTRAST_STEPS)
-    offset = np.r_[rigid_parameters(motion)[:3], (apply_affine(motion, centre) - centre) / radius]
-    return offset, np.full(6, (radius / sigma / tuning.COARSE_CONTRAST_ERROR) ** 2)
+    return register(similarity, np.eye(4), 0, tuning.COARSE_CONTRAST_STEPS)
 
 
 def fine_offset(
     fixed: Image, moving: Image, brain: Array, sigma: float, centre: Array, radius: float
-) -> tuple[Array, Array]:
+) -> Offset:
     """One Gauss-Newton step between the two images' detail, deep in the brain.
 
     The brain's edge is left out, since bright fluid moves it outwards. Mutual information,
@@ -60,18 +82,21 @@ def fine_offset(
 
     Returns
     -------
-    offset, precision : (6,) arrays
-        The rotations in radians and translations in radii that ``moving`` has against ``fixed``.
+    Offset
 
     References
     ----------
     Roche A, et al. (1998). The correlation ratio as a new similarity measure for multimodal image
     registration. MICCAI, 1115-1124.
+
+    Liang KY, Zeger SL (1986). Longitudinal data analysis using generalized linear models.
+    Biometrika 73, 13-22.
     """
-    sigmas, deep = sigma / fixed.zooms, blur(brain, radius / 16 / fixed.zooms) > 0.9
+    sigmas = tuning.CONTRAST_SMOOTHING * sigma / fixed.zooms
+    deep = blur(brain, tuning.CONTRAST_DEPTH * radius / fixed.zooms) > 0.9
     deep[..., [0, -1]] = False
     if len((voxels := np.nonzero(deep))[0]) < MIN_VOXELS:
-        return np.zeros(6), np.zeros(6)
+        return NO_OFFSET
 
     def flattened(image: Image) -> Array:
         smooth = blur(image.data, sigmas) / np.float32(tissue_level(image.data) or 1)
@@ -98,27 +123,52 @@ def fine_offset(
         slopes = np.array([slope(image, axis)[voxels] for axis in range(3)])
         return motion_jacobian(arms, np.linalg.solve(fixed.affine[:3, :3].T, slopes) * radius)
 
-    jacobian = derivatives(np.asarray(predicted))
-    normal = jacobian * weights @ jacobian.T
-    offset = -np.linalg.lstsq(normal, jacobian * weights @ residual, 1e-6)[0]
-    # The less that the fixed image explains, the less its word counts.
-    explained = max(correlation(target, target - residual), 0) ** 2
-    error = tuning.CONTRAST_ERROR * sigma * np.sqrt((1 - explained) / (explained + 1e-6) + 0.25)
-    # Edges that only the prediction has dilute the step, as noise dilutes a regression's slope.
-    shared = (jacobian * weights * derivatives(observed)).sum(axis=1) / (np.diag(normal) + 1e-20)
-    shared = shared.clip(MIN_SHARED, 1)
-    return offset / shared, (radius / error) ** 2 * shared
+    # The prediction's edges serve as instruments: only those that the moving image has too count.
+    instruments = derivatives(np.asarray(predicted)) * weights
+    shared = instruments @ derivatives(observed).T
+    values, vectors = np.linalg.eigh((shared + shared.T) / 2)
+    shared = vectors * values.clip(0) @ vectors.T
+    # The parts of the brain disagree as far as the offset is uncertain.
+    cells = np.rint(arms * CELLS_A_SIDE / 2).astype(int) % (2 * CELLS_A_SIDE)
+    labels = np.ravel_multi_index(tuple(cells), (2 * CELLS_A_SIDE,) * 3)
+    scores = np.array([np.bincount(labels, row * residual) for row in instruments])
+    scatter = scores @ scores.T
+    scatter = tuning.CONTRAST_DISPERSION * (scatter + np.diag(np.diag(scatter) + 1e-20)) / 2
+    gain = np.linalg.solve(scatter, shared).T
+    precision, reach = gain @ shared, (radius / (tuning.CONTRAST_REACH * sigma)) ** 2
+    offset = -np.linalg.solve(precision + reach * np.eye(6), gain @ scores.sum(axis=1))
+    floor = (tuning.CONTRAST_ERROR * sigma / radius) ** 2
+    precision = np.linalg.solve(np.eye(6) + floor * precision, precision)
+    return Offset(offset, precision, correlation(target, target - residual))
+
+
+def searched_offset(
+    fixed: Image, moving: Image, brain: Array, sigma: float, centre: Array, radius: float
+) -> Offset:
+    """As `fine_offset`, for an offset of up to several voxels.
+
+    It is refined from the `coarse_motion`, unless the images agree better with none.
+    """
+
+    def refined(motion: Array) -> tuple[Array, Offset]:
+        back = moving.moved(np.linalg.inv(motion)).on_grid(fixed.affine, brain.shape, 2)
+        step = fine_offset(fixed, Image(back, fixed.affine), brain, sigma, centre, radius)
+        return motion @ rigid_about(step.parameters * np.repeat([1, radius], 3), centre), step
+
+    starts = np.eye(4), refined(coarse_motion(fixed, moving, brain, radius))[0]
+    motion, step = max(map(refined, starts), key=lambda found: found[1].agreement)
+    for _ in range(tuning.CONTRAST_STEPS):
+        motion, step = refined(motion)
+    shift = (apply_affine(motion, centre) - centre) / radius
+    return step._replace(parameters=np.r_[rigid_parameters(motion)[:3], shift])
 
 
 def register_contrasts(fixed: Image, moving: Image) -> tuple[Array, float]:
-    """The motion from one head to the other, by both measures in turn, and its error in mm."""
+    """The motion from one head to the other, and its error in mm."""
     radius = diameter(fixed) / 2
     fixed, moving = fixed.shrunk(radius / 32), moving.shrunk(radius / 32)
     brain = brain_mask(fixed, 2 * radius).astype(np.float32)
-    centre, motion = centre_of(brain, fixed.affine), np.eye(4)
-    sigma = 0.7 * max(radius / 32, fixed.zooms.min())
-    for measure in coarse_offset, *[fine_offset] * 3:
-        back = moving.moved(np.linalg.inv(motion)).on_grid(fixed.affine, brain.shape, 2)
-        offset, precision = measure(fixed, Image(back, fixed.affine), brain, sigma, centre, radius)
-        motion = motion @ rigid_about(offset * np.repeat([1, radius], 3), centre)
-    return motion, float(radius / np.sqrt(precision[0] + 1e-6))
+    centre, sigma = centre_of(brain, fixed.affine), 0.7 * max(radius / 32, fixed.zooms.min())
+    offset = searched_offset(fixed, moving, brain, sigma, centre, radius)
+    motion = rigid_about(offset.parameters * np.repeat([1, radius], 3), centre)
+    return motion, float(radius / np.sqrt(np.trace(offset.precision) / 6 + 1e-6))

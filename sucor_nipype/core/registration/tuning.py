@@ -38,10 +38,15 @@ CLEAR_PEAK, HOP = 3, 0.2
 MIN_PEAK = 1.8
 
 # EPI to EPI of another contrast
-# The error as a share of the smoothing: by regression, if each image explains half of the other;
-# and by mutual information.
-CONTRAST_ERROR, COARSE_CONTRAST_ERROR = 0.05, 0.4
-COARSE_CONTRAST_STEPS = 8
+# The regression's own smoothing, as a share of the caller's: more blurs away the sulci that the two
+# contrasts share. It keeps this share of the radius from the brain's edge.
+CONTRAST_SMOOTHING, CONTRAST_DEPTH = 0.6, 0.1
+# The variance as a multiple of what the cells' scatter implies; and the longest step, in
+# smoothings.
+CONTRAST_DISPERSION, CONTRAST_REACH = 1.5, 3.0
+# Its least error, as a share of the smoothing.
+CONTRAST_ERROR = 0.05
+COARSE_CONTRAST_STEPS, CONTRAST_STEPS = 16, 2
 
 # A field's reference to a scan
 ROUNDS = 3

@@ -13,6 +13,8 @@ from ..space.types import Array
 BLOCKS = 10
 # Sound volumes of one run, in any position, stay within a quarter of each other.
 MAX_STRIPES = 1.4
+# Anatomy, noise and motion make no plane of voxels differ from its neighbours by this share.
+CLEAR_DROPOUT = 0.12
 
 
 def stripes(volume: Array) -> Array:
@@ -37,11 +39,15 @@ def are_artifact_free(volumes: Iterable[Array]) -> Array:
 
 
 def likeliest_slice_axis(profiles: Sequence[Array], axes: Sequence[int]) -> int:
-    """The axis whose (volumes, slices) sums jump most from slice to slice and volume to volume."""
+    """The last of the ``axes``, unless the (volumes, slices) sums show dropouts along another."""
+    # A b=0 among weighted volumes has planes of bright fluid, which are no fault.
+    totals = np.abs(profiles[0]).sum(axis=1)
+    alike = totals <= 1.25 * np.median(totals)
 
     def jumps(axis: int) -> float:
-        shares = profiles[axis] / (np.abs(profiles[axis]).mean(axis=1, keepdims=True) + 1e-30)
-        zigzag = np.diff(shares - np.median(shares, axis=0), 2)
-        return float(np.square(zigzag).sum() / max(zigzag.size, 1))
+        shares = profiles[axis][alike]
+        shares = shares / (np.abs(shares).max(axis=1, keepdims=True) + 1e-30)
+        zigzag = np.abs(np.diff(shares - np.median(shares, axis=0), 2)) / 2
+        return float(zigzag.max(initial=0)) + (CLEAR_DROPOUT if axis == axes[-1] else 0)
 
     return max(axes, key=jumps)

@@ -78,7 +78,8 @@ def normal_equations(
     Derivatives are taken from the prediction, which is free of the volume's own noise. Each point
     is weighted as under Student's t, since fluid and pile-up vary more than tissue.
     """
-    samples = samples[:, volumes]
+    # The noise floor, which differs between shells, would pass for a stretch.
+    samples[0] -= samples[0].mean(axis=1, keepdims=True)
     values, count = samples[0], len(volumes)
     weights = np.ones(values.shape[1], np.float32)
     for _ in range(2):
@@ -118,9 +119,10 @@ def normal_equations(
     )
     # Neighbouring points share their errors. The scatter among blocks says how much.
     strengths = np.diag(couplings.sum(axis=0)) + 1e-20
-    scatter = float(np.square(scores[1:] @ basis.blocks).sum() / strengths.sum())
-    dispersion = tuning.OVERDISPERSION * max(scatter, 1)
-    # What displaces all volumes alike changes nothing, and must not be inferred from noise.
-    relative = np.eye(count) - strengths / strengths.sum()
-    gradient, couplings = relative.T @ basis.moments(scores), relative.T @ couplings @ relative
-    return Equations(volumes, gradient / dispersion, couplings / dispersion, spatials)
+    alike = process.contrasts[:, None] == process.contrasts
+    scatter = alike @ np.square(scores[1:] @ basis.blocks).sum(axis=(0, 2)) / (alike @ strengths)
+    trust = (tuning.OVERDISPERSION * np.maximum(scatter, 1)) ** -0.5
+    # What displaces all volumes of a contrast alike must not be inferred from their noise.
+    relative = (np.eye(count) - alike * strengths / (alike @ strengths)[:, None]) * trust
+    gradient = (relative * trust).T @ basis.moments(scores)
+    return Equations(volumes, gradient, relative.T @ couplings @ relative, spatials)

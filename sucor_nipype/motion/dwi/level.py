@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress, product
 
 import numpy as np
 
@@ -11,13 +12,10 @@ from ...core.parallel import each, serial_if, streamed
 from ...core.space.image import EpiGrid, Image
 from ...core.space.sampling import scattered
 from ...core.space.separable import blur
-from ...core.space.shears import displacement
 from ...core.space.types import Array, Encoding
 from ...transforms.resampling import Resampler
 from ...transforms.series import OutputSpace, SeriesTransform
 from . import tuning
-from .outliers import slice_losses
-from .prediction import predicted_at
 from .table import DiffusionRun
 
 
@@ -40,6 +38,18 @@ class DownsampledRun:
         whole = cls([], run.field, run.encoding, run.field.data.shape[2])
         return whole.shrunk(np.array([voxel, voxel, 1e-3]), run.volumes())
 
+    def filled(self, dropouts: Array, weighted: Array) -> DownsampledRun:
+        """With each of the (volumes, slices) dropouts replaced by that slice's mean in its like."""
+        volumes = [
+            v.copy("F") if d.any() else v for v, d in zip(self.volumes, dropouts, strict=True)
+        ]
+        for kind, place in product((weighted, ~weighted), np.flatnonzero(dropouts.any(axis=0))):
+            if sound := [v[..., place] for v in compress(volumes, kind & ~dropouts[:, place])]:
+                mean = np.mean(sound, axis=0)
+                for volume in compress(volumes, kind & dropouts[:, place]):
+                    volume[..., place] = mean
+        return replace(self, volumes=volumes)
+
     def shrunk(
         self, voxel: float | Array, volumes: Iterable[Array] | None = None
     ) -> DownsampledRun:
@@ -61,14 +71,14 @@ class Level:
     ----------
     runs
         At this level's resolution.
-    brain
-        The share of brain in each voxel, on any grid.
+    brain, covered
+        The share of brain in each voxel, and 1 where every run has measured it; on any grid.
     sigma, count
         The smoothing in mm, and the points that are fitted.
     """
 
     def __init__(
-        self, runs: Sequence[DownsampledRun], brain: Image, sigma: float, count: int
+        self, runs: Sequence[DownsampledRun], brain: Image, covered: Image, sigma: float, count: int
     ) -> None:
         self.grid = grid = runs[0].field
         self.shape, self.sigma = grid.data.shape, sigma
@@ -77,6 +87,7 @@ class Level:
         self.stack = np.empty((len(self.volumes), grid.data.size), np.float32)
         share = brain.on_grid(grid.affine, self.shape)
         region = blur(share, sigma / grid.zooms) > 0.1
+        region &= covered.on_grid(grid.affine, self.shape) > 0.9
         if self.shape[2] > 4:
             region[..., [0, -1]] = False  # the head brings other tissue into a slab's ends
         self.voxels = np.rint(scattered(region, count)).astype(int)
@@ -93,7 +104,7 @@ class Level:
     def image(self, row: Array) -> Image:
         return Image(row.reshape(self.shape, order="F"), self.grid.affine)
 
-    def correct(self, motions: Array, eddy: Array) -> None:
+    def correct(self, motions: Array, eddy: Array, gains: Array) -> None:
         transform = SeriesTransform(motions[:, None], eddy, slice_axis=2)
         space = OutputSpace(self.grid.affine, self.shape, np.eye(4))
         resamplers = {
@@ -103,7 +114,7 @@ class Level:
 
         def one(index: int) -> None:
             data, run = self.volumes[index]
-            self.stack[index] = resamplers[id(run)](data, index).ravel("F")
+            self.stack[index] = resamplers[id(run)](data, index).ravel("F") * gains[index]
 
         with serial_if(self.stack.shape[1] < tuning.MIN_THREADED_VOXELS):
             each(one, range(len(self.volumes)))
@@ -112,38 +123,17 @@ class Level:
         """The row that takes world points to their place among a volume's acquired slices."""
         return np.linalg.solve(self.volumes[index][1].field.affine, motion)[2].astype(np.float32)
 
-    def losses(self, motions: Array, observed: Array, predictors: Array) -> list[Sequence[Array]]:
-        """`slice_losses` of each volume, whose ``inner`` voxels were ``observed``."""
-        predicted = predictors @ self.stack.take(self.inner, axis=1)
-
-        def one(index: int) -> Sequence[Array]:
-            places = self.to_slices(index, motions[index]) @ self.inner_points
-            count = self.volumes[index][1].slices
-            return slice_losses(places, observed[index], predicted[index], count)
-
-        return each(one, range(len(self.volumes)))
-
-    def replace(self, motions: Array, outliers: Sequence[Array], predictors: Array) -> None:
-        """Put the prediction wherever an outlier slice has a share."""
-        for index, dark in enumerate(outliers):
-            if dark.any():
-                row = self.to_slices(index, motions[index]) @ self.grid.affine
-                places = displacement(row[[2, 1, 0, 3]], self.shape[::-1]).ravel()
-                beside = dark | np.r_[dark[1:], False]
-                touched = np.flatnonzero(beside.take(places.astype(int), mode="clip"))
-                self.stack[index, touched] = predicted_at(touched, predictors[index], self.stack)
-
-    def sample(self) -> Array:
+    def sample(self, volumes: Array) -> Array:
         """The smoothed values at the points, then their gradient per mm: (4, volumes, points)."""
         steps = np.r_[np.zeros((1, 3), int), np.eye(3, dtype=int), -np.eye(3, dtype=int)]
         taps = np.array([self.flat(self.voxels + step[:, None]) for step in steps])
         differences = np.eye(4, 7, dtype=np.float32)
         differences[1:, 1:] = np.linalg.solve(self.grid.affine[:3, :3].T, steps[1:].T / 2)
-        samples = np.empty((4, len(self.stack), taps.shape[1]), np.float32)
+        samples = np.empty((4, len(volumes), taps.shape[1]), np.float32)
 
-        def one(index: int) -> None:
-            smooth = blur(self.image(self.stack[index]).data, self.sigma / self.grid.zooms)
-            samples[:, index] = differences @ smooth.ravel("F").take(taps)
+        def one(row: int) -> None:
+            smooth = blur(self.image(self.stack[volumes[row]]).data, self.sigma / self.grid.zooms)
+            samples[:, row] = differences @ smooth.ravel("F").take(taps)
 
-        each(one, range(len(self.stack)))
+        each(one, range(len(volumes)))
         return samples

@@ -52,6 +52,7 @@ class GaussianProcess:
 
     def __init__(self, table: GradientTable) -> None:
         self.kernels = kernels(table)
+        self.contrasts = table.contrasts()
         self.variances = np.r_[1, np.full(len(self.kernels) - 1, 0.003)]
         self.noise = np.full(len(table.bvals), 0.003)
         # A trace is a mean of other volumes, and so is no further evidence of them.
@@ -84,10 +85,11 @@ def predictors(covariance: Array) -> Array:
     return (np.eye(len(precision)) - precision / np.diag(precision)[:, None]).astype(np.float32)
 
 
-def predicted_at(voxels: Array, weights: Array, stack: Array) -> Array:
-    """``weights @ stack[:, voxels]`` for the rising voxels of a few slices, with no gathering."""
+def predicted_at(voxels: Array, weights: Array, stack: Array, rows: Array | None = None) -> Array:
+    """``weights @ stack[rows][:, voxels]``, for the rising voxels of a few slices."""
     spans = np.split(voxels, np.flatnonzero(np.diff(voxels) > MAX_SKIPPED) + 1)
-    parts = [(weights @ stack[:, s[0] : s[-1] + 1])[s - s[0]] for s in spans if s.size]
+    chosen = slice(None) if rows is None else rows
+    parts = [(weights @ stack[chosen, s[0] : s[-1] + 1])[s - s[0]] for s in spans if s.size]
     return np.concatenate([stack[0, :0], *parts])
 
 

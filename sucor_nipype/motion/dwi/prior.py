@@ -5,12 +5,15 @@ These settle what all volumes share, which no prediction can show.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from ...core.registration.contrast import Offset
 from ...core.space.polynomials import POWERS
 from ...core.space.types import Array
 from . import tuning
-from .equations import EDDY, GAIN, PARAMETERS, RIGID
+from .equations import EDDY, RIGID
 from .table import GradientTable
 
 # The standard deviation of a parameter that is to stay 0.
@@ -18,8 +21,10 @@ PINNED = 1e-6
 DEGREES = np.sum(POWERS, axis=1)
 
 
-class Prior:
-    """A Gaussian for each parameter over the volumes, whose scales follow the fit.
+class MotionPrior:
+    """The head's steps from volume to volume follow Student's t, whose scale follows the fit.
+
+    The offsets that were measured between the contrasts are further terms.
 
     Parameters
     ----------
@@ -27,40 +32,139 @@ class Prior:
         Of all runs.
     reference
         The volume whose head does not move.
+    differences
+        As in `ContrastOffsets`.
     """
 
-    def __init__(self, table: GradientTable, reference: int) -> None:
-        count, same_run = len(table.bvals), table.runs[:, None] == table.runs
-        self.steps = np.diff(np.eye(count), axis=0)[np.diff(table.runs) == 0]
-        self.crossings = np.abs(self.steps @ table.weighted)
+    def __init__(self, table: GradientTable, reference: int, differences: Array) -> None:
+        count = len(table.bvals)
+        self.in_run = np.diff(table.runs) == 0
         self.anchor = np.where(np.arange(count) == reference, PINNED, tuning.MAX_DRIFT) ** -2.0
+        self.step_precisions = np.zeros(count - 1)
+        self.differences, self.offset_precisions = differences, np.zeros((len(differences), 6, 6))
+
+    def update(self, motion: Array, uncertainty: float, offsets: Sequence[Offset]) -> Array:
+        """Set the scales for a (volumes, 6) motion, and give the gradient there.
+
+        The motion may still be off by ``uncertainty``, and by the ``offsets``, if any were
+        measured.
+        """
+        squares = np.square(np.diff(motion, axis=0)).mean(axis=1) + uncertainty**2
+        usual = np.median(squares[self.in_run]) if self.in_run.any() else 0
+        usual += tuning.MIN_STEP**2
+        pulls = np.zeros_like(motion)
+        for number, (offset, precision, _) in enumerate(offsets):
+            # The scales follow the fit, and would shrink a jerk that only the offset shows.
+            excess = max(offset @ precision @ offset - 6 * tuning.JERK_Z**2, 0)
+            crossings = np.diff(self.differences[number] > 0)
+            squares += excess / (np.trace(precision) + 1e-12) * crossings
+            pulls += np.outer(self.differences[number], offset @ precision)
+            self.offset_precisions[number] = precision
+        variances = (tuning.STEP_FREEDOM * usual + 6 * squares) / (tuning.STEP_FREEDOM + 6)
+        self.step_precisions = self.in_run / variances
+        return self.smoothness(motion) - pulls
+
+    def smoothness(self, motion: Array) -> Array:
+        pulls = np.diff(motion, axis=0) * self.step_precisions[:, None]
+        return np.asarray(self.anchor[:, None] * motion - np.diff(pulls, 1, 0, 0, 0))
+
+    def multiply(self, motion: Array) -> Array:
+        pulls = (self.offset_precisions @ (self.differences @ motion)[..., None])[..., 0]
+        return self.smoothness(motion) + self.differences.T @ pulls
+
+    def precisions(self, block: Array) -> Array:
+        """The (6, n, n) part of the precision that some volumes have among themselves."""
+        before, after = np.r_[0, self.step_precisions][block], np.r_[self.step_precisions, 0][block]
+        links = np.diag(after[:-1] * (np.diff(block) == 1), 1)
+        steps = np.diag(before + after + self.anchor[block]) - links - links.T
+        rows = self.differences[:, block]
+        return np.asarray(steps + np.einsum("ckk,cv,cw->kvw", self.offset_precisions, rows, rows))
+
+
+class EddyPrior:
+    """The eddy-current field of one block's volumes is a sum of three parts.
+
+    One is linear in the gradient, with some memory of the volume before. One is shared by all
+    directions, as concomitant fields are; only opposite polarities can show it. The last is each
+    volume's own. The variance of each is its mean square so far, so it stays only if it is needed.
+    """
+
+    def __init__(self, table: GradientTable, block: Array) -> None:
         amplitudes = np.sqrt(table.bvals / (table.bvals.max() or 1)) * table.directed
         drive = table.directions * amplitudes[:, None]
         before = np.r_[0 * drive[:1], drive[:-1] * (np.diff(table.runs) == 0)[:, None]]
-        before *= tuning.EDDY_MEMORY * (amplitudes > 0)[:, None]
-        self.linear = (drive @ drive.T + before @ before.T) * same_run
-        self.amplitudes = amplitudes
+        before *= tuning.EDDY_MEMORY * table.directed[:, None]
+        linear = np.c_[drive, before][block]
+        shared = np.c_[table.directed, np.square(amplitudes)][block]
+        same_run = table.runs[block, None] == table.runs[block]
+        self.parts = np.array(
+            [linear @ linear.T * same_run, shared @ shared.T, np.diag(amplitudes[block] ** 2)]
+        )
+        self.variances = np.ones((len(tuning.EDDY), len(self.parts)))
+        self.inverses = np.zeros((len(tuning.EDDY), len(block), len(block)))
 
-    def precisions(self, parameters: Array, uncertainty: float, jerk: float) -> Array:
-        """(17, volumes, volumes). The ``parameters`` so far may still be off by ``uncertainty``.
-
-        ``jerk`` is a further variance for the steps between a b=0 and a weighted volume.
-        """
-        count = len(parameters)
-        precisions = np.empty((PARAMETERS, count, count))
-        squares = np.square(self.steps @ parameters[:, RIGID]).mean(axis=1) + uncertainty**2
-        usual = np.median(squares) + tuning.MIN_STEP**2 if squares.size else 0
-        squares += jerk * self.crossings
-        variances = (tuning.STEP_FREEDOM * usual + 6 * squares) / (tuning.STEP_FREEDOM + 6)
-        precisions[RIGID] = self.steps.T / variances @ self.steps + np.diag(self.anchor)
+    def update(self, eddy: Array, uncertainty: float) -> Array:
+        """The (10, n, n) precisions, for the block's (n, 10) terms so far."""
+        sizes = np.einsum("pvv->p", self.parts) + 1e-9
         for degree, largest in enumerate(tuning.EDDY):
-            terms = EDDY.start + np.flatnonzero(degree == DEGREES)
-            found = np.square(parameters[:, terms]).sum() / (
-                self.amplitudes @ self.amplitudes + 1e-9
-            )
-            variance = min(found / len(terms) + 16 * uncertainty**2, largest**2)
-            residual = np.diag(np.square(tuning.EDDY_RESIDUAL * self.amplitudes))
-            covariance = variance * (self.linear + residual) + PINNED**2 * np.eye(count)
-            precisions[terms] = np.linalg.inv(covariance)
-        precisions[GAIN] = np.eye(count) / tuning.GAIN**2
-        return precisions
+            shares = self.parts @ self.inverses[degree] @ eddy[:, degree == DEGREES]
+            found = np.square(shares).sum(axis=1).mean(axis=1) * self.variances[degree] ** 2 / sizes
+            doubt = np.square(np.multiply(tuning.EDDY_DOUBT, uncertainty))
+            self.variances[degree] = np.minimum(found + doubt, largest**2)
+        # A shift along PE may be the head's, so the shears say how linear the scanner is.
+        own = np.clip(self.variances[1, 2] / self.variances[1, 0], tuning.EDDY_RESIDUAL**2, 1)
+        self.variances[:, 2] = own * self.variances[:, 0]
+        pinned = PINNED**2 * np.eye(len(eddy))
+        self.inverses = np.linalg.inv(np.tensordot(self.variances, self.parts, 1) + pinned)
+        return np.asarray(self.inverses[DEGREES])
+
+
+class Prior:
+    """A Gaussian over the (volumes, 17) parameters of `equations`.
+
+    Only the first ``freedom`` of a volume's motion, its eddy-current field's constant and linear
+    terms, and its quadratic ones, are free.
+    """
+
+    def __init__(
+        self, table: GradientTable, reference: int, differences: Array, freedom: int
+    ) -> None:
+        labels = table.blocks()
+        self.blocks = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+        self.motion = MotionPrior(table, reference, differences)
+        self.eddy = [EddyPrior(table, block) for block in self.blocks]
+        self.eddy_precisions: list[Array] = []
+        ranks = np.r_[range(6), 6 + np.argsort(np.argsort(DEGREES, kind="stable"))]
+        self.ridge = np.r_[(ranks >= freedom) / PINNED**4, tuning.GAIN**-2]
+
+    def update(self, parameters: Array, uncertainty: float, offsets: Sequence[Offset]) -> Array:
+        """Set the scales, as `MotionPrior.update` does, and give the gradient."""
+        self.eddy_precisions = [
+            prior.update(parameters[block, EDDY], uncertainty)
+            for prior, block in zip(self.eddy, self.blocks, strict=True)
+        ]
+        motion = self.motion.update(parameters[:, RIGID], uncertainty, offsets)
+        return self.with_motion(parameters, motion)
+
+    def multiply(self, step: Array) -> Array:
+        return self.with_motion(step, self.motion.multiply(step[:, RIGID]))
+
+    def with_motion(self, parameters: Array, motion: Array) -> Array:
+        product = parameters * self.ridge
+        product[:, RIGID] += motion
+        for block, precisions in zip(self.blocks, self.eddy_precisions, strict=True):
+            product[block, EDDY] += by_parameter(precisions, parameters[block, EDDY])
+        return np.asarray(product)
+
+    def precisions(self, number: int) -> Array:
+        """The (17, n, n) part of the precision that lies within one block."""
+        block = self.blocks[number]
+        precisions = self.ridge[:, None, None] * np.eye(len(block))
+        precisions[RIGID] += self.motion.precisions(block)
+        precisions[EDDY] += self.eddy_precisions[number]
+        return np.asarray(precisions)
+
+
+def by_parameter(matrices: Array, columns: Array) -> Array:
+    """Each column, times a matrix of its own."""
+    return np.asarray((matrices @ columns.T[..., None])[..., 0].T)

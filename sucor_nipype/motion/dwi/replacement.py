@@ -8,6 +8,7 @@ from math import prod
 import numpy as np
 
 from ...core.parallel import each, streamed
+from ...core.space.image import Image
 from ...core.space.types import Array
 from ...transforms.resampling import Resampler, with_length
 from ..model import OutlierSlices
@@ -53,16 +54,22 @@ def with_outliers_replaced(
     for row, volume in zip(stack, resampled, strict=True):
         row[:] = volume.ravel("F")
 
-    def gap(index: int) -> tuple[int, Array, Array, Array]:
+    def gap(numbered: tuple[int, int]) -> tuple[int, Array, Array, Array]:
+        number, index = numbered
         slices = np.broadcast_to(mask[index].reshape(by_slice), resampler.grid.shape)
         share = resampler.warp(index)(slices, modulate=False).ravel("F")
         voxels = np.flatnonzero(np.abs(share) > MIN_SHARE).astype(np.int32)
-        return index, voxels, share[voxels], stack[index, voxels]
+        kept = stack[index, voxels]
+        if len(outliers.borrowed):
+            borrowed = Image(outliers.borrowed[number], outliers.borrowed_affine)
+            on_grid = borrowed.on_grid(resampler.space.voxels_to_head, shape).ravel("F")
+            kept += share[voxels] * on_grid[voxels]
+        return index, voxels, share[voxels], kept
 
-    gaps = each(gap, np.flatnonzero(mask.any(axis=1)).tolist())
+    gaps = each(gap, [*enumerate(np.flatnonzero(mask.any(axis=1)).tolist())])
     # A prediction leans on other volumes' gaps too, so they are filled by Gauss-Seidel sweeps.
     for index, voxels, share, kept in gaps * tuning.REPLACEMENT_SWEEPS:
-        predicted = predicted_at(voxels, outliers.predictors[index], stack)
-        stack[index, voxels] = kept + share * predicted
+        rows = np.flatnonzero(weights := outliers.predictors[index])
+        stack[index, voxels] = kept + share * predicted_at(voxels, weights[rows], stack, rows)
     for row, floor in zip(stack, floors, strict=True):
         yield np.maximum(row, floor).reshape(shape, order="F")

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.space.image import Image
 from ...core.space.types import Array, Encoding
+from . import tuning
 
 # Directions within about 8 degrees count as one.
 SAME_DIRECTION = 0.99
@@ -47,6 +48,25 @@ class GradientTable:
         repeats = np.tril(np.abs(directions @ directions.T) > SAME_DIRECTION, -1).any(axis=1)
         return int(np.count_nonzero(~repeats))
 
+    def contrasts(self) -> Array:
+        """Each volume's contrast: 0 for a b=0, and one more past each wide gap in the b-values."""
+        distinct = np.unique(np.r_[0, self.bvals])
+        firsts = distinct[1:][distinct[1:] > tuning.CONTRAST_GAP * distinct[:-1]]
+        return np.searchsorted(firsts, self.bvals, "right")
+
+    def blocks(self) -> Array:
+        """Each volume's block. The volumes of one block are predicted only from each other.
+
+        That keeps the cost of a long series in proportion to its length. Each block is spread over
+        the whole scan, so the head's small steps in time tie the blocks together. The golden ratio
+        keeps a block from falling in step with a table that repeats.
+        """
+        blocks = np.zeros(len(self.bvals), int)
+        for kind in self.weighted, ~self.weighted:
+            places = np.arange(kind.sum()) * (5**0.5 - 1) / 2 % 1
+            blocks[kind] = places * np.ceil(kind.sum() / tuning.BLOCK_VOLUMES)
+        return blocks
+
     def in_head(self, motions: Array) -> GradientTable:
         """The directions as a head that moved by (volumes, 4, 4) ``motions`` felt them."""
         return replace(self, directions=(self.directions[:, None] @ motions[:, :3, :3])[:, 0])
@@ -80,13 +100,17 @@ class DiffusionFit:
     eddy : (volumes, 4, 4) array
         The eddy-current field at the scanner's point ``p`` is ``[p, 1] Q [p, 1]`` Hz.
     outliers : (volumes, slices) array
-        True for the slices that lost signal.
+        True for the slices that are to be replaced.
+    irreplaceable : (volumes, slices) array
+        True for those that lost signal, and that no other volume can predict.
     deviations, squared_deviations : (volumes, slices) arrays
         The slices' mean and mean squared departures from the prediction, in standard deviations.
-    scales : (volumes,) array
-        The intensity that each volume is expected to have.
+    scales, gains : (volumes,) arrays
+        Each volume's intensity, and its ratio to what its b-value leads one to expect.
     predictors : (volumes, volumes) array
         Each row predicts a volume from the run's others, all over their ``scales``.
+    borrowed, borrowed_affine
+        As in `OutlierSlices`, in the reference head's coordinates.
     screened
         False if the table is too sparse to screen the slices for outliers.
     mirrored
@@ -96,10 +120,14 @@ class DiffusionFit:
     motions: Array
     eddy: Array
     outliers: Array
+    irreplaceable: Array
     deviations: Array
     squared_deviations: Array
     scales: Array
+    gains: Array
     predictors: Array
+    borrowed: Array
+    borrowed_affine: Array
     screened: bool
     mirrored: bool
 
