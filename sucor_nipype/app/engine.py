@@ -113,7 +113,7 @@ def collect(job: Job, outcome: Outcome, plan: SubjectPlan, progress: Progress) -
             outcome.published.add(estimate.label)
         else:
             unfinished.append(estimate.sources[0])
-    for batch in plan.batches(job.options.realign):
+    for batch in plan.batches(job.options):
         files = {str(file.path): file for run in batch for file in run.files}
         if folder / sink_node(batch_node(batch)) in progress.finished:
             outcome.corrected |= {file.name for file in files.values()}

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import combinations
+from typing import TypeVar
 
 from ..core.pairs import are_crossed, are_opposed, are_tilted
 from ..io.scans import Scan
 from ..io.sidecars import echo_rank
 from .index import BidsFile
 
+Item = TypeVar("Item")
 
-def grouped(files: Iterable[BidsFile], key: Callable[[BidsFile], Hashable]) -> list[list[BidsFile]]:
-    groups: dict[Hashable, list[BidsFile]] = {}
-    for file in files:
-        groups.setdefault(key(file), []).append(file)
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    groups: dict[Hashable, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
     return list(groups.values())
 
 

@@ -15,8 +15,7 @@ from ..options import Options
 from ..pipeline.write import files_for
 from .index import BidsFile
 from .labels import first_files
-from .links import echo_order, grouped
-from .matching import geometry_gap
+from .merging import belonging_together
 from .plan import EstimatePlan, RunPlan, SubjectPlan, shared_name
 
 REFERENCE_SUFFIXES = {"func": "boldref", "dwi": "dwiref", "perf": "aslref"}
@@ -119,20 +118,14 @@ def derived_intent(entry: str, m0: BidsFile, plan: SubjectPlan) -> str:
 
 
 def mergeable(batch: Sequence[RunPlan]) -> list[list[BidsFile]]:
-    """The DWI runs that share a grid. Of each, it is the first echo's magnitude."""
-    series = (file for run in batch for file in run.files if file.suffix == "dwi")
-    groups: list[list[BidsFile]] = []
-    for echoes in grouped((file for file in series if file.is_magnitude), lambda file: file.run):
-        file = min(echoes, key=echo_order)
-        home = next((group for group in groups if not geometry_gap(group[0], file)), None)
-        home.append(file) if home else groups.append([file])
+    groups = belonging_together(file for run in batch for file in run.files)
     return [group for group in groups if group[1:]]
 
 
 def merge_outputs(batch: Sequence[RunPlan], plan: SubjectPlan, options: Options) -> list[Merge]:
     """Each is named by what its runs' names share or, where that is taken, by the first run's."""
     files = [file for run in batch for file in run.files]
-    everywhere = (group for each in plan.batches(options.realign) for group in mergeable(each))
+    everywhere = (group for each in plan.batches(options) for group in mergeable(each))
     uses, merges = Counter([*plan.dwi_names, *map(shared_name, everywhere)]), []
     for group in mergeable(batch) if options.merge_dwi else ():
         name = shared_name(group)
@@ -151,7 +144,7 @@ def merge_outputs(batch: Sequence[RunPlan], plan: SubjectPlan, options: Options)
 
 
 def all_outputs(plan: SubjectPlan, options: Options) -> list[Outputs]:
-    merges = (merge_outputs(batch, plan, options) for batch in plan.batches(options.realign))
+    merges = (merge_outputs(batch, plan, options) for batch in plan.batches(options))
     return [
         *(field_outputs(estimate, plan) for estimate in plan.estimates),
         *(scan_outputs(file, run, plan) for run in plan.runs for file in run.files),

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from ..errors import SucorError
+from ..options import Options
 from .index import BidsFile, natural
-from .links import gives_field, scans_of
+from .links import gives_field, grouped, scans_of
 
 
 @dataclass(frozen=True)
@@ -89,15 +90,18 @@ class SubjectPlan:
     def estimate_for(self, run: RunPlan) -> EstimatePlan | None:
         return next((estimate for estimate in self.estimates if estimate.label == run.fmapid), None)
 
-    def batches(self, realign: bool) -> list[list[RunPlan]]:
-        """The runs that are fitted together: each by itself, but for the DWI runs of one field."""
-        groups: dict[object, list[RunPlan]] = {}
-        for run in self.runs:
-            joint = realign and any(file.suffix == "dwi" for file in run.files)
-            groups.setdefault((run.files[0].session, run.fmapid) if joint else id(run), []).append(
-                run
-            )
-        return list(groups.values())
+    def batches(self, options: Options) -> list[list[RunPlan]]:
+        """The runs that are fitted together: each by itself, but for a session's DWI runs.
+
+        Those with different fields stay apart, unless they are to be merged.
+        """
+
+        def key(run: RunPlan) -> Hashable:
+            if not (options.realign and any(file.suffix == "dwi" for file in run.files)):
+                return id(run)
+            return run.files[0].session, None if options.merge_dwi else run.fmapid
+
+        return grouped(self.runs, key)
 
     def without(self, files: Collection[str]) -> SubjectPlan:
         """The plan less some files that turned out to be unusable."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ..errors import MissingMetadataError, SucorError
@@ -15,6 +16,7 @@ from .estimators import Estimator, sdcflows_estimators, with_given_directions
 from .index import ANATOMICAL_SUFFIXES, BidsFile, index_subject
 from .labels import assign_labels, fmriprep_warnings
 from .links import Links, grouped, scans_of, usable
+from .merging import merge_notes
 from .plan import EstimatePlan, RunPlan, SubjectPlan, shared_name
 from .ranking import Pairing
 from .selection import Selection
@@ -29,7 +31,10 @@ def plan_subject(root: Path, subject: str, options: Options, selection: Selectio
         return SubjectPlan(subject, problems=[problem], exists=False)
     except SucorError as error:
         return SubjectPlan(subject, problems=[error], exists=False)
-    return Planner(files, selection).plan(root / f"sub-{subject}")
+    plan = Planner(files, selection).plan(root / f"sub-{subject}")
+    return replace(
+        plan, notes=[*plan.notes, *merge_notes(plan.targets if options.merge_dwi else [])]
+    )
 
 
 def usable_plan(root: Path, subject: str, options: Options, selection: Selection) -> SubjectPlan:

@@ -57,15 +57,9 @@ def stage_batch(
     root: Path, scans: Sequence[tuple[ScanFit, Outputs, FieldContext]], merges: Sequence[Merge]
 ) -> list[TargetRecord]:
     """Resample, review and write some fitted scans, and merge those that are to be."""
-    records, sidecars = [], []
-    merged = {member for merge in merges for member in merge.members}
-    unfit = [
-        fit.scan.name for n, (fit, *_) in enumerate(scans) if n in merged and not is_mergeable(fit)
-    ]
+    merges = [merge for merge in merges if can_merge([scans[n][0] for n in merge.members])]
+    records, sidecars, kept = [], [], {}
     for number, (fit, outputs, context) in enumerate(scans):
-        if unfit and number in merged:
-            cause = f"{', '.join(unfit)} could not be realigned by a sound gradient table"
-            fit.warnings.append(f"The DWI runs were not merged, since {cause}.")
         corrected = CorrectedScan(fit)
         write(corrected, {k: root / path for k, path in outputs.files.items() if k != "json"})
         record, figures = review_scan(corrected, context.agreement)
@@ -74,27 +68,36 @@ def stage_batch(
         stage_figures(root, outputs, figures)
         stage_transforms(root, outputs, fit, context)
         write_json(root / outputs.files["json"], sidecars[-1])
-    for merge in () if unfit else merges:
-        runs = [{k: root / p for k, p in scans[n][1].files.items()} for n in merge.members]
-        stage_merge(root, merge.outputs, runs, [sidecars[n] for n in merge.members])
+        if any(number in merge.members for merge in merges):
+            kept[number] = corrected, root / outputs.files["image"]
+    for merge in merges:
+        runs, its_sidecars = zip(*((kept[n], sidecars[n]) for n in merge.members), strict=True)
+        stage_merge(root, merge.outputs, runs, its_sidecars)
         stage_transforms(root, merge.outputs, *scans[merge.members[0]][::2])
     return records
 
 
-def is_mergeable(fit: ScanFit) -> bool:
-    return fit.model.realigned and not (fit.table_error or fit.table_doubt)
+def can_merge(fits: Sequence[ScanFit]) -> bool:
+    """If not, each run gets a warning that says why."""
+    if unfit := [fit.scan.name for fit in fits if not fit.fitted_with or fit.table_doubt]:
+        cause = f"{', '.join(unfit)} could not be realigned by a sound gradient table"
+    elif len({fit.fitted_with for fit in fits}) > 1:
+        cause = "they do not cover the same part of the brain"
+    else:
+        return True
+    for fit in fits:
+        fit.warnings.append(f"The DWI runs were not merged, since {cause}.")
+    return False
 
 
 def stage_merge(
     root: Path,
     outputs: Outputs,
-    runs: Sequence[Mapping[str, Path]],
+    runs: Sequence[tuple[CorrectedScan, Path]],
     sidecars: Sequence[Mapping[str, Any]],
 ) -> None:
     files = {kind: root / path for kind, path in outputs.files.items()}
-    gains = merge_runs(runs, files["image"], files["bval"], files["bvec"])
-    for kind in files.keys() & {"reference", "mask"}:
-        copy_file(runs[0][kind], files[kind])
+    gains = merge_runs(runs, files)
     shared = {
         key: value
         for key, value in sidecars[0].items()

@@ -11,37 +11,29 @@ from .common import add_threads, new_parser
 from .like_fsl import execute_like_fsl, warn
 
 TUNING = (
-    *("flm", "slm", "fwhm", "niter", "nvoxhp", "ff", "interp", "epvalid", "initrand", "covfunc"),
-    *(
-        "hpcf",
-        "hypar",
-        "ol_nstd",
-        "ol_nvox",
-        "ol_type",
-        "ol_ec",
-        "b_range",
-        "s2v_niter",
-        "s2v_fwhm",
-    ),
-    *("s2v_lambda", "s2v_interp", "mbs_niter", "mbs_lambda", "mbs_ksp", "lsr_lambda", "b0_flm"),
-    *("b0_slm", "session", "debug", "dont_sep_offs_move", "sep_offs_move", "dont_peas", "peas"),
-    *("data_is_shelled", "fep", "dont_mask_output", "very_verbose", "log_timings", "rms"),
+    *("slm", "fwhm", "nvoxhp", "ff", "interp", "extrap", "epvalid", "initrand", "covfunc", "hpcf"),
+    *("hypar", "wss", "ol_nstd", "ol_nvox", "ol_type", "ol_ec", "ol_ss", "ol_pos", "ol_sqr"),
+    *("b_range", "s2v_niter", "s2v_fwhm", "s2v_lambda", "s2v_interp", "mbs_niter", "mbs_lambda"),
+    *("mbs_ksp", "lsr_lambda", "b0_flm", "b0_slm", "session", "debug", "dont_sep_offs_move"),
+    *("sep_offs_move", "offset_model", "dont_peas", "peas", "b0_peas", "data_is_shelled", "fep"),
+    *("very_verbose", "log_timings", "rms"),
 )
 # What SuCor does not do, and the values that ask for none of it.
 UNSUPPORTED = {
     "mporder": ("motion within a volume is not corrected", ("0",)),
     "estimate_move_by_susceptibility": ("the field moves with the head, and keeps its shape", ()),
     "resamp": ("each volume is corrected by itself, with the Jacobian", ("jac",)),
-    "ol_pos": ("only slices that lost signal count as outliers", ()),
-    "ol_sqr": ("only slices that lost signal count as outliers", ()),
-    "init": ("the fit makes its own start", ()),
-    "fields": ("those files are not written", ()),
-    "dfields": ("those files are not written", ()),
-    "history": ("those files are not written", ()),
-    "range_cnr_maps": ("those files are not written", ()),
+    "rep_noise": ("replaced slices get no noise", ()),
+    **dict.fromkeys(("b0_only", "dwi_only"), ("all volumes are corrected and written", ())),
+    **dict.fromkeys(("init", "init_s2v", "init_mbs"), ("the fit makes its own start", ())),
+    **dict.fromkeys(
+        ("fields", "dfields", "history", "range_cnr_maps", "with_outliers", "write_predictions"),
+        ("those files are not written", ()),
+    ),
 }
 SWITCHES = {
     "repol": "replace outlier slices by their prediction",
+    "dont_mask_output": "keep what some volume did not measure, and write a mask of the rest",
     "cnr_maps": "also write the b=0 volumes' SNR and each shell's CNR",
     "residuals": "also write each volume's difference from its prediction",
 }
@@ -71,6 +63,10 @@ def build_parser() -> argparse.ArgumentParser:
     add("--json", type=Path, metavar="FILE", help="a sidecar with SliceTiming")
     add("--mb", type=int, default=1, metavar="N", help="the multiband factor")
     add("--mb_offs", type=int, default=0, metavar="N", help="-1 or 1 if an end slice was removed")
+    models = "movement", "linear", "quadratic", "cubic"
+    add("--flm", choices=models, help="the eddy-current field; cubic is taken as quadratic")
+    add("--niter", type=int, metavar="N", help="0 for no fit; other numbers have no effect")
+    add("--ref_scan_no", type=int, default=0, metavar="N", help="the result has its head position")
     for name, words in SWITCHES.items():
         add(f"--{name}", nargs="?", const=True, type=switch, metavar="BOOL", help=words)
     for name in *TUNING, *UNSUPPORTED:
@@ -100,7 +96,9 @@ def run(args: argparse.Namespace) -> int:
     with threads(args.nthreads):
         inputs = EddyInputs(args)
         files = EddyFiles(inputs, args.out, fsl.output_type())
-        messages = files.write(bool(args.repol), bool(args.cnr_maps), bool(args.residuals))
+        messages = files.write(
+            bool(args.repol), not args.dont_mask_output, bool(args.cnr_maps), bool(args.residuals)
+        )
     warn(Path(inputs.series.name), [*unsupported(args), *messages])
     say(EDDY_CREDIT)
     return 0

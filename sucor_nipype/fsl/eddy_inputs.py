@@ -16,8 +16,8 @@ from ..io.gradients import read_bvals, read_bvecs
 from ..io.kinds import KIND_KEY
 from ..io.nifti import open_image
 from ..io.scans import load_scan
-from ..io.slices import multiband_groups
-from ..io.text import read_json, read_table
+from ..io.slices import multiband_groups, slice_times
+from ..io.text import read_json, read_rows, read_table
 from ..options import Options
 from ..pipeline.fit import fit
 from ..pipeline.runs import Run
@@ -36,6 +36,14 @@ class EddyInputs:
         bvals = read_bvals(args.bvals, series.count)
         bvecs, rows = read_bvecs(args.bvecs, series.count), read_index(args.index, series.count)
         self.mask = self.read_mask(fsl.input_name(args.mask))
+        self.freedom, self.reference, self.warnings = (
+            freedom_of(args),
+            args.ref_scan_no,
+            list[str](),
+        )
+        if not 0 <= self.reference < series.count:
+            cause = f"{self.reference} is not one of {series.count} volumes"
+            raise SucorError("--ref_scan_no", cause, "Count them from 0")
         table = read_table(args.acqp)
         if rows.max() > len(table):
             cause = f"names row {rows.max()}, and {args.acqp} has {len(table)}"
@@ -76,7 +84,12 @@ class EddyInputs:
     def read_groups(self, args: Namespace) -> Array | None:
         count = self.series.shape[2]
         if args.json:
-            return multiband_groups(count, read_json(args.json))
+            if len(slice_times(keys := read_json(args.json))) != count:
+                self.warnings.append(
+                    f"{args.json.name} has no SliceTiming for {count} slices, so multiband groups "
+                    "are known only if it has a MultibandAccelerationFactor. Give --slspec."
+                )
+            return multiband_groups(count, keys)
         if args.slspec:
             return read_slspec(args.slspec, count)
         whole = count + abs(args.mb_offs)
@@ -114,7 +127,8 @@ class EddyInputs:
 
     def fit(self) -> list[ScanFit]:
         pairs = zip(self.scans, self.poses, strict=True)
-        fits = fit([Run([scan], Fieldmap(self.field), pose) for scan, pose in pairs], OPTIONS)
+        field = Fieldmap(self.field)
+        fits = fit([Run([s], field, pose, freedom=self.freedom) for s, pose in pairs], OPTIONS)
         for each in fits:
             if not each.reference.image.data.any():
                 cause, remedy = "has only blank b=0 volumes", "Check the conversion"
@@ -133,10 +147,16 @@ def read_index(path: Path, volumes: int) -> Array:
 
 
 def read_slspec(path: Path, count: int) -> Array:
-    table = read_table(path)
-    if sorted(table.ravel()) != list(range(count)):
+    """Rows may differ in length, as when dwifslpreproc pads an odd number of slices."""
+    groups = read_rows(path, ragged=True)
+    slices = np.concatenate(groups)
+    if sorted(slices) != list(range(count)):
         cause = f"does not name each of {count} slices once"
-        raise SucorError(
-            path, cause, "Give a row for each excitation, with its slices counted from 0"
-        )
-    return np.argsort(table.ravel()) // table.shape[1]
+        remedy = "Give a row for each excitation, with its slices counted from 0"
+        raise SucorError(path, cause, remedy)
+    return np.repeat(range(len(groups)), [*map(len, groups)])[np.argsort(slices)]
+
+
+def freedom_of(args: Namespace) -> int:
+    """The degrees of freedom of a volume, by eddy's --flm and --niter."""
+    return 0 if args.niter == 0 else {"movement": 6, "linear": 10}.get(args.flm, 16)

@@ -16,7 +16,7 @@ from ..core.space.sampling import scattered
 from ..core.space.types import Array
 from ..io.atomic import refuse_to_overwrite, remove_stale, write_text
 from ..io.gradients import write_table
-from ..io.nifti import header_like, open_image, stem, write_volumes
+from ..io.nifti import header_like, image_like, open_image, write_image, write_volumes
 from ..motion.model import OutlierSlices
 from ..pipeline.resample import CorrectedScan
 from ..pipeline.write import corrected_header
@@ -31,7 +31,7 @@ SLICE_MAPS = {
     "outlier_n_sqr_stdev_map": "the mean squared difference, in standard deviations",
 }
 TABLES = ("parameters", "rotated_bvecs", "movement_rms", "restricted_movement_rms")
-IMAGES = ("outlier_free_data", "cnr_maps", "residuals")
+IMAGES = ("outlier_free_data", "cnr_maps", "residuals", "output_mask")
 # The entries of a quadratic form that multiply x, y, z, x², y², z², xy, xz, yz and 1.
 TERMS = [0, 1, 2, 0, 1, 2, 0, 0, 1, 3], [3, 3, 3, 0, 1, 2, 1, 2, 2, 3]
 SHELL_WIDTH = 100
@@ -43,16 +43,18 @@ class EddyFiles:
     def __init__(self, inputs: EddyInputs, base: str, output_type: str) -> None:
         self.inputs, self.series = inputs, inputs.series
         self.image = fsl.output_name(base, output_type)
-        self.paths = {n: fsl.output_name(base, output_type, f".eddy_{n}") for n in IMAGES}
+        # eddy appends these endings to --out as it was typed, even after an extension.
+        self.paths = {n: Path(f"{base}.eddy_{n}{fsl.EXTENSIONS[output_type]}") for n in IMAGES}
         for name in *TABLES, *SLICE_MAPS, "outlier_report":
-            self.paths[name] = self.image.with_name(f"{stem(Path(base))}.eddy_{name}")
+            self.paths[name] = Path(f"{base}.eddy_{name}")
         refuse_to_overwrite(
             [*inputs.paths, Path(self.series.name)], [self.image, *self.paths.values()]
         )
         fits = inputs.fit()
-        space = OutputSpace.of(fits[0].scan.grid, fits[0].model.transform.head_to_volume[0])
+        self.order = np.argsort(np.concatenate([fit.scan.indices for fit in fits]))
+        poses = self.joined(fit.model.transform.head_to_volume for fit in fits)
+        space = OutputSpace.of(fits[0].scan.grid, poses[inputs.reference])
         self.runs = [CorrectedScan(fit, space) for fit in fits]
-        self.order = np.argsort(np.concatenate([run.scan.indices for run in self.runs]))
 
     def joined(self, parts: Iterable[Array]) -> Array:
         """The runs' rows in the order of the series."""
@@ -63,12 +65,19 @@ class EddyFiles:
         started = list(streams)
         return (next(started[owner]) for owner in owners)
 
-    def write(self, replace: bool, cnr_maps: bool, residuals: bool) -> list[str]:
+    def write(self, replace: bool, mask_output: bool, cnr_maps: bool, residuals: bool) -> list[str]:
         """Returns the warnings."""
         like, paths = self.series.image, self.paths
         volumes = self.interleaved(run.volumes(replace) for run in self.runs)
-        write_volumes(self.image, corrected_header(like), volumes)
+        # Clients take the voxels that are 0 in any volume to be outside the field of view.
+        measured = np.asfortranarray(
+            np.all([r.resampler.measured_share() == 1 for r in self.runs], 0)
+        )
+        masked = (volume * measured for volume in volumes) if mask_output else volumes
+        write_volumes(self.image, corrected_header(like), masked)
         remove_stale(*(paths[name] for name in IMAGES))
+        if not mask_output:
+            write_image(paths["output_mask"], image_like(like, measured.astype(np.uint8)))
         self.write_tables()
         header = header_like(like, like.shape)
         if replace:
@@ -96,7 +105,11 @@ class EddyFiles:
         along = runs[0].scan.shift / np.linalg.norm(runs[0].scan.shift)
         across = moved - along[:, None] * (along @ moved.mean(axis=2).T)[:, None, None]
         bvecs = self.joined(np.array(run.bvecs).T for run in runs).T
-        tables = np.c_[rigid, terms], bvecs, movement_rms(moved), movement_rms(across)
+        tables = (
+            np.c_[rigid, terms],
+            bvecs,
+            *(movement_rms(p, self.inputs.reference) for p in (moved, across)),
+        )
         for name, table in zip(TABLES, tables, strict=True):
             write_table(self.paths[name], table)
 
@@ -165,24 +178,28 @@ class EddyFiles:
             sums[shell] += signal, np.square(signal), np.square(volume - predicted)
         maps = []
         for shell, totals in enumerate(sums):
-            mean, square, noise = totals / max(np.count_nonzero(shells == shell), 1)
-            spread = np.sqrt(np.maximum(square - np.square(mean), 0))
-            over, under = (spread, np.sqrt(noise)) if shell else (mean, spread)
+            mean, square, noise = totals / max(count := np.count_nonzero(shells == shell), 1)
+            spread = np.sqrt(np.maximum(square - np.square(mean), 0) * count / max(count - 1, 1))
+            over, under = (
+                (spread, np.sqrt(noise * count / max(count - 1, 1))) if shell else (mean, spread)
+            )
             maps.append(
                 self.inputs.mask * over / np.where(under > 1e-6 * np.abs(mean), under, np.inf)
             )
         return maps
 
     def warnings(self, replace: bool) -> Iterator[str]:
+        yield from self.inputs.warnings
         for run in self.runs:
             yield from run.record.messages
         if (count := sum(int(outliers_of(run).mask.sum()) for run in self.runs)) and not replace:
-            yield f"{count} slices had lost signal, and were left so. --repol replaces them."
+            yield f"{count} slices are outliers, and were left so. --repol replaces them."
 
 
-def movement_rms(points: Array) -> Array:
-    """For (volumes, 3, n) positions: the RMS distance from the first, and from the one before."""
-    gaps = points - points[0], np.diff(points, axis=0, prepend=points[:1])
+def movement_rms(points: Array, reference: int) -> Array:
+    """For (volumes, 3, n) positions: the RMS distance from the reference, and from the one
+    before."""
+    gaps = points - points[reference], np.diff(points, axis=0, prepend=points[:1])
     return np.sqrt(np.square(gaps).sum(axis=2).mean(axis=2)).T
 
 

@@ -48,10 +48,11 @@ def installed_fsl(environment: Mapping[str, str]) -> Path | None:
     return candidates[0].resolve()
 
 
-def launcher(program: str) -> str:
+def launcher(name: str, program: str) -> str:
+    """It holds its ``name``, since HCP's pipeline refuses two versions of eddy that are equal."""
     code = f"import sys; from sucor_nipype.cli.{program} import main; sys.exit(main())"
     command = shlex.join([sys.executable, "-P", "-c", code, *PROGRAMS[program]])
-    return f'#!/bin/sh\nexec {command} "$@"\n'
+    return f'#!/bin/sh\n# {name!a}\nexec {command} "$@"\n'
 
 
 def eddy_names(fsl: Path | None, environment: Mapping[str, str]) -> set[str]:
@@ -65,7 +66,9 @@ def eddy_names(fsl: Path | None, environment: Mapping[str, str]) -> set[str]:
 
 def own_files(fsl: Path | None, eddy: Collection[str]) -> dict[Path, str]:
     programs = {"topup": "topup", "applytopup": "applytopup"} | dict.fromkeys(sorted(eddy), "eddy")
-    files = {Path(f, name): launcher(programs[name]) for f in PROGRAM_FOLDERS for name in programs}
+    files = {
+        Path(f, name): launcher(name, programs[name]) for f in PROGRAM_FOLDERS for name in programs
+    }
     texts = dict.fromkeys(CONFIGURATIONS, CONFIGURATION) | ({} if fsl else WITHOUT_FSL)
     return files | {
         Path(name): text for name, text in texts.items() if not (fsl and (fsl / name).exists())

@@ -193,6 +193,7 @@ class DiffusionRecord(Stored, frozen=True):
     outlier_slices: list[list[int]]
     slices: int
     outlier_percent: float
+    irreplaceable_slices: list[list[int]] = []
 
 
 class TargetRecord(Stored, frozen=True):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -28,6 +29,7 @@ from .text import read_table
 
 # Up to this b-value, a volume may still serve as a b=0.
 NEARLY_UNWEIGHTED = 300
+OTHER_PART = {"real": "imag", "imag": "real"}
 
 
 @dataclass(frozen=True)
@@ -212,7 +214,19 @@ def load_scan(
     if strict and path and not (encoding[0].readout_time or READOUT in overrides):
         require_derivative(path, remedies)
     scan = Scan(series, *encoding, metadata=metadata, content=content_of(series, metadata, strict))
-    return with_gradient_table(scan, tables or {})
+    return with_other_part(with_gradient_table(scan, tables or {}))
+
+
+def with_other_part(scan: Scan) -> Scan:
+    """One part of a complex DWI, with the other if that lies beside it under its BIDS name."""
+    path = scan.series.stored_at
+    if not (path and scan.is_diffusion and scan.content.kind is Kind.COMPONENT):
+        return scan
+    name = re.sub("(?<=-)(real|imag)(?=_)", lambda m: OTHER_PART[m[0]], path.name)
+    if name == path.name or not path.with_name(name).exists():
+        return scan
+    other = open_image(path.with_name(name))
+    return replace(scan, other_part=other) if other.image.shape == scan.series.image.shape else scan
 
 
 def require_derivative(path: Path, remedies: Remedies) -> None:

@@ -124,6 +124,10 @@ def read_cells(path: Path) -> list[list[str]]:
 
 def read_table(path: Path, allow_nan: bool = False) -> Array:
     """A 2D table of numbers, parted by spaces, tabs, commas or semicolons."""
+    return np.array(read_rows(path, allow_nan), float)
+
+
+def read_rows(path: Path, allow_nan: bool = False, ragged: bool = False) -> list[list[Any]]:
     rows: list[list[float | None]] = []
     for number, line in enumerate(read_text(path).splitlines(), 1):
         line = re.sub(
@@ -142,10 +146,10 @@ def read_table(path: Path, allow_nan: bool = False) -> Array:
         if None in values:
             cause = f"{where} has {cells[values.index(None)][:40]!r} where a number should be"
             raise SucorError(path, cause, "Leave only numbers in the file")
-        if rows and len(values) != len(rows[0]):
+        if rows and not ragged and len(values) != len(rows[0]):
             cause = f"{where} has {len(values)} numbers, and the lines above have {len(rows[0])}"
             raise SucorError(path, cause, "Give every line the same count")
         rows.append(values)
     if not rows:
         raise SucorError(path, "holds no numbers", "Copy or convert it again")
-    return np.array(rows, float)
+    return rows

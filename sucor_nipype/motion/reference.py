@@ -75,7 +75,7 @@ class ReferenceVolume:
         """Those of which it is the median, as they are stored."""
         count = min(MEDIAN_OF, self.options.max_volumes)
         places = self.screen.usual(count) if self.screen else range(len(self.candidates))[:count]
-        volumes = list(self.scan.series.volumes([self.candidates[place] for place in places]))
+        volumes = list(self.scan.signal([self.candidates[place] for place in places]))
         if self.screen is None:
             return volumes
         return list(compress(volumes, are_artifact_free(map(finite, volumes))))
@@ -94,11 +94,11 @@ class ReferenceVolume:
         return diameter(self.image)
 
     def volume(self, index: int) -> Array:
-        return finite(next(self.scan.series.volumes([index])))
+        return finite(next(self.scan.signal([index])))
 
     def first_artifact_free(self, indices: Sequence[int]) -> int:
         """Of the first few, one that is neither blank nor spoilt by motion within the volume."""
-        volumes = self.scan.series.volumes(indices[:SEARCHED])
+        volumes = self.scan.signal(indices[:SEARCHED])
         return indices[int(are_artifact_free(map(finite, volumes)).argmax())]
 
     def motion_to(self, index: int, field: Array) -> Array:

@@ -101,7 +101,8 @@ def find_pose(reference: ReferenceVolume, run: Run, calibration: ScanFit | None)
         return Coregistration(np.linalg.solve(reference.motion_to(index, hertz), pose), "estimated")
     # A phase or a map looks nothing like the reference, and real and imaginary parts must not end
     # up in different places.
-    comparable = image.data.any() and scan.content.kind in (Kind.MAGNITUDE, Kind.DERIVED)
+    is_modulus = scan.other_part or scan.content.kind in (Kind.MAGNITUDE, Kind.DERIVED)
+    comparable = image.data.any() and is_modulus
     if calibration:
         start = calibration.coregistration.pose
         if not comparable:

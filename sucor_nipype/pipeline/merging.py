@@ -2,51 +2,81 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..core.space.types import Array
-from ..io.gradients import read_bvals, read_bvecs, write_table
-from ..io.nifti import open_image, write_volumes
+from ..io.gradients import write_table
+from ..io.nifti import image_like, open_image, write_image, write_volumes
+from ..transforms.series import OutputSpace
+from .resample import MIN_MEASURED, CorrectedScan
 from .write import corrected_header
 
 
 def gain_between(bvals: Sequence[Array], means: Sequence[Array]) -> float:
-    """What brings the second of two runs to the first, by the lowest b-value that both have.
+    """What brings the second of two runs to the first, by the b-values that both have.
 
-    A weighted volume's mean depends on its direction, and on the noise floor. Runs that share no
-    b-value keep their scale.
+    Each volume has a vote, so that one spoilt b=0 does not decide. Runs that share no b-value keep
+    their scale.
     """
-    for bval in np.sort(bvals[1]):
-        shells = [np.abs(values - bval) <= max(50, 0.05 * bval) for values in bvals]
-        if shells[0].any():
-            first, second = (np.median(m[shell]) for m, shell in zip(means, shells, strict=True))
-            return float(first / second) if min(first, second) > 0 else 1.0
-    return 1.0
+    ratios = []
+    for bval, mean in zip(bvals[1], means[1], strict=True):
+        shell = np.abs(bvals[0] - bval) <= max(50, 0.05 * bval)
+        if shell.any() and mean > 0:
+            ratios.append(np.median(means[0][shell]) / mean)
+    return float(np.median(ratios or [1]))
 
 
 def merge_runs(
-    runs: Sequence[Mapping[str, Path]], image: Path, bval: Path, bvec: Path
+    runs: Sequence[tuple[CorrectedScan, Path]], paths: Mapping[str, Path]
 ) -> list[float]:
-    """``runs`` are the files of corrected runs on one grid. Each one's gain is returned."""
-    series, brain = (
-        [open_image(run["image"]) for run in runs],
-        open_image(runs[0]["mask"]).first() > 0,
+    """Write runs that were fitted together as one series, on the first one's grid.
+
+    Parameters
+    ----------
+    runs
+        Each with the file that holds it on its own grid. One whose grid is not the first's is
+        resampled anew from the raw scan, so it too is interpolated once.
+    paths
+        ``image``, ``bval`` and ``bvec``; and ``reference`` and ``mask``, if they are wanted.
+
+    Returns
+    -------
+    list of float
+        Each run's gain.
+    """
+    first, like = runs[0][0], runs[0][0].scan.series.image
+    parts = [(on_grid_of(first, run), path) for run, path in runs]
+    mask = first.mask.copy()
+    for run, _ in parts[1:]:
+        mask &= run.resampler.measured_share() >= MIN_MEASURED
+
+    def volumes(run: CorrectedScan, path: Path) -> Iterator[Array]:
+        return open_image(path).volumes() if run.is_native else run.volumes()
+
+    bvals = [np.asarray(run.scan.bvals) for run, _ in parts]
+    means = [np.array([volume[mask].mean() for volume in volumes(*part)]) for part in parts]
+    gains = [1.0] + [
+        gain_between([bvals[0], bvals[n]], [means[0], means[n]]) for n in range(1, len(runs))
+    ]
+    header = corrected_header(like)
+    header["dim"][[0, 4]] = 4, sum(map(len, bvals))
+    scaled = zip(parts, np.array(gains, np.float32), strict=True)
+    write_volumes(
+        paths["image"], header, (v * gain for part, gain in scaled for v in volumes(*part))
     )
-    bvals, bvecs = (
-        [read(run[kind], one.count) for run, one in zip(runs, series, strict=True)]
-        for kind, read in (("bval", read_bvals), ("bvec", read_bvecs))
-    )
-    means = [np.array([volume[brain].mean() for volume in one.volumes()]) for one in series]
-    gains = [gain_between([bvals[0], b], [means[0], m]) for b, m in zip(bvals, means, strict=True)]
-    header = corrected_header(series[0].image)
-    header["dim"][[0, 4]] = 4, sum(one.count for one in series)
-    volumes = (
-        v * np.float32(gain) for one, gain in zip(series, gains, strict=True) for v in one.volumes()
-    )
-    write_volumes(image, header, volumes)
-    write_table(bval, np.concatenate(bvals))
-    write_table(bvec, np.hstack(bvecs))
+    write_table(paths["bval"], np.concatenate(bvals))
+    write_table(paths["bvec"], np.hstack([np.asarray(run.bvecs) for run, _ in parts]))
+    for kind, data in ("reference", first.reference.data), ("mask", mask.astype(np.uint8)):
+        if kind in paths:
+            write_image(paths[kind], image_like(like, data))
     return gains
+
+
+def on_grid_of(first: CorrectedScan, run: CorrectedScan) -> CorrectedScan:
+    grid, other = first.scan.grid, run.scan.grid
+    if grid.shape == other.shape and np.allclose(grid.affine, other.affine, atol=0.05):
+        return run
+    return CorrectedScan(run.fit, OutputSpace.of(grid, run.fit.model.head_to_native))

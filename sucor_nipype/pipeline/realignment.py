@@ -8,6 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ..core.registration.contrast import register_contrasts
+from ..core.registration.epi import EpiRegistration
+from ..core.space.types import Array
+from ..core.tissue.missing_data import finite
 from ..errors import SucorError
 from ..io.kinds import Kind
 from ..io.motion import as_motions, as_parameters
@@ -71,36 +74,55 @@ def realign_time_series(fit: ScanFit, table: Path | None) -> None:
 
 
 def realign_diffusion(fits: Sequence[ScanFit]) -> None:
-    groups: list[list[tuple[ScanFit, DiffusionScan]]] = []
+    """Runs are fitted together if each holds most of the other's brain, and else by themselves."""
+    groups: list[list[tuple[ScanFit, DiffusionScan, Array]]] = []
     for each in fits:
-        if scan := as_diffusion_scan(each):
-            home = next((group for group in groups if cover_alike(group[0][0], each)), None)
-            home.append((each, scan)) if home else groups.append([(each, scan)])
+        if (scan := as_diffusion_scan(each)) is None:
+            continue
+        for group in groups:
+            first = group[0][0]
+            motion = motion_between(first, each)
+            covered = (
+                share_held(first, each, motion),
+                share_held(each, first, np.linalg.inv(motion)),
+            )
+            if min(covered) > MIN_SHARED_BRAIN:
+                group.append((each, scan, np.linalg.solve(motion, each.coregistration.pose)))
+                break
+        else:
+            groups.append([(each, scan, each.coregistration.pose)])
     for group in groups:
         realign_together(*zip(*group, strict=True))
 
 
-def cover_alike(first: ScanFit, second: ScanFit) -> bool:
-    """Whether each run holds most of the other's brain. A joint fit sees only what all hold."""
-
-    def share(brain: ScanFit, box: ScanFit) -> float:
-        motion = brain.coregistration.pose @ np.linalg.inv(box.coregistration.pose)
-        covered = box.reference.image.moved(motion).covers(
-            brain.scan.grid.affine, brain.brain.shape
-        )
-        return float(covered[brain.brain].mean())
-
-    return min(share(first, second), share(second, first)) > MIN_SHARED_BRAIN
+def motion_between(first: ScanFit, second: ScanFit) -> Array:
+    """From the head in one scan's reference volume to that in another's."""
+    paths = [each.run.fieldmap.path if each.run.fieldmap else None for each in (first, second)]
+    if second.run.pose is not None or (paths[0] and paths[0] == paths[1]):
+        return second.coregistration.pose @ np.linalg.inv(first.coregistration.pose)
+    return EpiRegistration(first.unwarped_reference()).align(second.unwarped_reference())
 
 
-def realign_together(fits: Sequence[ScanFit], scans: Sequence[DiffusionScan]) -> None:
+def share_held(brain: ScanFit, box: ScanFit, motion: Array) -> float:
+    """The share of one scan's brain that a ``motion`` takes into another's field of view."""
+    covered = box.reference.image.covers(motion @ brain.scan.grid.affine, brain.brain.shape)
+    return float(covered[brain.brain].mean())
+
+
+def realign_together(
+    fits: Sequence[ScanFit], scans: Sequence[DiffusionScan], natives: Sequence[Array]
+) -> None:
+    """``natives`` take each run's head to the first one's reference volume."""
     poses = [each.coregistration.pose for each in fits]
-    results = fit_together(scans, [each.field for each in fits], poses, fits[0].run.freedom)
-    for each, scan, result in zip(fits, scans, results, strict=True):
+    results = fit_together(
+        scans, [each.field for each in fits], natives, poses, fits[0].run.freedom
+    )
+    for each, scan, native, result in zip(fits, scans, natives, results, strict=True):
         head_to_ref = result.transform.head_to_volume[scan.reference_index]
         each.model = MotionModel(
-            result.transform, head_to_ref, poses[0], fits[0].model.centre, [], result.outliers
+            result.transform, head_to_ref, native, fits[0].model.centre, [], result.outliers
         )
+        each.fitted_with = fits[0].scan.name
         name = each.scan.name
         if scan.table.weighted.any() and not result.outliers.screened:
             each.warnings.append(
@@ -126,12 +148,19 @@ def realign_together(fits: Sequence[ScanFit], scans: Sequence[DiffusionScan]) ->
             )
 
 
+def is_phase_corrected(fit: ScanFit) -> bool:
+    """Whether it is a real part that holds all the signal, so that only its noise is negative."""
+    if fit.scan.content.kind is not Kind.COMPONENT:
+        return False
+    return all(v.sum() > 0.5 * np.abs(v).sum() for v in map(finite, fit.scan.series.volumes()))
+
+
 def as_diffusion_scan(fit: ScanFit) -> DiffusionScan | None:
     """None for a DWI that cannot be realigned. Its fit then says why."""
     scan, why = fit.scan, ""
     if not fit.reference.options.realign:
         why = "a DWI needs its eddy currents modelled too, which no table holds. Use --realign"
-    elif scan.content.kind is not Kind.MAGNITUDE:
+    elif not (scan.content.kind is Kind.MAGNITUDE or scan.other_part or is_phase_corrected(fit)):
         why = f"it is {scan.content.kind.value}"
     elif not fit.reference.image.data.any():
         why = "its b=0 is blank"

@@ -99,6 +99,7 @@ def diffusion_record(fit: ScanFit, outliers: OutlierSlices) -> DiffusionRecord:
         motion_mm=np.linalg.norm(moved - points, axis=1).mean(axis=1).round(3).tolist(),
         eddy_current_mm=eddy_mm.round(3).tolist(),
         outlier_slices=[np.flatnonzero(slices).tolist() for slices in outliers.mask],
+        irreplaceable_slices=[np.flatnonzero(s).tolist() for s in outliers.irreplaceable],
         slices=outliers.mask.shape[1],
         outlier_percent=100 * float(outliers.mask.mean()),
     )

@@ -19,6 +19,7 @@ from ..io.kinds import Kind
 from ..io.motion import as_parameters
 from ..io.record import TargetRecord
 from ..io.scans import Scan
+from ..motion.dwi.complex_parts import resample_complex
 from ..motion.dwi.replacement import with_outliers_replaced
 from ..motion.model import OutlierSlices
 from ..transforms.resampling import Resampler
@@ -26,6 +27,9 @@ from ..transforms.series import OutputSpace, SeriesTransform
 from .confounds import SignalStatistics, diffusion_confounds, motion_outliers, time_series_confounds
 from .records import diffusion_record, record_of
 from .scan_fit import ScanFit
+
+# A voxel of the mask lay in the field of view in at least this share of the volumes.
+MIN_MEASURED = 0.95
 
 
 def resample(
@@ -38,6 +42,9 @@ def resample(
     volumes = map(finite, scan.series.volumes(scan.indices))
     if outliers and outliers.mask.any():
         return with_outliers_replaced(volumes, resampler, outliers, any(modulated))
+    if scan.other_part and not resampler.transform.is_static:
+        others = map(finite, scan.other_part.volumes(scan.indices))
+        return resample_complex(volumes, others, resampler, any(modulated))
 
     def correct(numbered: tuple[int, Array]) -> Array:
         index, volume = numbered
@@ -70,7 +77,10 @@ class CorrectedScan:
         """A time series' confounds are gathered as its volumes go by."""
         scan, model = self.scan, self.fit.model
         # The slices of a real or imaginary part have phases of their own, which no other predicts.
-        replaces = replace_outliers and scan.content.kind is Kind.MAGNITUDE
+        has_phase = scan.content.kind is not Kind.MAGNITUDE and (
+            scan.other_part or self.fit.run.motion
+        )
+        replaces = replace_outliers and not has_phase
         outliers = model.outliers if replaces else None
         volumes = resample(scan, self.resampler, self.fit.modulated, outliers)
         if model.realigned and not model.outliers:
@@ -89,8 +99,9 @@ class CorrectedScan:
 
     @cached_property
     def mask(self) -> Array:
-        """A brain mask for analysis."""
+        """A brain mask for analysis, less what left the field of view."""
         mask = analysis_mask(self.reference, self.resampler.hertz, self.fit.reference.size)
+        mask &= self.resampler.measured_share() >= MIN_MEASURED
         if self.scan.is_diffusion:
             mask &= self.reference.data > 0  # no tensor can be fitted without a b=0 signal
         return mask

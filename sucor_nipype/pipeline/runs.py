@@ -58,7 +58,9 @@ class Run:
 
 def series_key(name: str) -> tuple[object, ...]:
     entities, suffix = name_parts(stem(Path(name)))
-    return suffix, *run_entities(entities)
+    # The echoes of a DWI are often separate scans, and their eddy currents differ in any case.
+    echo = entities.get("echo") if suffix == "dwi" else None
+    return suffix, echo, *run_entities(entities)
 
 
 def fitting_order(scan: Scan) -> tuple[object, ...]:

@@ -26,7 +26,8 @@ class ScanFit:
     """One scan of a run, and what `fit` has found of it.
 
     ``calibration`` is the fit of its sbref or M0. ``table_error`` says why a DWI's gradient table
-    could not be used, and ``table_doubt`` why one that was used may be wrong.
+    could not be used, and ``table_doubt`` why one that was used may be wrong. ``fitted_with`` names
+    the DWI whose head position it ends in.
     """
 
     run: Run
@@ -37,6 +38,7 @@ class ScanFit:
     calibration: ScanFit | None = None
     table_error: SucorError | None = None
     table_doubt: str | None = None
+    fitted_with: str | None = None
 
     @property
     def scan(self) -> Scan:

@@ -120,8 +120,15 @@ def run_flags(target: TargetRecord, size: float) -> Iterator[Flag]:
     if target.diffusion and target.diffusion.outlier_percent > MAX_OUTLIER_PERCENT:
         yield Flag(
             "too_many_outliers",
-            f"{target.diffusion.outlier_percent:.0f} % of the slices of {name} had lost signal, "
+            f"{target.diffusion.outlier_percent:.0f} % of the slices of {name} were outliers, "
             "which is too many to predict from the rest. Consider leaving it out.",
+        )
+    lost_slices = target.diffusion.irreplaceable_slices if target.diffusion else []
+    if spoilt := [str(index) for index, slices in enumerate(lost_slices) if slices]:
+        yield Flag(
+            "slices_lost",
+            f"In {name}, slices of volume {', '.join(spoilt)} (from 0) lost signal, and too few "
+            "volumes are like it to replace them. Whatever is fitted to those slices is wrong.",
         )
     if target.table_fault:
         yield Flag("gradient_table", target.table_fault)

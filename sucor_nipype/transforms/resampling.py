@@ -5,6 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from math import prod
 from typing import cast
 
 import numpy as np
@@ -130,14 +131,34 @@ class Resampler:
         # The two refer to each other, and must not keep each other's arrays alive.
         return Warp(cast(Resampler, weakref.proxy(self)), *self.transform.of_volume(0))
 
-    def coverage(self, index: int = 0) -> Array:
-        """1 where the head's point lay in a volume's field of view, fading to 0 at its edge."""
-        poses, shape = self.transform.of_volume(index)[0], self.space.shape
+    def coverage(self) -> Array:
+        """1 where the head's point lay in the first volume's field of view, fading to 0 at its
+        edge."""
+        poses, shape = self.transform.of_volume(0)[0], self.space.shape
         to_scan = np.linalg.solve(self.grid.affine, poses[len(poses) // 2])
         to_scan = to_scan @ self.space.voxels_to_head
         if shape == self.grid.shape and is_identity(to_scan, shape):
             return np.ones(shape, np.float32, order="F")
         return coverage(mapped_grid(to_scan[:, [2, 1, 0, 3]], shape[::-1]), self.grid.shape).T
+
+    def measured_share(self) -> Array:
+        """For each voxel, the share of the volumes whose field of view held that point of the head.
+
+        Elsewhere a corrected volume only repeats its nearest slice.
+        """
+        (*plane, depth), poses = self.space.shape, self.transform.head_to_volume
+        starts = np.vstack([np.indices((*plane, 1)).reshape(3, -1), np.ones(prod(plane))])
+        limits = np.array([[-0.5] * 3, np.subtract(self.grid.shape, 0.5)])[..., None]
+        changes, columns = np.zeros((prod(plane), depth + 1), np.int32), np.arange(prod(plane))
+        # A field of view is a box, so it holds one stretch of each column of the output.
+        for to_scan in np.linalg.solve(self.grid.affine, poses @ self.space.voxels_to_head)[:, :3]:
+            step = np.where(np.abs(to_scan[:, 2:3]) < 1e-9, 1e-9, to_scan[:, 2:3])
+            ends = (limits - to_scan @ starts) / step
+            first = np.ceil(ends.min(axis=0).max(axis=0)).clip(0, depth)
+            past = (np.floor(ends.max(axis=0).min(axis=0)) + 1).clip(first, depth)
+            changes[columns, first.astype(int)] += 1
+            changes[columns, past.astype(int)] -= 1
+        return np.asarray(changes.cumsum(axis=1)[:, :-1].reshape(self.space.shape) / len(poses))
 
 
 class Warp:

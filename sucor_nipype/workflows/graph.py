@@ -69,7 +69,7 @@ class SubjectGraph:
         self.options, self.threads = options, threads
         self.estimators = {e.label: self.add_estimation(e) for e in plan.estimates}
         self.run_sinks: list[Node] = []
-        batches = [(batch, self.add_batch(batch)) for batch in plan.batches(options.realign)]
+        batches = [(batch, self.add_batch(batch)) for batch in plan.batches(options)]
         self.field_sinks = [
             self.add_review(e, [n for b, n in batches if any(r.fmapid == e.label for r in b)])
             for e in plan.estimates

@@ -168,7 +168,7 @@ class Model:
             *(partial(equations, *each) for each in self.processes),
         )
         gradient = self.prior.update(self.parameters, self.uncertainty, offsets)
-        step = solve(systems, self.maps, self.prior, gradient)
+        step = solve(systems, self.maps, self.prior, gradient) * self.prior.free
         lengths = np.linalg.norm(step[:, :GAIN], axis=1) * self.radius / 2
         step *= np.minimum(1, 1.5 * level.sigma / (lengths[:, None] + 1e-12))
         # The Hessian is approximate. A step that undoes part of the last one shows by how much.

@@ -135,7 +135,8 @@ class Prior:
         self.eddy = [EddyPrior(table, block) for block in self.blocks]
         self.eddy_precisions: list[Array] = []
         ranks = np.r_[range(6), 6 + np.argsort(np.argsort(DEGREES, kind="stable"))]
-        self.ridge = np.r_[(ranks >= freedom) / PINNED**4, tuning.GAIN**-2]
+        self.free = np.r_[ranks < freedom, True]
+        self.ridge = np.r_[~self.free[:-1] / PINNED**4, tuning.GAIN**-2]
 
     def update(self, parameters: Array, uncertainty: float, offsets: Sequence[Offset]) -> Array:
         """Set the scales, as `MotionPrior.update` does, and give the gradient."""

@@ -123,16 +123,18 @@ class DiffusionResult:
 
 
 def fit_together(
-    scans: Sequence[DiffusionScan], fields: Sequence[Image], poses: Sequence[Array], freedom: int
+    scans: Sequence[DiffusionScan],
+    fields: Sequence[Image],
+    natives: Sequence[Array],
+    poses: Sequence[Array],
+    freedom: int,
 ) -> list[DiffusionResult]:
-    """Fit DWI runs of one head, given each one's field in Hz and the pose in its reference."""
-    runs = [
-        scan.as_run(field, poses[0], pose)
-        for scan, field, pose in zip(scans, fields, poses, strict=True)
-    ]
+    """Fit DWI runs of one head, given each one's field in Hz, its pose in the result, and that in
+    its reference."""
+    runs = [*map(DiffusionScan.as_run, scans, fields, natives, poses)]
     first = scans[0]
     doing = f"{first.scan.name}: fitting eddy currents and motion"
     progress = partial(with_progress, total=len(tuning.LEVELS), doing=doing, unit="level")
     reference = int(first.acquired[: first.reference_index].sum())
     fits = fit_diffusion(runs, reference, freedom, progress)
-    return [scan.result(fit, poses[0]) for scan, fit in zip(scans, fits, strict=True)]
+    return [*map(DiffusionScan.result, scans, fits, natives)]
