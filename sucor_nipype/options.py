@@ -39,7 +39,7 @@ class Options:
     )
     jacobian: bool = option(True, bool, "modulate intensities by the Jacobian")
     register: bool = option(
-        True, bool, "move the field to the head's position in each corrected scan"
+        True, bool, "fit the field's position and shim to each scan, or overrule it"
     )
 
     realign: bool = option(
@@ -48,12 +48,14 @@ class Options:
         "also correct head motion within a run and, in a DWI, eddy currents and outlier slices",
     )
     merge_dwi: bool = option(
-        False, bool, "with --realign, also write the DWI runs of one field and grid as one series"
+        False, bool, "also write a session's DWI runs that belong together as one series"
     )
 
     def __post_init__(self) -> None:
         if self.merge_dwi and not self.realign:
-            raise SucorError("--merge-dwi", "needs the runs in one head position", "Add --realign")
+            raise SucorError(
+                "--merge-dwi", "needs the runs in one head position", "Leave out --no-realign"
+            )
         for declared in fields(self):
             value, choices = getattr(self, declared.name), declared.metadata["choices"]
             if choices and value not in choices:

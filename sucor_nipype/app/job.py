@@ -27,6 +27,7 @@ class Job:
     plugin_file: Path | None
     stop_on_first_crash: bool
     verbosity: int
+    overwrite: bool
 
     @property
     def work(self) -> Path:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 
 from ..bids.derivatives import check_destination, describe_dataset
+from ..bids.settings import refuse_other_settings, settings_of
 from ..console import say
 from ..errors import SucorError
 from ..io.layout import WORK_FOLDER
@@ -21,7 +22,7 @@ def dry_run(job: Job, subjects: Sequence[str]) -> int:
     failed = False
     for subject in subjects:
         plan = job.plan(subject)
-        say("\n".join(plan_lines(plan)))
+        say("\n".join(plan_lines(plan, job.options)))
         for problem in plan.problems:
             say(f"error: {problem}", error=True)
         failed |= bool(plan.problems)
@@ -32,7 +33,9 @@ def run_participants(job: Job, subjects: Sequence[str]) -> int:
     check_destination(job.bids_dir, job.output_dir)
     if job.work_dir:
         check_destination(job.bids_dir, job.work_dir)
-    describe_dataset(job.bids_dir, job.output_dir)
+    if not job.overwrite:
+        refuse_other_settings(job.output_dir, subjects, job.options, job.selection)
+    describe_dataset(job.bids_dir, job.output_dir, settings_of(job.options, job.selection))
     # niworkflows loads Matplotlib, which would otherwise write under HOME.
     (job.work / "matplotlib").mkdir(parents=True, exist_ok=True)
     os.environ["MPLCONFIGDIR"] = str(job.work / "matplotlib")

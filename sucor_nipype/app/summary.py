@@ -6,21 +6,29 @@ from collections.abc import Iterator
 
 from ..bids.index import BidsFile
 from ..bids.plan import SubjectPlan
+from ..io.record import TargetRecord
+from ..options import Options
 from ..reports.estimators import summary_of
 from ..reports.report import write_report
 from ..reports.stored import StoredSubject, read_subject
 from .job import Job, Outcome
 
+STEP_WORDS = {
+    "shim": "shim",
+    "motion": "motion",
+    "diffusion_motion": "motion",
+    "eddy_currents": "eddy currents",
+    "outliers": "outlier slices",
+}
+
 
 def described(file: BidsFile) -> str:
-    return (
-        f"{file.relative} ({file.scan.encoding.code}, {file.scan.encoding.readout_time:.4g} s)"
-        if file.scan
-        else file.relative
-    )
+    if file.scan is None or file.scan.assumed:
+        return file.relative
+    return f"{file.relative} ({file.scan.encoding.code}, {file.scan.encoding.readout_time:.4g} s)"
 
 
-def plan_lines(plan: SubjectPlan) -> Iterator[str]:
+def plan_lines(plan: SubjectPlan, options: Options) -> Iterator[str]:
     yield f"sub-{plan.subject}"
     for estimate in plan.estimates:
         yield f"  field {estimate.label}"
@@ -35,6 +43,12 @@ def plan_lines(plan: SubjectPlan) -> Iterator[str]:
         if estimate.checked_by:
             yield f"    checks by {estimate.checked_by.relative}"
         yield from (f"    warning: {warning}" for warning in estimate.warnings)
+    for run in (run for run in plan.runs if run.fmapid is None):
+        for target in run.files:
+            yield f"  no field: {target.relative}"
+            yield f"              because {run.reasons[target]}"
+    if plan.runs:
+        yield f"  motion and eddy currents are {'corrected' if options.realign else 'left'}"
     yield from (f"  not corrected: {name}: {reason}" for name, reason in plan.uncorrected.items())
     yield from (f"  not used: {name}: {reason}" for name, reason in plan.unused.items())
     yield from (f"  warning: {note}" for note in plan.notes)
@@ -56,6 +70,12 @@ def remarks(outcome: Outcome, stored: StoredSubject) -> Iterator[str]:
             )
 
 
+def treatment(target: TargetRecord) -> str:
+    field = "no field" if target.field_kind == "none" else f"{target.field_kind} field"
+    steps = (words for step, words in STEP_WORDS.items() if step in target.steps)
+    return f"{target.name} ({', '.join([field, *steps])})"
+
+
 def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
     plan = outcome.plan
     stored = read_subject(job.output_dir, plan.subject) if plan.exists else StoredSubject()
@@ -63,11 +83,16 @@ def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
     for field in (field for field in stored.fields if field.label in outcome.published):
         record = field.record
         yield f"  {field.label}: {record.status} ({summary_of(record)})"
-        yield from (f"    corrected: {target.name}" for target in record.targets)
+        yield from (f"    corrected: {treatment(target)}" for target in record.targets)
         yield from (f"    check: {flag.reason}" for flag in record.flags)
         yield from (f"    note: {note.reason}" for note in record.notes)
         warnings = [*record.warnings, *(w for target in record.targets for w in target.warnings)]
         yield from (f"    warning: {warning}" for warning in dict.fromkeys(warnings))
+    for target in (scan.record for scan in stored.scans if scan.record.fmapid is None):
+        if target.name in outcome.corrected:
+            yield f"  corrected: {treatment(target)}"
+            yield from (f"    check: {flag.reason}" for flag in target.flags)
+            yield from (f"    warning: {warning}" for warning in target.warnings)
     yield from (f"  {remark}" for remark in remarks(outcome, stored))
 
 

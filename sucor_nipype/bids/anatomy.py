@@ -15,14 +15,11 @@ from ..io.nifti import stem
 from ..io.text import as_number
 from .index import ANATOMICAL_SUFFIXES, BidsFile
 from .labels import stripped
-from .links import grouped
 from .matching import day_of, gap
-from .ranking import Pairing
 
 # Slices this many times thicker than their voxels are wide, or a slab, would guide a fit badly.
 MAX_SLICE_RATIO, MIN_EXTENT_SHARE = 2.5, 0.4
 MIN_COVERED = 0.8
-HINT = "--from-anatomy would correct it from {}, less exactly than a pair"
 
 
 def is_whole(file: BidsFile) -> bool:
@@ -100,19 +97,6 @@ def anatomy_warnings(anatomy: BidsFile, scan: BidsFile) -> Iterator[str]:
         )
     if not (shows_brain(anatomy, scan) and is_whole(anatomy)):
         yield f"{anatomy.name} may not show the whole brain in thin slices, and no other does."
-
-
-def unserved_runs(pairing: Pairing) -> Iterator[tuple[BidsFile, list[BidsFile]]]:
-    """Each run's best source, and the files that share its field."""
-    left = [
-        file
-        for file in pairing.links.series
-        if file.scan and not file.no_target
-        if file not in pairing.choices and file not in pairing.undecided
-    ]
-    for run in grouped(left, pairing.links.family.get):
-        for source in [file for file in pairing.links.stand_ins(run) if file in run][:1]:
-            yield source, run
 
 
 def anatomy_label(source: BidsFile, taken: Collection[str]) -> str:

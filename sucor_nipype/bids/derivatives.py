@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from .._version import __version__
 from ..errors import SucorError
 from ..io.atomic import write_json, write_text
 from ..io.text import read_json
+from .settings import SETTINGS_KEY, of_study
 
 GENERATOR = "SuCor"
 # BIDS does not yet define fmapid, references, transforms, time series, or tables with a desc.
@@ -46,7 +49,7 @@ def check_destination(bids_dir: Path, folder: Path) -> None:
             raise SucorError(folder, "holds a dataset that SuCor did not write", remedy)
 
 
-def describe_dataset(bids_dir: Path, output_dir: Path) -> None:
+def describe_dataset(bids_dir: Path, output_dir: Path, settings: Mapping[str, Any]) -> None:
     description = {
         "Name": "Susceptibility distortion correction by SuCor",
         "BIDSVersion": "1.10.0",
@@ -55,6 +58,7 @@ def describe_dataset(bids_dir: Path, output_dir: Path) -> None:
         "DatasetLinks": {"raw": bids_dir.as_uri()},
         "SourceDatasets": [{"URL": bids_dir.as_uri()}],
         "HowToAcknowledge": "Use the methods text at the end of each subject's page.",
+        SETTINGS_KEY: of_study(settings),
     }
     write_json(output_dir / "dataset_description.json", description)
     ignore = output_dir / ".bidsignore"

@@ -13,9 +13,9 @@ from typing import Any
 
 import nibabel as nb
 
-from ..errors import SucorError
+from ..errors import MissingMetadataError, SucorError
 from ..io.content import TIME_SERIES
-from ..io.encoding import DIRECTION, READOUT, Remedies
+from ..io.encoding import DIRECTION, READOUT, Remedies, assumptions
 from ..io.kinds import OVERRULE, Kind, kind_of
 from ..io.nifti import ImageFile, open_image, stem
 from ..io.scans import Scan, load_scan
@@ -164,10 +164,25 @@ def read_file(file: BidsFile, options: Options, overrides: Mapping[str, Any]) ->
             with suppress(SucorError):  # its sidecar matters only if it declares a field
                 file = with_links(file)
         if file.is_epi and not file.no_target:
+            # Kept even if the scan cannot be loaded, since it may yet be with `assumptions`.
+            file = replace(
+                file, metadata={**file.metadata, **overrides}, overridden=DIRECTION in overrides
+            )
             file = with_scan(file, options, overrides)
     except SucorError as error:
         return replace(file, problem=error)
     return file
+
+
+def with_assumptions(file: BidsFile, options: Options) -> BidsFile:
+    """A series that lacks its direction or its readout time, made fit for what needs neither."""
+    if not isinstance(file.problem, MissingMetadataError):
+        return file
+    try:
+        assumed = assumptions(file.metadata, options, str(file.path))
+        return with_scan(replace(file, problem=None), options, assumed)
+    except SucorError as error:
+        return replace(file, problem=error)
 
 
 def with_links(file: BidsFile) -> BidsFile:
@@ -221,7 +236,6 @@ def with_scan(file: BidsFile, options: Options, overrides: Mapping[str, Any]) ->
         file,
         metadata=scan.metadata,
         scan=scan,
-        overridden=DIRECTION in overrides,
         no_source=scan.why_no_source(options),
         no_target=reason,
     )

@@ -17,6 +17,7 @@ from .index import BidsFile
 from .labels import first_files
 from .merging import belonging_together
 from .plan import EstimatePlan, RunPlan, SubjectPlan, shared_name
+from .settings import SETTINGS_KEY
 
 REFERENCE_SUFFIXES = {"func": "boldref", "dwi": "dwiref", "perf": "aslref"}
 # Of scans whose names differ only in the suffix, the first gives the reference and the mask.
@@ -70,6 +71,7 @@ def field_outputs(estimate: EstimatePlan, plan: SubjectPlan) -> Outputs:
         "AssociatedCoefficients": [files["coeff"].name],
         "IntendedFor": sorted(map(raw_uri, plan.targets_of(estimate))),
         "SkullStripped": False,
+        SETTINGS_KEY: plan.settings,
     }
     return Outputs(files | {"json": Path(f"{base}{FIELD_SIDECAR}")}, metadata)
 
@@ -97,7 +99,7 @@ def scan_outputs(file: BidsFile, run: RunPlan, plan: SubjectPlan) -> Outputs:
     if file is min(namesakes, key=lambda other: SERIES_ORDER.index(other.suffix)):
         files |= shared_files(base, file.datatype)
     metadata: dict[str, Any] = {"SkullStripped": False, "Sources": [raw_uri(file)]}
-    metadata["SpatialReference"] = raw_uri(file)
+    metadata |= {"SpatialReference": raw_uri(file), SETTINGS_KEY: plan.settings}
     if estimate:
         metadata["Sources"].append(uri(field_outputs(estimate, plan).files["fieldmap"]))
     if estimate and estimate.for_fmriprep and file in first_files(run.files):

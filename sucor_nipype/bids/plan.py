@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ..errors import SucorError
 from ..options import Options
@@ -64,7 +65,8 @@ class SubjectPlan:
     """``uncorrected`` and ``unused`` say why each scan, and each file in fmap, is left out.
 
     ``failed`` names those of the scans that a fault keeps out. ``labels`` are those of all
-    sessions' fields, and ``dwi_names`` those of all their DWI series, less the suffix.
+    sessions' fields, and ``dwi_names`` those of all their DWI series, less the suffix. ``sessions``
+    are those that were chosen, and ``settings`` what every result records of the options.
     """
 
     subject: str
@@ -78,6 +80,8 @@ class SubjectPlan:
     exists: bool = True
     failed: frozenset[str] = frozenset()
     dwi_names: frozenset[str] = frozenset()
+    sessions: frozenset[str | None] = frozenset()
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def targets(self) -> list[BidsFile]:
@@ -102,6 +106,20 @@ class SubjectPlan:
             return run.files[0].session, None if options.merge_dwi else run.fmapid
 
         return grouped(self.runs, key)
+
+    def without_field(self, label: str, reason: str) -> SubjectPlan:
+        """The plan in which the runs of a field go without it."""
+        runs = [
+            RunPlan(run.files, None, dict.fromkeys(run.files, reason))
+            if run.fmapid == label
+            else run
+            for run in self.runs
+        ]
+        estimates = [estimate for estimate in self.estimates if estimate.label != label]
+        labels = [other for other in self.labels if other != label]
+        return replace(
+            self, estimates=estimates, runs=runs, labels=labels, notes=[*self.notes, reason]
+        )
 
     def without(self, files: Collection[str]) -> SubjectPlan:
         """The plan less some files that turned out to be unusable."""

@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ..errors import MissingMetadataError, SucorError
+from ..errors import SucorError
 from ..io.scans import distorted_alike, require_field
 from ..io.sidecars import shim_setting
 from ..options import Options
-from .anatomy import HINT, anatomy_label, anatomy_warnings, best_anatomical, unserved_runs
+from .anatomy import anatomy_label, anatomy_warnings, best_anatomical
 from .candidates import Candidate, Origin
 from .estimators import Estimator, sdcflows_estimators, with_given_directions
+from .fallback import UnservedRun, sharing_a_fit, unserved_runs
 from .index import ANATOMICAL_SUFFIXES, BidsFile, index_subject
 from .labels import assign_labels, fmriprep_warnings
 from .links import Links, grouped, scans_of, usable
@@ -20,6 +21,7 @@ from .merging import merge_notes
 from .plan import EstimatePlan, RunPlan, SubjectPlan, shared_name
 from .ranking import Pairing
 from .selection import Selection
+from .settings import settings_of
 
 
 def plan_subject(root: Path, subject: str, options: Options, selection: Selection) -> SubjectPlan:
@@ -31,16 +33,16 @@ def plan_subject(root: Path, subject: str, options: Options, selection: Selectio
         return SubjectPlan(subject, problems=[problem], exists=False)
     except SucorError as error:
         return SubjectPlan(subject, problems=[error], exists=False)
-    plan = Planner(files, selection).plan(root / f"sub-{subject}")
+    plan = Planner(files, options, selection).plan(root / f"sub-{subject}")
     return replace(
         plan, notes=[*plan.notes, *merge_notes(plan.targets if options.merge_dwi else [])]
     )
 
 
 def usable_plan(root: Path, subject: str, options: Options, selection: Selection) -> SubjectPlan:
-    """A plan with at least one estimate. Otherwise the first reason is raised."""
+    """A plan with a field to estimate or a run to correct. Otherwise the first reason is raised."""
     plan = plan_subject(root.absolute(), subject.removeprefix("sub-"), options, selection)
-    if not plan.estimates:
+    if plan.problems and not (plan.estimates or plan.runs):
         raise plan.problems[0]
     return plan
 
@@ -48,15 +50,14 @@ def usable_plan(root: Path, subject: str, options: Options, selection: Selection
 class Planner:
     """Sessions and targets are chosen after pairing, so that labels do not depend on the choice."""
 
-    def __init__(self, files: Sequence[BidsFile], selection: Selection) -> None:
-        self.files, self.selection = files, selection
+    def __init__(self, files: Sequence[BidsFile], options: Options, selection: Selection) -> None:
+        self.files, self.options, self.selection = files, options, selection
         kept = [file for file in files if file.datatype != "fmap" or selection.passes_filters(file)]
         self.pairing = Pairing(kept)
         self.chosen = {file for file in kept if selection.includes(file)}
         self.problems: list[SucorError] = []
         self.notes = list(self.pairing.notes)
-        self.hints: dict[BidsFile, str] = {}
-        self.guided: set[BidsFile] = set()
+        self.held_back: set[BidsFile] = set()
         self.runs: list[RunPlan] = []
 
     def plan(self, folder: Path) -> SubjectPlan:
@@ -74,32 +75,27 @@ class Planner:
             for candidate, label in zip(fields, labels, strict=True)
             if self.is_wanted(candidate, pairing.targets_of(candidate))
         ]
-        estimates += self.from_anatomy(labels)
         for candidate in pairing.candidates:
             if not candidate.usable and self.is_wanted(candidate, pairing.meant_for(candidate)):
                 self.report_unusable(candidate, bool(estimates))
+        estimates += self.fallbacks(labels)
 
         sources = {file for estimate in estimates for file in estimate.sources}
-        corrected = {file for run in self.runs for file in run.files}
+        corrected = {file.path for run in self.runs for file in run.files}
         uncorrected, unused, failed = {}, {}, set()
         for file in (f for f in self.files if f.is_epi and self.selection.in_sessions(f)):
-            if file.datatype != "fmap" and file not in corrected:
-                reasons = self.reason_left(file), self.hints.get(file)
-                uncorrected[file.name] = "; ".join(filter(None, reasons))
-                self.problems += (own := [*self.problems_of_left(file)])
-                is_meant = (
-                    any(pairing.declared(file, c) for c in pairing.candidates)
-                    if file.is_series
-                    else False
-                )
-                if file in self.chosen and not file.no_target and (own or is_meant):
+            if file.datatype != "fmap" and file.path not in corrected:
+                uncorrected[file.name] = self.reason_left(file)
+                if file in self.chosen and not file.no_target:
                     failed.add(file.name)
             elif file.datatype == "fmap" and file not in sources:
                 unused[file.name] = self.reason_unused(file)
-        self.notes += self.misnamed(bool(uncorrected) or not estimates)
-        if not estimates and not self.problems:
+        self.notes += self.misnamed(
+            any(file not in pairing.choices for file in pairing.links.series) or not estimates
+        )
+        if not (estimates or self.runs or self.problems):
             broken = [f.problem for f in self.files if f in self.chosen and f.is_epi and f.problem]
-            self.problems = broken or [self.nothing_found(folder)]
+            self.problems = broken or [*self.nothing_found(folder)]
         problems = list({str(problem): problem for problem in self.problems}.values())
         notes = list(dict.fromkeys(self.notes))
         return SubjectPlan(
@@ -112,6 +108,8 @@ class Planner:
             notes,
             labels,
             failed=frozenset(failed),
+            settings=settings_of(self.options, self.selection),
+            sessions=frozenset(f.session for f in self.files if self.selection.in_sessions(f)),
             dwi_names=frozenset(shared_name([f]) for f in self.files if f.suffix == "dwi"),
         )
 
@@ -138,42 +136,67 @@ class Planner:
             self.runs.append(RunPlan(run, label, {file: claims[file].reason for file in run}))
         return EstimatePlan(label, candidate.identifier, candidate.sources, t1w, warnings)
 
-    def from_anatomy(self, labels: list[str]) -> Iterator[EstimatePlan]:
-        """Unless they were asked for, only a hint of them is left. Their labels join the others."""
-        wanted = self.selection.from_anatomy
-        for source, run in unserved_runs(self.pairing):
-            label = anatomy_label(source, labels)
-            targets = [file for file in run if file in self.chosen]
-            found = best_anatomical(self.anatomicals(), source, self.files)
-            if found is None:
-                self.hints |= dict.fromkeys(
-                    targets, "there is no readable T1w or T2w, nor a UNIT1" * wanted
-                )
-            elif not wanted:
-                self.hints |= dict.fromkeys(targets, HINT.format(found[0].name))
+    def fallbacks(self, labels: list[str]) -> Iterator[EstimatePlan]:
+        """Plan the runs that no pair serves. The labels of their fields join the others."""
+        runs = [run for run in unserved_runs(self.pairing, self.options) if self.is_sound(run)]
+        for group in sharing_a_fit(runs):
+            source, label = group[0].source, None
+            found = best_anatomical(self.anatomicals(), source, self.files) if source else None
+            if source is None:
+                reason = "no pair serves it, and it has no PE axis or no volume to fit a field to"
+            elif found is None:
+                reason = "no pair serves it, and there is no readable T1w, T2w or UNIT1"
+                self.problems += [file.problem for file in self.anatomicals() if file.problem]
+            elif not self.selection.from_anatomy:
+                reason = "no pair serves it, and --no-from-anatomy was given"
             else:
+                reason, label = "no pair serves it", anatomy_label(source, labels)
                 labels.append(label)
-            if found and wanted and targets:
-                self.guided.update(targets)
-                warnings = [*source_warnings([source], targets), *self.pairs_passed_over(source)]
+            chosen = (
+                [new for old, new in run.files.items() if old in self.chosen] for run in group
+            )
+            wanted = [
+                RunPlan(files, label, dict.fromkeys(files, reason)) for files in chosen if files
+            ]
+            self.runs += wanted
+            passed_over = [*self.pairs_passed_over(group)] if wanted else []
+            if source and found and label and wanted:
+                targets = [file for run in wanted for file in run.files]
+                warnings = [*source_warnings([source], targets), *passed_over]
                 warnings += anatomy_warnings(found[0], source)
-                reasons = dict.fromkeys(targets, "no pair serves it")
-                self.runs.append(RunPlan(targets, label, reasons))
                 t1w = found[0] if found[0].suffix != "T2w" else self.t1w_for(source)
                 yield EstimatePlan(label, None, [source], t1w, warnings, *found)
+            else:
+                self.notes += passed_over
 
-    def pairs_passed_over(self, source: BidsFile) -> Iterator[str]:
-        pairs = [c for c in self.pairing.candidates if c.usable and c.session == source.session]
-        if self.pairing.links.is_spoken_for(source):
-            yield f"The field that the dataset names for {source.name} is no usable pair."
-        elif pairs:
-            names = " and ".join(file.name for file in pairs[0].sources)
-            yield (
-                f"{source.name} gets the weaker, fieldmap-less estimate, although its session "
-                "has a "
-                f"pair ({names}). If that has the same shim, name it by B0FieldSource or "
-                "IntendedFor."
-            )
+    def is_sound(self, run: UnservedRun) -> bool:
+        """Whether a weaker correction would hide no fault. Faults of the run's own are reported."""
+        faults = [
+            fault
+            for old, new in run.files.items()
+            if old in self.chosen
+            for fault in self.faults_of(old, new)
+        ]
+        self.problems += faults
+        is_broken = any(file.problem for file in run.files.values())
+        return not (faults or is_broken) and self.held_back.isdisjoint(run.files)
+
+    def pairs_passed_over(self, runs: Sequence[UnservedRun]) -> Iterator[str]:
+        for file in (next(iter(run.files)) for run in runs):
+            pairs = [c for c in self.pairing.candidates if c.usable and c.session == file.session]
+            if self.pairing.links.is_spoken_for(file):
+                yield f"The field that the dataset names for {file.name} is no usable pair."
+            elif file in self.pairing.undecided:
+                yield (
+                    f"Several pairs fit {file.name} equally, so it gets none of them. "
+                    "Name it in the IntendedFor of one."
+                )
+            elif pairs:
+                names = " and ".join(source.name for source in pairs[0].sources)
+                yield (
+                    f"{file.name} does not get the field of its session's pair ({names}), which is "
+                    "meant for other scans. If it is for this too, say so by B0FieldSource."
+                )
 
     def t1w_for(self, scan: BidsFile) -> BidsFile | None:
         files = [f for f in self.anatomicals() if f.suffix != "T2w"]
@@ -189,31 +212,25 @@ class Planner:
         return [file for file in files if self.selection.passes_filters(file)]
 
     def report_unusable(self, candidate: Candidate, others_work: bool) -> None:
-        """A field that cannot be estimated is an error, unless nothing is lost with it."""
+        """A field that cannot be estimated is an error, unless nothing is lost with it.
+
+        The runs that it may be for are held back, so that a weaker field does not hide the fault.
+        """
         meant = [file for file in self.pairing.meant_for(candidate) if file in self.chosen]
-        if broken := [file.problem for file in (*candidate.members, *meant) if file.problem]:
-            self.problems += broken
+        broken = [file.problem for file in (*candidate.members, *meant) if file.problem]
+        served = all(file in self.pairing.choices for file in meant)
+        if not broken and served and (meant or (others_work and not candidate.sources)):
+            self.notes.append(f"A field was passed over. {why_unusable(candidate)}")
             return
-        problem = why_unusable(candidate)
-        served = all(file in self.pairing.choices or file in self.guided for file in meant)
-        if served and (meant or (others_work and not candidate.sources)):
-            self.notes.append(f"A field was passed over. {problem}")
-        else:
-            self.problems.append(problem)
+        self.problems += broken or [why_unusable(candidate)]
+        self.held_back.update(meant or (f for f in self.files if f.session == candidate.session))
 
     def reason_left(self, file: BidsFile) -> str:
-        pairing = self.pairing
         if file not in self.chosen:
             return "the filter file leaves it out"
         if file.no_target or file.problem:
             return file.no_target or cause_of(file)
-        if file in pairing.undecided:
-            return "several fields fit it equally (name one, in its IntendedFor)"
-        if any(pairing.declared(file, candidate) for candidate in pairing.candidates):
-            return "its field cannot be estimated"
-        if pairing.links.is_spoken_for(file):
-            return "its field map is not an opposed pair"
-        return "no field is meant for it (set B0FieldSource or IntendedFor)"
+        return "its field cannot be estimated, or its run has a fault"
 
     def reason_unused(self, file: BidsFile) -> str:
         if file not in self.chosen:
@@ -231,29 +248,26 @@ class Planner:
             return "no chosen scan needs its field"
         return "a shorter echo or a reference scan serves in its place"
 
-    def problems_of_left(self, file: BidsFile) -> Iterator[SucorError]:
-        """Faults in a scan that has no field, where the fault may be the very reason."""
+    def faults_of(self, file: BidsFile, completed: BidsFile) -> Iterator[SucorError]:
+        """Faults in a scan that has no pair, where the fault may be the very reason."""
         links, names = self.pairing.links, file.links["B0FieldSource"]
-        if file not in self.chosen or file.no_target:
-            return
         known = {name for other in self.files for name in other.links["B0FieldIdentifier"]}
-        peers = [f for f in links.series if (f.suffix, f.session) == ("dwi", file.session)]
-        may_pair = file in peers and len(peers) > 1
-        needed = may_pair or self.selection.from_anatomy
-        if file.problem and (needed or not isinstance(file.problem, MissingMetadataError)):
-            yield file.problem
+        peers = (f for f in links.series if f.path.parent == file.path.parent)
+        # DWI runs that are named for two directions are a field map, which lacks its metadata.
+        may_pair = file.suffix == "dwi" and len({f.entities.get("dir") for f in peers} - {None}) > 1
+        if problem := (file if may_pair else completed).problem:
+            yield problem
         elif names and known.isdisjoint(names) and not any(f.problem for f in links.epis):
             cause = f"its B0FieldSource {names[0]!r} is no scan's B0FieldIdentifier"
             yield SucorError(file.path, cause, "Make the two match")
 
-    def nothing_found(self, folder: Path) -> SucorError:
-        if not self.chosen:
+    def nothing_found(self, folder: Path) -> Iterator[SucorError]:
+        """A subject without EPI scans is no error, unless the user chose some that it lacks."""
+        if self.chosen:
+            self.notes.append("There is no EPI run to correct.")
+        else:
             remedy = "Check --session-label and the filter file"
-            return SucorError(folder, "has no scans in the chosen sessions", remedy)
-        remedy = "Add a reverse scan as fmap/*_epi, or give opposed runs one B0FieldIdentifier"
-        if self.hints:
-            remedy += "; failing that, --from-anatomy takes the field from a T1w or T2w"
-        return SucorError(folder, "has no scans of opposite polarity that belong together", remedy)
+            yield SucorError(folder, "has no scans in the chosen sessions", remedy)
 
     def misnamed(self, field_is_lacking: bool) -> Iterator[str]:
         """Files in fmap that would be reverse scans under the right name."""

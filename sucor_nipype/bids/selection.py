@@ -59,7 +59,7 @@ class Selection:
     filters: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     pe_dirs: Mapping[str, str] = field(default_factory=dict)
     undistorted: Sequence[str] = ()
-    from_anatomy: bool = False
+    from_anatomy: bool = True
 
     def in_sessions(self, file: BidsFile) -> bool:
         return not self.sessions or file.session in [

@@ -21,7 +21,7 @@ from ..pipeline.resample import CorrectedScan
 from ..pipeline.scan_fit import ScanFit
 from ..pipeline.write import sidecar_of, write
 from ..qc.t1w import Agreement
-from ..reports.review import FieldReview, review_scan
+from ..reports.review import FieldReview, draw_scan
 from .outputs import Merge, Outputs, uri
 
 
@@ -62,10 +62,11 @@ def stage_batch(
     for number, (fit, outputs, context) in enumerate(scans):
         corrected = CorrectedScan(fit)
         write(corrected, {k: root / path for k, path in outputs.files.items() if k != "json"})
-        record, figures = review_scan(corrected, context.agreement)
-        records.append(record.replace(fmapid=context.label))
+        records.append(corrected.record.replace(fmapid=context.label))
         sidecars.append(sidecar_of(corrected, records[-1]) | outputs.metadata)
-        stage_figures(root, outputs, figures)
+        if not fit.has_field:
+            sidecars[-1]["Sources"] = outputs.metadata["Sources"][:1]
+        stage_figures(root, outputs, draw_scan(corrected))
         stage_transforms(root, outputs, fit, context)
         write_json(root / outputs.files["json"], sidecars[-1])
         if any(number in merge.members for merge in merges):
@@ -109,7 +110,8 @@ def stage_merge(
 def stage_transforms(root: Path, outputs: Outputs, fit: ScanFit, context: FieldContext) -> None:
     """The transforms, and the sidecars of the reference and the mask."""
     files = outputs.files
-    if "to_fmap" in files and context.coefficients:
+    # fMRIPrep would apply an overruled field as it stands. With no transform, it stops instead.
+    if "to_fmap" in files and context.coefficients and fit.coregistration.sign == 1:
         knots = open_image(context.coefficients)
         centre = knots.affine[:3, :3] @ (np.array(knots.shape) - 1) / 2 + knots.affine[:3, 3]
         pose = never_parallel(fit.head_to_boldref(), knots.affine, fit.scan.series.affine, centre)

@@ -1,4 +1,4 @@
-"""Correct the susceptibility distortion in a BIDS dataset."""
+"""Correct the EPI runs of a BIDS dataset for distortion, head motion and eddy currents."""
 
 from __future__ import annotations
 
@@ -88,16 +88,29 @@ def build_parser() -> argparse.ArgumentParser:
         help="take the scans whose names contain TEXT as undistorted, with a readout time of 0",
     )
     add(
-        *spellings("from-anatomy"),
+        "--overwrite",
         action="store_true",
-        help="correct each run that no pair serves from the T2w or T1w, which is weaker",
+        help="replace results that were made with other settings, or by another release",
     )
     add(
         *spellings("dry-run"),
         action="store_true",
-        help="print which scans pair, what each pair corrects, and why",
+        help="print which field each run would get, and why",
     )
-    add_options(parser.add_argument_group("how"), EVERY)
+    how = parser.add_argument_group("how")
+    defaults = {
+        "realign": "correct head motion and, in a DWI, eddy currents and outlier slices",
+        "from-anatomy": "fit a field to the T2w or T1w for the runs that no pair serves",
+    }
+    for flag, words in defaults.items():
+        name = flag.replace("-", "_")
+        how.add_argument(
+            *spellings(flag), action="store_true", default=True, help=f"{words} (default)"
+        )
+        how.add_argument(
+            *spellings(f"no-{flag}"), action="store_false", dest=name, help=f"do not {words}"
+        )
+    add_options(how, [name for name in EVERY if name not in defaults])
 
     add = parser.add_argument_group("resources").add_argument
     add(
@@ -179,6 +192,7 @@ def run(args: argparse.Namespace) -> int:
         plugin_file=args.use_plugin,
         stop_on_first_crash=args.stop_on_first_crash,
         verbosity=args.verbose,
+        overwrite=args.overwrite,
     )
     return (dry_run if args.dry_run else run_participants)(job, subjects)
 

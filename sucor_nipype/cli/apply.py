@@ -20,9 +20,8 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--fieldmap",
         "--topup",
-        required=True,
         metavar="FIELD",
-        help="a field in Hz, or topup's --out name or coefficients",
+        help="a field in Hz, or topup's --out name or coefficients; --realign works without one",
     )
     add("-o", "--output", type=Path, required=True, metavar="OUT.nii.gz", help="the corrected scan")
     add(
@@ -77,9 +76,10 @@ def run(args: argparse.Namespace) -> int:
     from ..fsl.formats import pose_of_row
     from ..io.atomic import refuse_to_overwrite, unwritable_as_error
     from ..io.content import files_beside
-    from ..io.encoding import DIRECTION, READOUT, Remedies
+    from ..io.encoding import DIRECTION, READOUT, Remedies, assumptions
     from ..io.nifti import open_image, stem
     from ..io.scans import load_scans
+    from ..io.sidecars import read_metadata
     from ..pipeline.fit import fit, fit_scan
     from ..pipeline.resample import CorrectedScan
     from ..pipeline.runs import Run
@@ -90,25 +90,33 @@ def run(args: argparse.Namespace) -> int:
         raise SucorError(output, "is not named .nii or .nii.gz", "Add the extension")
     if args.opposite and (options.realign or args.motion):
         raise SucorError("--opposite", "cannot realign", "Correct each run by itself")
+    stated = {DIRECTION: args.pe_dir, READOUT: args.readout_time}
+    overrides = {key: values[0] for key, values in stated.items() if values}
     paths = [args.scan, args.opposite] if args.opposite else [args.scan]
-    scans = load_scans(paths, options, Remedies(), args.pe_dir, args.readout_time)
+    metadata = None
+    if not args.fieldmap:
+        if not (options.realign or args.motion) or args.reference or args.inindex:
+            raise SucorError("--fieldmap", "is missing", "Give a field, or only --realign")
+        known = read_metadata(args.scan) | overrides
+        metadata = [known | assumptions(known, options, str(args.scan))]
+    scans = load_scans(paths, options, Remedies(), args.pe_dir, args.readout_time, metadata)
     if args.inindex and len(args.inindex) != len(scans):
         raise SucorError(
             "--inindex", f"has {len(args.inindex)} rows for {len(scans)} scans", "Give one for each"
         )
-    reference = open_image(args.reference) if args.reference else None
-    fieldmap = load_fieldmap(args.fieldmap, scans[0].series, reference)
-    assert fieldmap.path
-    inputs = [*paths, fieldmap.path]
-    if fieldmap.reference:
-        inputs.append(Path(fieldmap.reference.name))
+    fieldmap, inputs, poses = None, [*paths], []
+    if args.fieldmap:
+        reference = open_image(args.reference) if args.reference else None
+        fieldmap = load_fieldmap(args.fieldmap, scans[0].series, reference)
+        assert fieldmap.path
+        inputs += [fieldmap.path, *([Path(fieldmap.reference.name)] if fieldmap.reference else [])]
+        poses = [pose_of_row(fieldmap.path, fieldmap.hertz, row) for row in args.inindex or ()]
     refuse_to_overwrite(inputs, [output])
     inputs += [table for path in inputs for table in files_beside(path)]
     inputs += filter(None, [args.motion])
-    if args.opposite and options.register and not (fieldmap.reference or args.inindex):
+    if fieldmap and args.opposite and options.register and not (fieldmap.reference or poses):
         remedy = "Give --inindex with topup's --out name, or else --reference"
         say(f"warning: any motion between the two scans is not corrected. {remedy}.", error=True)
-    poses = [pose_of_row(fieldmap.path, fieldmap.hertz, row) for row in args.inindex or ()]
     runs = [Run([scan], fieldmap, pose, args.motion) for scan, pose in zip_longest(scans, poses)]
     with threads(args.nthreads):
         if args.opposite:
@@ -117,8 +125,6 @@ def run(args: argparse.Namespace) -> int:
             fits = fit(runs, options)
             volumes = restored_volumes(*fits)
         else:
-            stated = {DIRECTION: args.pe_dir, READOUT: args.readout_time}
-            overrides = {key: values[0] for key, values in stated.items() if values}
             with unwritable_as_error(output):
                 scratch = next(folder for folder in output.absolute().parents if folder.exists())
             fits, volumes = [fit_scan(runs[0], options, overrides, scratch)], None
@@ -130,7 +136,7 @@ def run(args: argparse.Namespace) -> int:
         for message in result.messages():
             say(f"warning: {message}", error=True)
         for note in result.record.notes:
-            if note.code == "eddy_currents_remain":
+            if note.code in ("eddy_currents_remain", "shim_fitted"):
                 say(f"note: {note.reason}")
     for path in written.values():
         say(f"wrote {path}")

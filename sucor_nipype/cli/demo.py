@@ -1,4 +1,4 @@
-"""Simulate four heads, run the BIDS-App on them, and print how far it is from the truth."""
+"""Simulate five heads, run the BIDS-App on them, and print how far it is from the truth."""
 
 from __future__ import annotations
 
@@ -44,9 +44,9 @@ def run(args: argparse.Namespace) -> int:
     from ..simulation.dataset import write_dataset
 
     raw, out = args.folder.absolute() / "bids", args.folder.absolute() / "derivatives"
-    say(f"Simulating a spin-echo pair, a gradient-echo pair, a single scan and a DWI in {raw}")
+    say(f"Simulating two pairs, a DWI, a run with only a T1w and one with nothing, in {raw}")
     truths = write_dataset(raw)
-    flags = "--from-anatomy", "--realign", "--method", args.method
+    flags = "--overwrite", "--method", args.method
     if status := app.main([str(raw), str(out), "participant", *flags]):
         return status
     for subject, (title, name) in SUBJECTS.items():
@@ -63,6 +63,7 @@ def run(args: argparse.Namespace) -> int:
         if truth.dwi:
             say(diffusion_summary(truth.dwi, path, out / f"sub-{subject}/dwi"))
         say(f"Report: {out / f'sub-{subject}.html'}")
+    say(f"The run with no field was corrected for motion alone. Report: {out / 'sub-bare.html'}")
     return 0
 
 

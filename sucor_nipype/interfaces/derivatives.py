@@ -22,6 +22,7 @@ from ..bids.datasink import seal, sink
 from ..bids.index import natural
 from ..bids.outputs import Merge, Outputs
 from ..bids.staging import FieldContext, stage_batch, stage_field
+from ..bids.stale import remove_stale_results
 from ..core.registration.anatomical import Coregistrar
 from ..core.space.image import Image
 from ..fieldmaps.fieldmap import load_fieldmap
@@ -134,7 +135,7 @@ class CorrectRuns(Gathering):
                 path = self.outputs_of(f"sucor_{job.field.label}")["fieldmap"]
                 fieldmap = load_fieldmap(str(path), scans[0].series)
                 context = self.context_of(job.field, fieldmap.record)
-            runs.append(Run(scans, fieldmap))
+            runs.append(Run(scans, fieldmap, t1w=context.agreement))
             destinations += [(outputs, context) for *_, outputs in job.scans]
         fits = zip(fit(runs, options, folder), destinations, strict=True)
         records = stage_batch(folder / STAGED, [(each, *where) for each, where in fits], merges)
@@ -206,3 +207,14 @@ class DerivativesSink(SucorInterface):
         sink(Path(self.inputs.staged), root, outputs)
         sidecars = [path for each in outputs if (path := root / each.files["json"]).exists()]
         return {"images": [path.with_suffix(".nii.gz") for path in sidecars], "sidecars": sidecars}
+
+
+class RemoveStale(Gathering):
+    """Runs after a subject's sinks. Its job is the raw folder, the output folder and a
+    `Current`."""
+
+    _always_run = True
+
+    def work(self, folder: Path) -> dict[str, Any]:
+        remove_stale_results(*self.inputs.job)
+        return {}

@@ -11,6 +11,7 @@ from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpe
 from ..bids.planner import usable_plan
 from ..bids.selection import Selection, checked_filters
 from ..core.space.types import Encoding
+from ..errors import SucorError
 from ..fieldmaps.sources import choose_sources
 from ..io.atomic import write_json
 from ..io.gradients import write_table
@@ -76,7 +77,13 @@ class FindFieldmaps(SucorInterface):
         )
         options = options_from(inputs, READING)
         plan = usable_plan(Path(inputs.bids_dir), inputs.subject, options, selection)
-        estimates = plan.estimates
+        if not (estimates := plan.estimates):
+            cause = "has no scans of opposite polarity that belong together"
+            remedy = (
+                "Add a reverse scan as fmap/*_epi, or give opposed runs one B0FieldIdentifier; "
+                "failing that, from_anatomy takes the field from a T1w or T2w"
+            )
+            raise [*plan.problems, SucorError(f"sub-{plan.subject}", cause, remedy)][0]
         log_warnings([*plan.problems, *plan.notes, *(w for e in estimates for w in e.warnings)])
         return {
             "labels": [estimate.label for estimate in estimates],

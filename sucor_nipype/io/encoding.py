@@ -13,6 +13,9 @@ from ..options import Options
 from .text import as_number, plain
 
 DIRECTION, READOUT = "PhaseEncodingDirection", "TotalReadoutTime"
+# Lists the keys of some metadata that are stand-ins, and not the scan's own.
+ASSUMED = "SucorAssumed"
+AXIS, ASSUMED_READOUT = "PhaseEncodingAxis", 0.05
 LONGEST_READOUT = 1.0
 SHORTEST_READOUT = 1e-3
 USUAL_READOUT = (0.01, 0.2)
@@ -81,6 +84,22 @@ def stated_readout(
     return None
 
 
+def assumptions(metadata: Mapping[str, Any], options: Options, name: str) -> dict[str, Any]:
+    """Stand-ins for what a scan lacks of its encoding.
+
+    Motion, eddy currents and a field from anatomy are all fitted as displacements. So they need
+    only the PE axis, and come out the same for any polarity and readout time.
+    """
+    assumed: dict[str, Any] = {}
+    if metadata.get(DIRECTION) is None:
+        axis = str(metadata.get(AXIS)).strip().lower()
+        assumed = {DIRECTION: axis} if axis in ("i", "j", "k") else {DIRECTION: "j", AXIS: "j"}
+    stated = stated_readout(metadata, 2, options.use_estimated_readout_time, name)
+    if not (stated or options.fallback_total_readout_time):
+        assumed[READOUT] = ASSUMED_READOUT
+    return assumed | {ASSUMED: [*assumed]} if assumed else {}
+
+
 def read_encoding(
     metadata: Mapping[str, Any],
     shape: Sequence[int],
@@ -115,4 +134,5 @@ def read_encoding(
     if shape[axis] < 4:
         cause = f"has {shape[axis]} voxels along its PE axis {'ijk'[axis]}"
         raise SucorError(name, cause, f"Check its {DIRECTION}")
-    return Encoding(axis, sign, checked_readout(readout[0], name)), readout[1]
+    source = "assumed" if READOUT in metadata.get(ASSUMED, ()) else readout[1]
+    return Encoding(axis, sign, checked_readout(readout[0], name)), source

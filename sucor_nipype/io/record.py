@@ -183,6 +183,7 @@ class ScanRecord(Stored, frozen=True):
     doubt: str | None = None
     pose_volume: int | None = None
     checksum: str | None = None
+    polarity_assumed: bool = False
 
 
 class DiffusionRecord(Stored, frozen=True):
@@ -203,13 +204,16 @@ class TargetRecord(Stored, frozen=True):
 
     ``steps`` names what was done, for the methods text. ``table_fault`` says why a DWI's gradient
     table could not be used or trusted.
+
+    ``field_kind`` is that of the field which it got: a `Record.kind`, ``given`` or ``none``.
+    ``field_sign`` is -1 if the field was negated for it, and 0 if the field was left out.
     """
 
     name: str
-    phase_encoding_direction: str
-    total_readout_time: float
+    phase_encoding_direction: str | None
+    total_readout_time: float | None
     alignment: str
-    motion_mm: float
+    motion_mm: float | None
     shim_setting: list[float] | None = None
     agreement: float | None = None
     agreement_negated: float | None = None
@@ -229,6 +233,9 @@ class TargetRecord(Stored, frozen=True):
     diffusion: DiffusionRecord | None = None
     table_fault: str | None = None
     fmapid: str | None = None
+    field_kind: str | None = None
+    field_sign: int = 1
+    shim_change_mm: float | None = None
     flags: list[Flag] = field(default_factory=list)
     notes: list[Flag] = field(default_factory=list)
     sucor_version: str = __version__
@@ -256,6 +263,8 @@ class Versioned(Stored, frozen=True):
 
 
 class Record(Stored, frozen=True):
+    """A field is not ``trusted`` if its own checks say that it may do more harm than good."""
+
     method: str
     noise: str
     smoothing: float
@@ -267,6 +276,7 @@ class Record(Stored, frozen=True):
     signal_losses: list[SignalLoss] = field(default_factory=list)
     anatomy: str | None = None
     transported: bool = True
+    trusted: bool = True
     t1w_registered: bool | None = None
     targets: list[TargetRecord] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -276,6 +286,10 @@ class Record(Stored, frozen=True):
     units: str = "Hz"
     sucor_version: str = __version__
     sucor_format_version: int = FORMAT_VERSION
+
+    @property
+    def kind(self) -> str:
+        return "fieldmapless" if self.anatomy else "pepolar"
 
     @property
     def messages(self) -> list[str]:

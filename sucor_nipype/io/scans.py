@@ -19,7 +19,7 @@ from ..core.space.types import Array, Encoding
 from ..errors import SucorError
 from ..options import Options
 from .content import Content, content_of
-from .encoding import DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding
+from .encoding import ASSUMED, AXIS, DIRECTION, READOUT, USUAL_READOUT, Remedies, read_encoding
 from .gradients import checked_bvals, checked_bvecs
 from .kinds import OVERRULE, Kind
 from .nifti import ImageFile, open_image
@@ -114,9 +114,18 @@ class Scan:
         )
 
     @property
+    def assumed(self) -> list[str]:
+        """The keys of its encoding that are only `assumptions`."""
+        return [*self.metadata.get(ASSUMED, ())]
+
+    @property
+    def has_pe_axis(self) -> bool:
+        return AXIS not in self.assumed
+
+    @property
     def nominal(self) -> bool:
         """Whether the readout time is a guess, which makes the scale in Hz one too."""
-        return self.readout_source == "fallback" or self.readout_source.startswith("Estimated")
+        return self.readout_source.startswith(("fallback", "assumed", "Estimated"))
 
     def unweighted(self, options: Options) -> list[int]:
         """The volumes that no table calls weighted. Of an ASL series, the most like an M0."""
@@ -158,7 +167,7 @@ class Scan:
 
     def warnings(self) -> list[str]:
         seconds, notes = self.encoding.readout_time, self.content.warnings(self.name)
-        if self.nominal:
+        if self.nominal and READOUT not in self.assumed:
             source = "the fallback" if self.readout_source == "fallback" else self.readout_source
             notes.append(
                 f"{self.name}: the readout time is {source}, so the scale in Hz is nominal."

@@ -1,8 +1,8 @@
-"""Carrying a field to another scan, in which the head may lie differently."""
+"""Carrying a field to another scan, in which the head may lie differently and the shim differ."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,87 +11,107 @@ from ..core.registration.epi import EpiRegistration
 from ..core.space.image import EpiImage, Image
 from ..core.space.types import Array
 from ..transforms.resampling import unwarp
+from .shim import shim_step, with_shim
 
 
 @dataclass(frozen=True)
 class Coregistration:
-    """The pose of the field's head in a target.
+    """How a field applies to a target.
 
-    ``agreement`` is that of the corrected target with the field's reference. The other two are
-    what the opposite field and no field would give, if the contrasts allow those to be judged.
-    ``alignment`` is ``registered``; ``headers`` or ``estimated``, where the start was as good; or
-    ``rejected``, where it was better.
+    Attributes
+    ----------
+    pose : (4, 4) array
+        That of the field's head in the target.
+    alignment
+        ``registered``; ``headers`` or ``estimated``, where the start was as good; or ``rejected``,
+        where it was better.
+    sign
+        1 if the field holds as stated, -1 if it is to be negated, and 0 if it would do harm.
+    shim : (4, 4) array
+        What a change of shim adds to it, as a quadratic form of head coordinates in Hz.
+    agreements
+        For each sign that could be judged, the correlation of the target with the field's
+        reference.
     """
 
     pose: Array
     alignment: str
-    agreement: float | None = None
-    agreement_negated: float | None = None
-    agreement_uncorrected: float | None = None
+    sign: int = 1
+    shim: Array = field(default_factory=lambda: np.zeros((4, 4)))
+    agreements: dict[int, float] = field(default_factory=dict)
 
 
 def coregister_field(
-    field: Image, reference: Image, target: EpiImage, known: Array | None = None
+    hertz: Image,
+    reference: Image,
+    target: EpiImage,
+    known: Coregistration | None = None,
+    may_be_reshimmed: bool = False,
 ) -> Coregistration:
-    """Register the field's undistorted reference to a distorted target.
+    """Register the field's undistorted reference to a distorted target, and test the field on it.
 
-    The target is corrected with the field where it is thought to be, then aligned, in turns.
-    The start is the headers' alignment, or the ``known`` one of a scan that was made just before.
+    The target is corrected with the field where it is thought to be, then aligned, in turns. The
+    same is tried with the negated field and with none, either of which overrules the stated one if
+    it is clearly better.
 
     Parameters
     ----------
-    field, reference
-        The field in Hz, and an undistorted image of the same head position.
+    hertz, reference
+        The field, and an undistorted image of the same head position.
     target
         A distorted volume of the scan.
-    known : (4, 4) array, optional
-        A position that is known, and is given up only for a clearly better one.
+    known
+        The result for a scan that was made just before. It takes the headers' place as the start,
+        and is given up only for a clearly better one.
+    may_be_reshimmed
+        Whether to fit a change of shim too.
 
     Returns
     -------
     Coregistration
     """
-    registration, start = EpiRegistration(reference), np.eye(4) if known is None else known
+    registration, start = EpiRegistration(reference), known or Coregistration(np.eye(4), "headers")
 
-    def corrected(motion: Array, sign: float = 1) -> Image:
-        if not sign:
+    def corrected(fit: Coregistration) -> Image:
+        if not fit.sign:
             return target
-        hertz = field.moved(motion).on_grid(target.affine, target.data.shape)
-        return unwarp(target, Image(sign * hertz, target.affine), np.eye(4))
+        total = with_shim(hertz, fit.sign, fit.shim).moved(fit.pose)
+        on_grid = Image(total.on_grid(target.affine, target.data.shape), target.affine)
+        return unwarp(target, on_grid, np.eye(4))
 
-    def refitted(motion: Array, sign: float = 1, finest_only: bool = True) -> Array:
-        return registration.align(corrected(motion, sign), motion, finest_only)
+    def refitted(fit: Coregistration, rounds: int = 1, finest_only: bool = False) -> Coregistration:
+        for number in range(rounds):
+            pose = registration.align(corrected(fit), fit.pose, finest_only or number > 0)
+            fit = replace(fit, pose=pose, alignment="registered")
+        return fit
 
-    at_start = corrected(start)
-    motion = registration.align(at_start, start)
-    for _ in range(tuning.ROUNDS - 1):
-        motion = refitted(motion)
-    found, found_information = registration.agreement(corrected(motion), motion)
-    kept, kept_information = registration.agreement(at_start, start)
-    displacement = registration.displacement(np.linalg.solve(start, motion)) / registration.size
+    def agreement(fit: Coregistration) -> tuple[float, float]:
+        return registration.agreement(corrected(fit), fit.pose)
 
-    astray = (
-        found_information < tuning.MIN_INFORMATION[found > tuning.LIKE_CONTRAST] * kept_information
-    )
-    if known is not None and (
-        astray or found < kept or displacement < tuning.NEGLIGIBLE_DISPLACEMENT
-    ):
-        result = Coregistration(start, "estimated", kept)
+    fit = refitted(start, tuning.ROUNDS)
+    (found, information), (kept, kept_information) = agreement(fit), agreement(start)
+    moved = registration.displacement(np.linalg.solve(start.pose, fit.pose)) / registration.size
+    is_far = moved > tuning.NEGLIGIBLE_DISPLACEMENT
+    astray = information < tuning.MIN_INFORMATION[found > tuning.LIKE_CONTRAST] * kept_information
+    if known and (astray or found < kept or not is_far):
+        fit, found = replace(start, alignment="estimated"), kept
     elif astray or found < kept:
-        far = astray and displacement > tuning.NEGLIGIBLE_DISPLACEMENT
-        result = Coregistration(
-            start, "rejected" if far or found < kept - tuning.TIE else "headers", kept
-        )
-    else:
-        result = Coregistration(motion, "registered", found)
+        is_rejected = (astray and is_far) or found < kept - tuning.TIE
+        fit, found = replace(start, alignment="rejected" if is_rejected else "headers"), kept
 
-    def other(sign: float) -> float:
-        better = refitted(result.pose, sign, finest_only=False)
-        return registration.agreement(corrected(better, sign), better)[0]
-
-    negated, plain = other(-1), other(0)
-    if max(negated, plain, found) < tuning.LIKE_CONTRAST or (
-        astray and displacement > tuning.NEGLIGIBLE_DISPLACEMENT
-    ):
-        return result
-    return replace(result, agreement_negated=negated, agreement_uncorrected=plain)
+    rivals = {sign: refitted(replace(fit, sign=sign)) for sign in (1, -1, 0) if sign != fit.sign}
+    agreements = {sign: agreement(rival)[0] for sign, rival in rivals.items()}
+    best = max(agreements, key=agreements.__getitem__)
+    # Unlike contrasts can lead a fit anywhere, so they overrule nothing.
+    if max(agreements[best], found) < tuning.LIKE_CONTRAST or (astray and is_far):
+        return replace(fit, agreements={fit.sign: found})
+    agreements[fit.sign] = found
+    if agreements[best] > found + tuning.DECISIVE:
+        fit = refitted(rivals[best], tuning.ROUNDS - 1, finest_only=True)
+    per_hz, unshimmed = target.encoding.in_world(target.affine), fit
+    for _ in range(tuning.SHIM_ROUNDS if may_be_reshimmed and fit.sign else 0):
+        shim = shim_step(registration.levels[-1], corrected(fit), fit.pose, per_hz, fit.shim)
+        fit = refitted(replace(fit, shim=shim), finest_only=True) if shim.any() else unshimmed
+        if fit is unshimmed:
+            break
+    return replace(fit, agreements=agreements)

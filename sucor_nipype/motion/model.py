@@ -67,6 +67,8 @@ class MotionModel:
         The volumes that could not be registered. Each has the pose of the nearest that could.
     outliers
         For a realigned DWI.
+    field_sign, shim
+        As in `Coregistration`: what is made of the field map for this series.
     """
 
     transform: SeriesTransform
@@ -75,6 +77,8 @@ class MotionModel:
     centre: Array
     unregistered: list[int] = field(default_factory=list)
     outliers: OutlierSlices | None = None
+    field_sign: int = 1
+    shim: Array = field(default_factory=lambda: np.zeros((4, 4)))
 
     @property
     def realigned(self) -> bool:

@@ -126,9 +126,12 @@ def motion_outliers(columns: Mapping[str, Array]) -> Array:
 
 
 def diffusion_confounds(fit: ScanFit, record: DiffusionRecord) -> dict[str, Array]:
+    """What was not looked for is NaN."""
+    eddy, outliers = np.array(record.eddy_current_mm), np.array([*map(len, record.outlier_slices)])
+    is_screened = bool(fit.model.outliers and fit.model.outliers.screened) or outliers.any()
     return motion_confounds(fit) | {
-        "eddy_current_displacement": np.array(record.eddy_current_mm),
-        "outlier_slices": np.array([*map(len, record.outlier_slices)], float),
+        "eddy_current_displacement": np.where(fit.scan.has_pe_axis, eddy, np.nan),
+        "outlier_slices": np.where(is_screened, outliers, np.nan),
     }
 
 

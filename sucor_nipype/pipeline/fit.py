@@ -14,10 +14,12 @@ from ..core.space.rigid import centre_of
 from ..core.tissue.missing_data import finite
 from ..io.kinds import Kind
 from ..io.scans import Scan
+from ..io.sidecars import shim_setting
 from ..motion.coregistration import Coregistration, coregister_field
 from ..motion.model import MotionModel
 from ..motion.reference import ReferenceVolume
 from ..options import Options
+from ..qc.runs import is_worse, shims_of
 from ..transforms.series import SeriesTransform
 from .checks import coverage_warnings, scan_warnings
 from .realignment import find_motion
@@ -74,27 +76,54 @@ def fit_scan(
 
 def coregistered(scan: Scan, run: Run, options: Options, calibration: ScanFit | None) -> ScanFit:
     """The fit of a scan whose head keeps the pose that it has in its reference volume."""
-    known = run.motion.head_to_ref if isinstance(run.motion, MotionModel) else run.pose
-    registers = known is None and options.register and bool(run.fieldmap and run.fieldmap.reference)
+    fieldmap, given = run.fieldmap, run.motion
+    is_known = isinstance(given, MotionModel) or run.pose is not None
+    registers = not is_known and options.register and bool(fieldmap and fieldmap.reference)
     reference = ReferenceVolume(scan, options, screened=options.realign or registers)
     warnings = scan_warnings(reference)
-    if registers:
+    if isinstance(given, MotionModel):
+        found = Coregistration(given.head_to_ref, "estimated", given.field_sign, given.shim)
+    elif run.pose is not None:
+        found = Coregistration(run.pose, "estimated")
+    elif registers:
         found = find_pose(reference, run, calibration)
-    elif known is None:
-        found = Coregistration(np.eye(4), "headers")
     else:
-        found = Coregistration(known, "estimated")
-    centre = centre_of(reference.image.data, scan.series.affine)
-    model = MotionModel(SeriesTransform.still(found.pose), found.pose, found.pose, centre)
-    result = ScanFit(run, reference, found, model, warnings, calibration)
-    warnings += coverage_warnings(scan, result.field.moved(found.pose), result.brain)
+        found = Coregistration(np.eye(4), "headers")
+    result = still_fit(run, reference, found, warnings, calibration)
+    if run.t1w and result.has_field and not is_known:
+        mutual = run.t1w.with_and_without(reference.image, result.unwarped_reference(), found.pose)
+        if registers and is_worse(*mutual):
+            result = still_fit(run, reference, without_field(found), warnings, calibration)
+        result.t1w_mi = mutual
+    if result.has_field:
+        warnings += coverage_warnings(scan, result.field.moved(found.pose), result.brain)
     return result
+
+
+def still_fit(
+    run: Run,
+    reference: ReferenceVolume,
+    found: Coregistration,
+    warnings: list[str],
+    calibration: ScanFit | None,
+) -> ScanFit:
+    pose, centre = found.pose, centre_of(reference.image.data, reference.image.affine)
+    still = SeriesTransform.still(pose)
+    model = MotionModel(still, pose, pose, centre, field_sign=found.sign, shim=found.shim)
+    return ScanFit(run, reference, found, model, warnings, calibration)
+
+
+def without_field(found: Coregistration) -> Coregistration:
+    return replace(found, sign=0, shim=np.zeros((4, 4)))
 
 
 def find_pose(reference: ReferenceVolume, run: Run, calibration: ScanFit | None) -> Coregistration:
     """From the field's own estimate if the scan went into it, and otherwise by registration."""
     fieldmap, scan, image = run.fieldmap, reference.scan, reference.image
     assert fieldmap and fieldmap.reference
+    record = fieldmap.record
+    if record and not record.trusted:
+        return Coregistration(np.eye(4), "headers", sign=0)
     if source := fieldmap.pose_in(scan, reference.candidates):
         index, pose = source
         hertz = fieldmap.hertz.moved(pose).on_grid(image.affine, image.data.shape)
@@ -104,22 +133,28 @@ def find_pose(reference: ReferenceVolume, run: Run, calibration: ScanFit | None)
     is_modulus = scan.other_part or scan.content.kind in (Kind.MAGNITUDE, Kind.DERIVED)
     comparable = image.data.any() and is_modulus
     if calibration:
-        start = calibration.coregistration.pose
+        start = replace(calibration.coregistration, alignment="estimated", agreements={})
         if not comparable:
-            return Coregistration(start, "estimated")
-        head = calibration.unwarped_reference().moved(np.linalg.inv(start))
+            return start
+        head = calibration.unwarped_reference().moved(np.linalg.inv(start.pose))
         return coregister_field(fieldmap.hertz, head, image, start)
     if not comparable:
         return Coregistration(np.eye(4), "headers")
     head = Image(finite(fieldmap.reference.first()).clip(0), fieldmap.reference.affine)
-    return coregister_field(fieldmap.hertz, head, image)
+    is_same_shim = bool(record and shim_setting(scan.metadata) in shims_of(record))
+    return coregister_field(fieldmap.hertz, head, image, may_be_reshimmed=not is_same_shim)
 
 
 def following(first: ScanFit, scan: Scan) -> ScanFit:
     """The fit of another echo or part."""
     shares = scan.series.count == first.scan.series.count or not first.model.realigned
-    run = replace(first.run, pose=first.coregistration.pose, motion=first.model if shares else None)
+    run = replace(first.run, motion=first.model)
     result = coregistered(scan, run, first.reference.options, first.calibration)
+    result.run = run if shares else replace(run, motion=None)
+    result.coregistration = replace(
+        result.coregistration, agreements=first.coregistration.agreements
+    )
+    result.t1w_mi = first.t1w_mi
     find_motion([result])
     if shares:
         result.warnings = [*dict.fromkeys(first.warnings + result.warnings)]

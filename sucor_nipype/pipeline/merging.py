@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.space.types import Array
 from ..io.gradients import write_table
-from ..io.nifti import image_like, open_image, write_image, write_volumes
+from ..io.nifti import header_like, image_like, open_image, write_image, write_volumes
 from ..transforms.series import OutputSpace
 from .resample import MIN_MEASURED, CorrectedScan
 from .write import corrected_header
@@ -61,7 +61,7 @@ def merge_runs(
     gains = [1.0] + [
         gain_between([bvals[0], bvals[n]], [means[0], means[n]]) for n in range(1, len(runs))
     ]
-    header = corrected_header(like)
+    header = corrected_header(like) if first.fit.has_field else header_like(like, like.shape)
     header["dim"][[0, 4]] = 4, sum(map(len, bvals))
     scaled = zip(parts, np.array(gains, np.float32), strict=True)
     write_volumes(

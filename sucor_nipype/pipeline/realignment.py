@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -68,8 +69,12 @@ def realign_time_series(fit: ScanFit, table: Path | None) -> None:
         # Rounded as its table will be, so that the table gives another echo the very same.
         motions = as_motions(as_parameters(np.array(motions) @ native_to_ref, series), series)
     transform = SeriesTransform((np.array(motions) @ native)[:, None])
-    fit.model = MotionModel(
-        transform, native_to_ref @ native, native, fit.model.centre, unregistered
+    fit.model = replace(
+        fit.model,
+        transform=transform,
+        head_to_ref=native_to_ref @ native,
+        head_to_native=native,
+        unregistered=unregistered,
     )
 
 
@@ -114,13 +119,18 @@ def realign_together(
 ) -> None:
     """``natives`` take each run's head to the first one's reference volume."""
     poses = [each.coregistration.pose for each in fits]
-    results = fit_together(
-        scans, [each.field for each in fits], natives, poses, fits[0].run.freedom
-    )
+    # Eddy currents displace along the PE axis, so without one only motion is fitted.
+    freedom = fits[0].run.freedom if all(each.scan.has_pe_axis for each in fits) else 6
+    results = fit_together(scans, [each.field for each in fits], natives, poses, freedom)
     for each, scan, native, result in zip(fits, scans, natives, results, strict=True):
         head_to_ref = result.transform.head_to_volume[scan.reference_index]
-        each.model = MotionModel(
-            result.transform, head_to_ref, native, fits[0].model.centre, [], result.outliers
+        each.model = replace(
+            each.model,
+            transform=result.transform,
+            head_to_ref=head_to_ref,
+            head_to_native=native,
+            centre=fits[0].model.centre,
+            outliers=result.outliers,
         )
         each.fitted_with = fits[0].scan.name
         name = each.scan.name

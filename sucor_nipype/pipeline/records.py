@@ -8,7 +8,9 @@ import numpy as np
 
 from ..core.space.rigid import centre_of, surface_displacement, voxel_sizes
 from ..core.space.sampling import scattered
+from ..core.space.types import Array
 from ..core.tissue.statistics import percent
+from ..io.encoding import DIRECTION, READOUT
 from ..io.nifti import stem
 from ..io.record import DiffusionRecord, TargetRecord
 from ..io.scans import Scan
@@ -32,17 +34,24 @@ def record_of(fit: ScanFit, motion_outliers: int | None) -> TargetRecord:
     steps = framewise_displacement(fit) if model.realigned else np.empty(0)
     steps = steps[~np.isnan(steps)]
     only_b0 = scan.bvals is not None and scan.bvals.max() <= fit.reference.options.b0_threshold
+    is_unmeasured = found.alignment in ("headers", "rejected")
+    folded = jacobian(fit.field_in_ref, scan.encoding)[fit.brain] <= 0
     record = TargetRecord(
         name=scan.name,
-        phase_encoding_direction=scan.encoding.code,
-        total_readout_time=scan.encoding.readout_time,
+        phase_encoding_direction=None if DIRECTION in scan.assumed else scan.encoding.code,
+        total_readout_time=None if READOUT in scan.assumed else scan.encoding.readout_time,
         alignment=found.alignment,
-        motion_mm=surface_displacement(found.pose, centre, size),
+        motion_mm=None if is_unmeasured else surface_displacement(found.pose, centre, size),
         shim_setting=shim_setting(scan.metadata),
-        agreement=found.agreement,
-        agreement_negated=found.agreement_negated,
-        agreement_uncorrected=found.agreement_uncorrected,
-        folded_percent=percent(jacobian(fit.field_in_ref, scan.encoding)[fit.brain] <= 0),
+        agreement=found.agreements.get(1),
+        agreement_negated=found.agreements.get(-1),
+        agreement_uncorrected=found.agreements.get(0),
+        field_kind=field_kind(fit),
+        field_sign=found.sign,
+        shim_change_mm=shim_change_mm(fit),
+        t1w_mi_before=fit.t1w_mi[0] if fit.t1w_mi else None,
+        t1w_mi_after=fit.t1w_mi[1] if fit.t1w_mi else None,
+        folded_percent=percent(folded) if fit.has_field else None,
         run_motion_mm=max((surface_displacement(m, centre, size) for m in motions), default=None),
         framewise_displacement_mm=float(steps.mean()) if steps.size else None,
         warnings=fit.warnings,
@@ -58,11 +67,32 @@ def record_of(fit: ScanFit, motion_outliers: int | None) -> TargetRecord:
     return with_flags(record, size, fieldmap.record if fieldmap else None)
 
 
+def field_kind(fit: ScanFit) -> str:
+    if not (fit.run.fieldmap and fit.has_field):
+        return "none"
+    return fit.run.fieldmap.record.kind if fit.run.fieldmap.record else "given"
+
+
+def brain_points(fit: ScanFit) -> Array:
+    """(4, points) in the world."""
+    voxels = scattered(fit.brain, 2000)
+    return np.asarray(fit.scan.series.affine @ np.vstack([voxels, np.ones(voxels.shape[1])]))
+
+
+def shim_change_mm(fit: ScanFit) -> float | None:
+    """The RMS displacement by a change of shim, if one was found."""
+    if not fit.coregistration.shim.any():
+        return None
+    points = np.linalg.solve(fit.coregistration.pose, brain_points(fit))
+    hertz = (points * (fit.coregistration.shim @ points)).sum(axis=0)
+    return float(hertz.std() * np.linalg.norm(fit.scan.shift))
+
+
 def table_fault(fit: ScanFit) -> str | None:
     if (error := fit.table_error) is None:
         return fit.table_doubt
     return (
-        f"Only the susceptibility distortion of {fit.scan.name} was corrected. "
+        f"The motion and the eddy currents of {fit.scan.name} were not corrected. "
         f"{Path(error.file).name}: {error.cause}. {error.remedy}."
     )
 
@@ -79,19 +109,22 @@ def steps_of(fit: ScanFit) -> list[str]:
     model, outliers = fit.model, fit.model.outliers
     taken = {
         fit.reference.options.interpolation: True,
-        "jacobian": any(fit.modulated),
-        "coregistration": not np.allclose(model.head_to_ref, np.eye(4)),
+        "no_field": not fit.has_field,
+        "jacobian": any(fit.modulated) and (fit.has_field or bool(outliers)),
+        "coregistration": fit.has_field and not np.allclose(model.head_to_ref, np.eye(4)),
+        "shim": model.shim.any(),
         "motion": model.realigned and not outliers,
         "diffusion_motion": bool(outliers),
-        "eddy_currents": bool(outliers and np.any(fit.scan.bvecs)),
+        "eddy_currents": bool(
+            outliers and outliers.bvals.any() and model.transform.scanner_fields.any()
+        ),
         "outliers": bool(outliers and outliers.screened),
     }
     return [step for step, was_taken in taken.items() if was_taken]
 
 
 def diffusion_record(fit: ScanFit, outliers: OutlierSlices) -> DiffusionRecord:
-    voxels = scattered(fit.brain, 2000)
-    points = fit.scan.series.affine @ np.vstack([voxels, np.ones(voxels.shape[1])])
+    points = brain_points(fit)
     moved = fit.model.native_to_volume @ points
     hertz = (moved * (fit.model.transform.scanner_fields @ moved)).sum(axis=1)
     eddy_mm = np.abs(hertz).mean(axis=1) * np.linalg.norm(fit.scan.shift)

@@ -11,17 +11,21 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..core.space.types import Array
 from ..errors import SucorError
 from ..fieldmaps.fieldmap import Fieldmap
+from ..io.encoding import assumptions
 from ..io.kinds import Kind, bids_suffix
 from ..io.nifti import stem
 from ..io.scans import Scan, load_scan
 from ..io.sidecars import echo_rank, name_parts, read_metadata, run_entities, spare_metadata
 from ..motion.model import MotionModel
 from ..options import Options
+
+if TYPE_CHECKING:
+    from ..qc.t1w import Agreement
 
 CALIBRATION = {"bold": "sbref", "cbv": "sbref", "asl": "m0scan"}
 
@@ -40,6 +44,8 @@ class Run:
         Another echo's ``desc-motion`` table, or its whole model, in place of realignment.
     freedom
         The degrees of freedom of a DWI's volumes, as in `fit_diffusion`.
+    t1w
+        One that took no part in the field, and so can tell whether that does harm.
     """
 
     scans: Sequence[Scan]
@@ -47,6 +53,7 @@ class Run:
     pose: Array | None = None
     motion: Path | MotionModel | None = None
     freedom: int = 16
+    t1w: Agreement | None = None
 
     def series(self) -> list[list[Scan]]:
         """Each with the scan to fit first. Calibration scans come before those that need them."""
@@ -89,6 +96,9 @@ def with_its_run(scan: Scan, options: Options, overrides: Mapping[str, Any]) -> 
         with suppress(SucorError):  # the scan can be corrected without it
             metadata, stated = read_metadata(other), spare_metadata(path or other)
             shared = {k: v for k, v in overrides.items() if metadata.get(k) == stated.get(k)}
+            shared |= (
+                assumptions({**metadata, **shared}, options, str(other)) if scan.assumed else {}
+            )
             sibling = load_scan(other, options, metadata=metadata, overrides=shared)
             if sibling.encoding.readout_time and not sibling.why_no_source(options):
                 found.append(sibling)

@@ -16,6 +16,7 @@ from ..io.scans import Scan
 from ..motion.coregistration import Coregistration
 from ..motion.model import MotionModel
 from ..motion.reference import ReferenceVolume
+from ..motion.shim import with_shim
 from ..transforms.resampling import unwarp
 from ..transforms.series import OutputSpace
 from .runs import Run
@@ -27,7 +28,8 @@ class ScanFit:
 
     ``calibration`` is the fit of its sbref or M0. ``table_error`` says why a DWI's gradient table
     could not be used, and ``table_doubt`` why one that was used may be wrong. ``fitted_with`` names
-    the DWI whose head position it ends in.
+    the DWI whose head position it ends in. ``t1w_mi`` is its mutual information with the T1w,
+    without the field and with it.
     """
 
     run: Run
@@ -39,16 +41,23 @@ class ScanFit:
     table_error: SucorError | None = None
     table_doubt: str | None = None
     fitted_with: str | None = None
+    t1w_mi: tuple[float, float] | None = None
 
     @property
     def scan(self) -> Scan:
         return self.reference.scan
 
     @property
+    def has_field(self) -> bool:
+        return bool(self.run.fieldmap and self.coregistration.sign)
+
+    @cached_property
     def field(self) -> Image:
-        """In Hz and in head coordinates. A run without a field map has a field of 0."""
+        """In Hz and in head coordinates, as it holds for this scan. With no field map it is 0."""
         if self.run.fieldmap:
-            return self.run.fieldmap.hertz
+            return with_shim(
+                self.run.fieldmap.hertz, self.coregistration.sign, self.coregistration.shim
+            )
         return Image(np.zeros(self.scan.series.shape, "f4", order="F"), self.scan.series.affine)
 
     @cached_property

@@ -13,7 +13,7 @@ from ..core.space.types import Array
 from ..io.atomic import copy_file, refuse_to_overwrite, remove_stale, write_json
 from ..io.confounds import write_confounds
 from ..io.content import CORRECTED_MARK, write_context
-from ..io.encoding import DIRECTION, READOUT
+from ..io.encoding import ASSUMED, DIRECTION, READOUT
 from ..io.gradients import write_table
 from ..io.motion import DISPLACEMENT, motion_path, write_motion
 from ..io.nifti import header_like, image_like, stem, write_image, write_volumes
@@ -50,6 +50,8 @@ def sidecar_of(corrected: CorrectedScan, record: TargetRecord) -> dict[str, Any]
     scan, fit = corrected.scan, corrected.fit
     keys = {key: value for key, value in scan.metadata.items() if key not in LINK_KEYS}
     keys |= {DIRECTION: scan.encoding.code, READOUT: scan.encoding.readout_time}
+    keys = {key: value for key, value in keys.items() if key not in (ASSUMED, *scan.assumed)}
+    keys["SusceptibilityCorrection"] = record.field_kind
     keys["Interpolation"] = fit.reference.options.interpolation
     keys["JacobianModulation"] = any(fit.modulated)
     if fit.model.realigned:
@@ -81,7 +83,8 @@ def write(
     scan, like = corrected.scan, corrected.scan.series.image
     refuse_to_overwrite([], with_sidecars(paths))
     volumes = corrected.volumes() if volumes is None else volumes
-    write_volumes(paths["image"], corrected_header(like), volumes)
+    header = corrected_header(like) if corrected.fit.has_field else header_like(like, like.shape)
+    write_volumes(paths["image"], header, volumes)
     remove_stale(*(path for path in with_sidecars(paths) if path != paths["image"]))
     for kind, table in ("bval", scan.bvals), ("bvec", corrected.bvecs):
         if kind in paths and table is not None:

@@ -10,6 +10,7 @@ from ..core.pairs import can_transport
 from ..core.space.rigid import motion_parameters
 from ..core.space.types import Array
 from ..fieldmaps.solution import Solution
+from ..io.encoding import DIRECTION
 from ..io.record import Measures, Record, ScanRecord
 from ..io.sidecars import shim_setting
 from ..options import Options
@@ -73,4 +74,5 @@ def scan_record(solution: Solution, number: int) -> ScanRecord:
         doubt=solution.doubts[number],
         pose_volume=scan.raw_index(solution.checksums[number][0]),
         checksum=solution.checksums[number][1],
+        polarity_assumed=DIRECTION in scan.assumed,
     )

@@ -24,6 +24,8 @@ MIN_FIELD_SPREAD_HZ = 3.0
 MIN_ANATOMY_NCC, MAX_SIDEWAYS = 0.3, 0.0042
 # Whatever the NCC, the right head stays under this misfit, and another one is over it.
 OTHER_SHAPE, UNRELATED_NCC = 0.0026, 0.2
+# No T1w or T2w predicts an EPI scan's detail as well as this.
+SAME_IMAGE_NCC = 0.95
 MIN_AIR_STRENGTH, MAX_UNGUIDED_PERCENT = -0.3, 20.0
 
 
@@ -37,7 +39,10 @@ def with_status(record: Record, flags: Iterable[Flag] = (), notes: Iterable[Flag
 def judged(record: Record, flags: Iterable[Flag], notes: Iterable[Flag] = ()) -> Record:
     """A new estimate's record, with its estimator's flags and those that any field can get."""
     doubts = [Flag("source_in_doubt", scan.doubt) for scan in record.scans if scan.doubt]
-    return with_status(record, [*flags, *doubts], [*notes, *fold_notes(record)])
+    record = with_status(record, [*flags, *doubts], [*notes, *fold_notes(record)])
+    # No second scan bears out a field from anatomy, so any doubt about its fit counts against it.
+    doubted = any(flag.code in ("anatomy_differs", "field_uncertain") for flag in record.flags)
+    return record.replace(trusted=not (doubted if record.anatomy else has_wrong_axis(record)))
 
 
 def with_targets(record: Record, targets: Sequence[TargetRecord]) -> Record:
@@ -91,10 +96,15 @@ def field_flags(record: Record) -> Iterator[Flag]:
         yield Flag("field_uncertain", cause)
 
 
-def causes_of_uncertainty(record: Record) -> Iterator[str]:
+def has_wrong_axis(record: Record) -> bool:
     measures, conserved = record.measures, record.signal_conserved is not False
     fits_well = conserved and (measures.detail_ncc_after or 0) > GOOD_DETAIL_NCC
-    if not fits_well and (measures.axis_mismatch or 0) > MAX_AXIS_MISMATCH:
+    return not fits_well and (measures.axis_mismatch or 0) > MAX_AXIS_MISMATCH
+
+
+def causes_of_uncertainty(record: Record) -> Iterator[str]:
+    measures, conserved = record.measures, record.signal_conserved is not False
+    if has_wrong_axis(record):
         yield (
             "The scans look displaced along another axis than the stated one. Check that the PE "
             "axis is right."
@@ -177,7 +187,13 @@ def anatomy_flags(record: Record) -> Iterator[Flag]:
             f"{record.anatomy} has the shape of the scan's head, but the two share little detail "
             f"(correlation {ncc:.2f}), so the field rests mostly on outlines. Look at the result.",
         )
-    elif (measures.air_strength or 0) < MIN_AIR_STRENGTH:
+    elif ncc > SAME_IMAGE_NCC:
+        yield Flag(
+            "anatomy_differs",
+            f"{record.anatomy} is so like the scan (detail correlation {ncc:.2f}) that it must be "
+            "an EPI image too, with the same distortion. Give a T1w or T2w.",
+        )
+    elif (measures.air_strength or 0) < MIN_AIR_STRENGTH and not record.scans[0].polarity_assumed:
         yield Flag(
             "labels_swapped",
             "The field has the opposite sign to that which the head's air would cause. The "

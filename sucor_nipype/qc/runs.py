@@ -16,52 +16,77 @@ MAX_MEAN_DISPLACEMENT_MM, MAX_UNREGISTERED_SHARE = 1.0, 0.05
 MAX_OUTLIER_PERCENT = 10.0
 MAX_FOLDED_PERCENT = 0.25
 MIN_TARGET_AGREEMENT = 0.4
-SWAP_MARGIN = 0.01
-# A raw gradient echo gains as little as 0.01 from its field, and loses 0.07 from a second one.
-UNDISTORTED_MARGIN = 0.025
 MAX_T1W_LOSS = 0.03
 
 
 def with_flags(target: TargetRecord, size: float, field: Record | None) -> TargetRecord:
     """A scan's record with its flags and notes. ``size`` is the head's diameter in mm."""
-    flags = [*coregistration_flags(target), *run_flags(target, size), *t1w_flags(target)]
-    if field:
+    flags = [*field_flags(target, field), *coregistration_flags(target), *run_flags(target, size)]
+    if field and target.field_sign and target.agreement_negated is None:  # no shim was fitted
         flags += shim_flags(field, target.name, target.shim_setting)
-    notes = [*motion_notes(target, size), *diffusion_notes(target), *fold_notes(target)]
+    notes = [
+        *motion_notes(target, size),
+        *diffusion_notes(target),
+        *fold_notes(target),
+        *field_notes(target),
+    ]
     return target.replace(flags=flags, notes=notes)
 
 
-def coregistration_flags(target: TargetRecord) -> Iterator[Flag]:
-    name = target.name
-    agreement, negated = target.agreement or 0, target.agreement_negated or 0
-    plain = target.agreement_uncorrected or 0
-    undistorted = plain > max(agreement + UNDISTORTED_MARGIN, negated, MIN_TARGET_AGREEMENT)
-    swapped = negated > agreement + SWAP_MARGIN
-    if undistorted:
+def is_worse(before: float | None, after: float | None) -> bool:
+    """Whether a scan's mutual information with the T1w has clearly fallen."""
+    return bool(before and after and after < before * (1 - MAX_T1W_LOSS))
+
+
+def field_flags(target: TargetRecord, field: Record | None) -> Iterator[Flag]:
+    """What was done where the evidence spoke against the field as it was stated."""
+    name, before, after = target.name, target.t1w_mi_before, target.t1w_mi_after
+    insist = "--no-register applies the field as stated."
+    if is_worse(before, after):
+        done = "" if target.field_sign else f" So it was written with no field. {insist}"
+        yield Flag(
+            "t1w_worse",
+            f"The field makes {name} agree less with the T1w (mutual information {after:.3f}, "
+            f"from {before:.3f}). Check the directions and the readout times.{done}",
+        )
+    elif not target.field_sign and field and not field.trusted:
+        yield Flag(
+            "field_left_out",
+            f"The field for {name} failed its own checks, so it was written with none. {insist}",
+        )
+    elif not target.field_sign:
         yield Flag(
             "already_corrected",
-            f"{name} fits better with no field (correlation {plain:.2f}) than with it "
-            f"({agreement:.2f}). If it was already corrected, use it as it was, since the result "
-            "is distorted the other way. If not, check its direction and readout time.",
+            f"{name} fits the field's reference clearly better with no field, so it was written "
+            "with none. Unless the scanner had corrected it, check its direction and readout "
+            f"time. {insist}",
         )
-    elif swapped:
+    elif target.field_sign < 0 and target.phase_encoding_direction:
         yield Flag(
             "labels_swapped",
-            f"{name} fits better with the opposite field. The PhaseEncodingDirection of both "
-            "scans of the pair, or of this scan, is probably reversed, which doubles "
-            "its distortion.",
+            f"{name} fits clearly better with the opposite field, so that was applied. The "
+            "PhaseEncodingDirection of this scan, or of both scans of the pair, is reversed: mend "
+            f"it before other programs use them. {insist}",
         )
+
+
+def coregistration_flags(target: TargetRecord) -> Iterator[Flag]:
+    name, agreements = (
+        target.name,
+        (target.agreement, target.agreement_negated, target.agreement_uncorrected),
+    )
+    agreement = max((value for value in agreements if value is not None), default=1)
     if target.alignment == "rejected":
         yield Flag(
             "registration_failed",
             f"Registering the field to {name} was worse than the headers' alignment, "
             "which was kept. That is right unless the head had moved since the field's scans.",
         )
-    elif target.alignment == "registered" and agreement < MIN_TARGET_AGREEMENT and not swapped:
+    elif target.alignment == "registered" and agreement < MIN_TARGET_AGREEMENT:
         yield Flag(
             "registration_failed",
             f"{name} hardly resembles the field's reference after registration "
-            f"(correlation {target.agreement:.2f}), so the field may be misplaced.",
+            f"(correlation {agreement:.2f}), so the field may be misplaced.",
         )
 
 
@@ -75,18 +100,21 @@ def shim_flags(record: Record, name: str, shim: list[float] | None) -> Iterator[
     if shim and (shims := shims_of(record)) and shim not in shims:
         yield Flag(
             "shim_differs",
-            f"{name} was acquired with other shim settings than the pair, so its field differs "
-            "from the estimate by a smooth term.",
+            f"{name} was acquired with other shim settings than the pair, and the difference "
+            "could not be fitted. Expect a smooth error.",
         )
 
 
-def t1w_flags(target: TargetRecord) -> Iterator[Flag]:
-    before, after = target.t1w_mi_before, target.t1w_mi_after
-    if before and after and after < before * (1 - MAX_T1W_LOSS):
+def field_notes(target: TargetRecord) -> Iterator[Flag]:
+    if target.field_kind == "none" and target.field_sign:
         yield Flag(
-            "t1w_worse",
-            f"{target.name} agrees less with the T1w after correction (mutual information "
-            f"{after:.3f}, from {before:.3f}). Check the directions and the readout times.",
+            "no_field", f"{target.name} has no field, so its susceptibility distortion remains."
+        )
+    if target.shim_change_mm:
+        yield Flag(
+            "shim_fitted",
+            f"{target.name} was shimmed otherwise than its field. The difference, "
+            f"{target.shim_change_mm:.1f} mm RMS, was fitted and corrected.",
         )
 
 

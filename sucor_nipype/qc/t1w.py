@@ -30,6 +30,16 @@ class Agreement:
     def aligned(self) -> Image:
         return self.anatomy.t1w.moved(np.linalg.inv(self.to_t1w))
 
+    def with_and_without(self, raw: Image, corrected: Image, pose: Array) -> tuple[float, float]:
+        """The T1w's information about a scan in which the head has a ``pose``: raw, then
+        corrected."""
+        brain = brain_mask(corrected, self.anatomy.size)
+        brain, motion = brain if brain.any() else ~brain, pose @ np.linalg.inv(self.to_t1w)
+        before, after = (
+            self.anatomy.outline_information(i, brain, motion) for i in (raw, corrected)
+        )
+        return before, after
+
 
 def unweighted_volume(series: ImageFile, tables: ImageFile) -> Image:
     """The first volume with the lowest b-value, by the bval file beside ``tables``, if any."""

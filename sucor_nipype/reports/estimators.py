@@ -126,4 +126,8 @@ def estimator_of(record: Record) -> Estimator:
 
 def summary_of(record: Record) -> str:
     agreement, share = estimator_of(record).agreement(record), record.measures.misplaced_percent
-    return f"{agreement}; about {share or 0:.1f} % of the brain is over 2 mm off"
+    return (
+        agreement
+        if share is None
+        else f"{agreement}; about {share:.1f} % of the brain is over 2 mm off"
+    )

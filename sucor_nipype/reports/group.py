@@ -16,7 +16,15 @@ from ..errors import SucorError
 from ..io.atomic import write_columns, write_json, write_text
 from ..io.record import Measures
 from ..io.scan_log import FAILED, LoggedScan, read_log
-from .group_runs import RUN_COLUMNS, Row, by_urgency, corrected_row, logged_row, mark_outliers
+from .group_runs import (
+    RUN_COLUMNS,
+    Row,
+    by_urgency,
+    corrected_row,
+    logged_row,
+    mark_outliers,
+    mixtures,
+)
 from .stored import StoredField, read_subject
 from .templating import render
 
@@ -112,6 +120,7 @@ def write_group(subjects: Sequence[str], folder: Path) -> Group:
         shown=SHOWN,
         run_shown=RUN_SHOWN,
         problems=group.problems,
+        mixtures=[*mixtures(runs)],
     )
     write_text(folder / "group_sucor.html", page)
     return group
@@ -127,6 +136,9 @@ def add_subject(group: Group, subject: str, folder: Path) -> None:
     group.problems.extend(map(str, stored.problems))
     logged += [LoggedScan(None, [], FAILED, str(error)) for error in stored.problems]
     group.rows.extend(row_for(subject, field) for field in stored.fields)
+    # What one job's filter left out, another job may have corrected.
+    corrected = {scan.record.name for scan in stored.scans}
+    logged = [scan for scan in logged if scan.status == FAILED or scan.name not in corrected]
     group.runs.extend(logged_row(subject, scan) for scan in logged)
     for scan in stored.scans:
         if all(scan.record.name != other.name for other in logged):

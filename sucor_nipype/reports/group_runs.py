@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +24,23 @@ RUN_COLUMNS: dict[str, dict[str, Any]] = {
         "Description": "What became of the scan",
         "Levels": {
             "corrected": "It is in the derivatives",
-            LEFT_OUT: "No field was meant for it",
+            LEFT_OUT: "It is no raw series, or a filter left it out",
             FAILED: "An error kept it from being corrected",
         },
     },
     "status": {"Description": "The QC status of a corrected scan: pass or check"},
     "flags": {"Description": "The codes of its flags and its field's, parted by commas"},
     "reason": {"Description": "Why it was not corrected, or is to be checked"},
-    "fmapid": {"Description": "The field that corrected it"},
+    "fmapid": {"Description": "The field that was meant for it"},
+    "field": {
+        "Description": "The kind of field that corrected its susceptibility distortion",
+        "Levels": {
+            "pepolar": "From scans of different phase encoding",
+            "fieldmapless": "From an anatomical image, which is weaker",
+            "none": "The distortion remains",
+        },
+    },
+    "realigned": {"Description": "Whether its head motion was corrected: yes or no"},
     "protocol": {"Description": "Its suffix, task and voxel size"},
     "volumes": {"Description": "How many volumes it has"},
     "run_motion_mm": {"Description": "Furthest that the brain's surface moved", "Units": "mm"},
@@ -79,15 +88,23 @@ def corrected_row(subject: str, scan: StoredScan, stored: StoredSubject, folder:
         flags=",".join(dict.fromkeys(flag.code for flag in flags)) or None,
         reason=" ".join(flag.reason for flag in flags) or None,
         fmapid=target.fmapid,
+        field=target.field_kind,
+        realigned="no" if target.framewise_displacement_mm is None else "yes",
         protocol=target.protocol or name_parts(target.name)[1].partition(".")[0],
         volumes=target.volumes,
         run_motion_mm=target.run_motion_mm,
         framewise_displacement_mm=target.framewise_displacement_mm,
         motion_outliers=target.motion_outliers,
         unregistered_volumes=len(target.unregistered_volumes) if realigned else None,
-        eddy_current_mm=float(np.mean(diffusion.eddy_current_mm)) if diffusion else None,
-        outlier_slices_percent=diffusion.outlier_percent if diffusion else None,
-        misplaced_percent=field.record.measures.misplaced_percent if field else None,
+        eddy_current_mm=float(np.mean(diffusion.eddy_current_mm))
+        if diffusion and "eddy_currents" in target.steps
+        else None,
+        outlier_slices_percent=diffusion.outlier_percent
+        if diffusion and "outliers" in target.steps
+        else None,
+        misplaced_percent=field.record.measures.misplaced_percent
+        if field and target.field_sign
+        else None,
         thumbnail=thumbnail and thumbnail.relative_to(folder),
     )
 
@@ -103,6 +120,17 @@ def mark_outliers(rows: Sequence[Row]) -> None:
         limit = MAX_Z * max(MAD_TO_SIGMA * float(np.median(np.abs(excess))), COMPARED[name])
         for index in np.flatnonzero((excess > limit) & (len(alike) >= MIN_RUNS)):
             alike[index]["outlier_in"] = ",".join(filter(None, [alike[index]["outlier_in"], name]))
+
+
+def mixtures(rows: Sequence[Row]) -> Iterator[str]:
+    """The protocols whose runs were not all corrected alike, which an analysis must allow for."""
+    kinds: dict[str, Counter[str]] = defaultdict(Counter)
+    for row in (row for row in rows if row["field"]):
+        kinds[row["protocol"]][row["field"]] += 1
+    for protocol, counts in kinds.items():
+        if len(counts) > 1:
+            listed = ", ".join(f"{kind}: {count}" for kind, count in counts.most_common())
+            yield f"The runs of {protocol} got different kinds of field ({listed})."
 
 
 def by_urgency(rows: Sequence[Row]) -> list[Row]:

@@ -56,14 +56,16 @@ EDDY_CREDIT = (
 # What may be done to a scan, by the names in its record's steps.
 STEPS = {
     "coregistration": "The field was moved rigidly to the head's position in the scan.",
+    "shim": "A change of shim since the field was measured was fitted with it, to second order.",
+    "no_field": "Runs for which no sound field was available were not corrected for susceptibility "
+    "distortion.",
     "motion": "Each volume of a time series was registered rigidly to the run's usual head "
-    "position (Friston et al., 1995), and realigned with the field at its own position.",
+    "position (Friston et al., 1995), and realigned, with any field at its own position.",
     "diffusion_motion": "Head motion in diffusion series was estimated by registering each volume "
     "to a Gaussian-process prediction from the others (Andersson and Sotiropoulos, 2016), and the "
     "gradient table was rotated to match (Leemans and Jones, 2009).",
     "eddy_currents": "A quadratic eddy-current field was estimated with it for each volume.",
-    "outliers": "Slices that had lost signal were replaced by the prediction (Andersson et al., "
-    "2016).",
+    "outliers": "Outlier slices were replaced by the prediction (Andersson et al., 2016).",
     "cubic": "Scans were resampled once, with cubic B-splines (Jezzard and Balaban, 1995).",
     "linear": "Scans were resampled once, with linear interpolation (Jezzard and Balaban, 1995).",
     "jacobian": "Intensities were modulated by the Jacobian.",

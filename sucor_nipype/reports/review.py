@@ -12,11 +12,10 @@ from ..core.tissue.masking import brain_mask
 from ..io.atomic import write_text
 from ..io.encoding import parse_direction
 from ..io.motion import DISPLACEMENT
-from ..io.record import Flag, Record, TargetRecord
+from ..io.record import Flag, Record
 from ..pipeline.resample import CorrectedScan
 from ..qc import Assessment
 from ..qc.flags import with_status
-from ..qc.runs import t1w_flags
 from ..qc.t1w import Agreement, compare_with_t1w
 from ..transforms.series import OutputSpace
 from .estimators import estimator_of
@@ -62,10 +61,8 @@ def review_field(
     return FieldReview(record, figures)
 
 
-def review_scan(
-    corrected: CorrectedScan, agreement: Agreement | None
-) -> tuple[TargetRecord, dict[str, str]]:
-    """A scan's record with the T1w's measures, and its figures as SVG."""
+def draw_scan(corrected: CorrectedScan) -> dict[str, str]:
+    """A scan's figures as SVG."""
     fit, record, edges = corrected.fit, corrected.record, ""
     pose, size = fit.model.head_to_ref, fit.reference.size
     # Both are shown where the head lay, so that only the distortion differs.
@@ -75,11 +72,8 @@ def review_scan(
     brain = brain_mask(after, size)
     brain = brain if brain.any() else np.ones_like(brain)
     draw = Figures(Image(brain, after.affine), fit.scan.encoding.axis, size)
-    if agreement:
+    if agreement := fit.run.t1w:
         t1w, t1w_to_ref = agreement.anatomy, pose @ np.linalg.inv(agreement.to_t1w)
-        old, new = (t1w.outline_information(image, brain, t1w_to_ref) for image in (before, after))
-        record = record.replace(t1w_mi_before=old, t1w_mi_after=new)
-        record = record.replace(flags=[*record.flags, *t1w_flags(record)])
         edges = draw.edges(t1w.t1w.moved(t1w_to_ref))
     figures = {
         "sdc": draw.flicker([before, after], BEFORE_AND_AFTER, edges),
@@ -90,7 +84,7 @@ def review_scan(
         figures["motion"] = motion_plot(corrected.motion_parameters, displacement, record)
     if record.diffusion and "outliers" in record.steps:
         figures["outliers"] = outlier_plot(record.diffusion)
-    return record, figures
+    return figures
 
 
 def write_single_report(reviewed: FieldReview, folder: Path) -> Path:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from math import inf
 from pathlib import Path
 
 from ..errors import SucorError
@@ -12,7 +11,6 @@ from ..io.layout import field_sidecars, figures_of, run_sidecars
 from ..io.record import RECORD_KEY, Flag, Record, TargetRecord, as_record, read_record
 from ..io.sidecars import name_parts
 from ..io.text import read_json
-from ..qc.runs import with_flags
 
 # Up to this format, a scan's record and figures were kept only with its field's.
 LAST_BY_FIELD = 4
@@ -65,7 +63,8 @@ def read_subject(folder: Path, subject: str) -> StoredSubject:
             continue
         stored = StoredField(entities["fmapid"], entities.get("ses"), record, figures_of(sidecar))
         found.fields.append(stored)
-        scans |= {scan.record.name: scan for scan in scans_within(stored)}
+        if record.sucor_format_version <= LAST_BY_FIELD:
+            scans |= {scan.record.name: scan for scan in scans_within(stored)}
     for sidecar in run_sidecars(folder, subject):
         try:
             if content := read_json(sidecar).get(RECORD_KEY):
@@ -82,8 +81,13 @@ def scans_within(stored: StoredField) -> Iterator[StoredScan]:
     record = stored.record
     for number, target in enumerate(record.targets, 1):
         if record.sucor_format_version <= LAST_BY_FIELD:
-            target = with_flags(target, record.measures.object_size_mm or inf, record)
-            target = target.replace(flags=[flag for flag in target.flags if flag in record.flags])
+            flags, notes = (naming(target, each) for each in (record.flags, record.notes))
+            target = target.replace(flags=flags, notes=notes, field_kind=record.kind)
         paths = {k: stored.figures.get(f"{name}{number}") for k, name in NUMBERED_FIGURES.items()}
         figures = {kind: path for kind, path in paths.items() if path}
         yield StoredScan(target.replace(fmapid=stored.label), figures)
+
+
+def naming(target: TargetRecord, flags: list[Flag]) -> list[Flag]:
+    """Those of a field's flags that are about one of its scans."""
+    return [flag for flag in flags if target.name in flag.reason and flag.code != "source_in_doubt"]

@@ -26,7 +26,7 @@ from ..io.nifti import write_image
 from ..io.text import read_json
 from . import phantoms
 from .anatomicals import anatomical, scan_with_anatomy
-from .diffusion import DiffusionSession, SimulatedDwi, gradient_table
+from .diffusion import DiffusionSession, SimulatedDwi, gradient_table, halved
 from .kspace import STILL, Protocol, Session, with_noise
 
 NAME = "SuCor demo"
@@ -47,7 +47,7 @@ class Truth:
 
 
 def write_dataset(root: Path) -> dict[str, Truth]:
-    """Write the subjects, and give each one's true field by its label."""
+    """Write the subjects, and give the true field of each that has one, by its label."""
     description = root / "dataset_description.json"
     if (
         root.exists()
@@ -56,6 +56,7 @@ def write_dataset(root: Path) -> dict[str, Truth]:
     ):
         raise SucorError(root, "holds other data than the demo's", "Choose another folder")
     write_json(description, {"Name": NAME, "BIDSVersion": "1.10.0"})
+    write_bare(root)
     writers = {"demo": write_spin_echoes, "gradient": write_gradient_echoes, "single": write_single}
     return {label: write(root) for label, write in (writers | {"dwi": write_diffusion}).items()}
 
@@ -69,6 +70,21 @@ def save_scan(
     datatype, _, rest = name.partition("/")
     write_image(subject / datatype / f"{subject.name}_{rest}.nii.gz", image)
     write_json(subject / datatype / f"{subject.name}_{rest}.json", metadata)
+
+
+def write_bare(root: Path) -> None:
+    """A moving run with no field map, no anatomy, and no word of its phase encoding."""
+    random, protocol = (
+        np.random.default_rng(5),
+        Protocol(spin_echo=False, echo_time=0.03, snr=np.inf),
+    )
+    session = Session(halved(phantoms.head(random)), (54, 64, 38), (3.5,) * 3, (0, 0, 12))
+    scans = [
+        session.scan(protocol, "j-", 0.03, random, pose) for pose in (STILL, (1, 0, 2, 1, 0, 0))
+    ]
+    series = np.stack([with_noise(scans[number > 7], 15, random) for number in range(12)], axis=-1)
+    keys = {"RepetitionTime": REPETITION_TIME, "TaskName": "rest"}
+    save_scan(root / "sub-bare", "func/task-rest_bold", series, session.affine, **keys)
 
 
 def write_single(root: Path) -> Truth:

@@ -15,6 +15,7 @@ from ..bids.index import BidsFile
 from ..bids.links import scans_of
 from ..bids.outputs import Outputs, field_outputs, merge_outputs, raw_uri, scan_outputs
 from ..bids.plan import EstimatePlan, RunPlan, SubjectPlan
+from ..bids.stale import Current
 from ..interfaces import ExtractB0, SuCor, T1wAgreement
 from ..interfaces.base import SucorInterface
 from ..interfaces.derivatives import (
@@ -22,6 +23,7 @@ from ..interfaces.derivatives import (
     DerivativesSink,
     FieldJob,
     FieldLink,
+    RemoveStale,
     ReviewField,
     RunJob,
 )
@@ -61,6 +63,7 @@ class SubjectGraph:
         self,
         workflow: Workflow,
         plan: SubjectPlan,
+        bids_dir: Path,
         output_dir: Path,
         options: Options,
         threads: int,
@@ -74,6 +77,8 @@ class SubjectGraph:
             self.add_review(e, [n for b, n in batches if any(r.fmapid == e.label for r in b)])
             for e in plan.estimates
         ]
+        tidy = RemoveStale((bids_dir, output_dir, Current.of(plan, options)))
+        self.gather([*self.run_sinks, *self.field_sinks], self.add(tidy, "remove_stale", []))
 
     def chosen(self, names: Sequence[str]) -> dict[str, Any]:
         return {name: getattr(self.options, name) for name in names}

@@ -17,6 +17,7 @@ from ..bids.links import scans_of
 from ..bids.plan import SubjectPlan
 from ..bids.planner import usable_plan
 from ..bids.selection import Selection, checked_filters
+from ..bids.settings import refuse_other_settings
 from ..core.pairs import can_transport
 from ..options import Options
 from ..reports.methods import correction_text, estimation_text
@@ -34,12 +35,14 @@ def init_subject_wf(
     bids_filters: Mapping[str, Mapping[str, Any]] | None = None,
     pe_dirs: Mapping[str, str] | None = None,
     undistorted: Sequence[str] = (),
-    from_anatomy: bool = False,
+    from_anatomy: bool = True,
+    realign: bool = True,
+    overwrite: bool = False,
     omp_nthreads: int = 1,
     name: str | None = None,
     **options: Any,
 ) -> LiterateWorkflow:
-    """Estimate every field of a subject, correct its scans, and write BIDS derivatives.
+    """Give each run of a subject its best field, correct it, and write BIDS derivatives.
 
     The scans are found when the workflow is built, by the code behind `FindFieldmaps`, and the
     output folder is described then too. Each field gets `ExtractB0`, `SuCor` and `T1wAgreement`
@@ -52,9 +55,11 @@ def init_subject_wf(
         The raw dataset, and the folder for the derivatives.
     subject
         A label, with or without ``sub-``.
-    sessions, bids_filters, pe_dirs, undistorted, from_anatomy
-        As ``--session-label``, the content of ``--bids-filter-file``, ``--pe-dir``,
-        ``--undistorted`` and ``--from-anatomy``.
+    sessions, bids_filters, pe_dirs, undistorted
+        As ``--session-label``, the content of ``--bids-filter-file``, ``--pe-dir`` and
+        ``--undistorted``.
+    from_anatomy, realign, overwrite
+        As the BIDS-App's flags of these names, and with their defaults.
     omp_nthreads
         The threads of each node.
     name
@@ -71,12 +76,12 @@ def init_subject_wf(
     Raises
     ------
     SucorError
-        If no field can be estimated, with the first reason.
+        If a fault leaves nothing to do, or the folder holds results of other settings.
     """
     root, destination, chosen = (
         Path(os.path.abspath(bids_dir)),
         Path(os.path.abspath(output_dir)),
-        Options(**options),
+        Options(realign=realign, **options),
     )
     check_destination(root, destination)
     filters = checked_filters(bids_filters or {}, "bids_filters")
@@ -84,10 +89,12 @@ def init_subject_wf(
     plan = usable_plan(root, subject, chosen, selection)
     for message in (*plan.problems, *plan.notes):
         logging.getLogger("nipype.workflow").warning("%s", message)
-    describe_dataset(root, destination)
+    if not overwrite:
+        refuse_other_settings(destination, [plan.subject], chosen, selection)
+    describe_dataset(root, destination, plan.settings)
     workflow = LiterateWorkflow(name=name or subject_wf_name(plan.subject))
     workflow.__desc__ = planned_text(plan, chosen)
-    graph = SubjectGraph(workflow, plan, destination, chosen, omp_nthreads)
+    graph = SubjectGraph(workflow, plan, root, destination, chosen, omp_nthreads)
     outputs = {
         "fieldmaps": (graph.field_sinks, "images"),
         "sidecars": (graph.field_sinks, "sidecars"),
@@ -113,10 +120,11 @@ def planned_text(plan: SubjectPlan, options: Options) -> str:
         method = "anatomy" if estimate.anatomy else options.method
         transported = can_transport(scan.shift for scan in scans_of(estimate.sources))
         texts.append(estimation_text(method, transported=transported))
+    steps |= {"no_field" for run in plan.runs if run.fmapid is None}
     for scan in scans_of(plan.targets):
         steps.add(options.interpolation)
         steps |= {"jacobian"} if options.jacobian else set()
-        steps |= {"coregistration"} if options.register else set()
+        steps |= {"coregistration"} if options.register and plan.estimates else set()
         if options.realign and scan.series.count > 1:
             diffusion = {"diffusion_motion", "eddy_currents", "outliers"}
             steps |= diffusion if scan.is_diffusion else {"motion"}

@@ -182,7 +182,7 @@ def test_with_a_table_that_does_not_fit_only_the_field_is_applied_and_it_says_wh
 def test_a_series_that_lost_too_many_slices_is_flagged():
     save_dwi("dwi.nii", series(dropouts=80))
     assert by_command("--realign") == 0
-    assert "had lost signal" in read_json("out.json")["SucorCorrection"]["Reasons"][0]
+    assert "were outliers" in read_json("out.json")["SucorCorrection"]["Reasons"][0]
 
 
 def test_the_next_command_can_start_from_the_output_and_no_input_is_replaced(capsys):

@@ -19,12 +19,11 @@ from ..tissue.statistics import diameter, robust_scale, tissue_level
 from . import tuning
 from .rigid import motion_jacobian, register
 from .similarity import MutualInformation, correlation
+from .uncertainty import cluster_scatter
 
 # The fixed intensities, in units of tissue, at which the mapping between the contrasts has a knot.
 KNOTS, KNOT_WIDTH = np.arange(0.3, 2.5, 0.3, dtype=np.float32), 0.4
 MIN_VOXELS = 200
-# The brain is cut into so many cells along each axis, whose errors count as independent.
-CELLS_A_SIDE = 5
 
 
 class Offset(NamedTuple):
@@ -88,9 +87,6 @@ def fine_offset(
     ----------
     Roche A, et al. (1998). The correlation ratio as a new similarity measure for multimodal image
     registration. MICCAI, 1115-1124.
-
-    Liang KY, Zeger SL (1986). Longitudinal data analysis using generalized linear models.
-    Biometrika 73, 13-22.
     """
     sigmas = tuning.CONTRAST_SMOOTHING * sigma / fixed.zooms
     deep = blur(brain, tuning.CONTRAST_DEPTH * radius / fixed.zooms) > 0.9
@@ -128,12 +124,8 @@ def fine_offset(
     shared = instruments @ derivatives(observed).T
     values, vectors = np.linalg.eigh((shared + shared.T) / 2)
     shared = vectors * values.clip(0) @ vectors.T
-    # The parts of the brain disagree as far as the offset is uncertain.
-    cells = np.rint(arms * CELLS_A_SIDE / 2).astype(int) % (2 * CELLS_A_SIDE)
-    labels = np.ravel_multi_index(tuple(cells), (2 * CELLS_A_SIDE,) * 3)
-    scores = np.array([np.bincount(labels, row * residual) for row in instruments])
-    scatter = scores @ scores.T
-    scatter = tuning.CONTRAST_DISPERSION * (scatter + np.diag(np.diag(scatter) + 1e-20)) / 2
+    scores = instruments * residual
+    scatter = tuning.CONTRAST_DISPERSION * cluster_scatter(scores, arms)
     gain = np.linalg.solve(scatter, shared).T
     precision, reach = gain @ shared, (radius / (tuning.CONTRAST_REACH * sigma)) ** 2
     offset = -np.linalg.solve(precision + reach * np.eye(6), gain @ scores.sum(axis=1))

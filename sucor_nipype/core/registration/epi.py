@@ -58,7 +58,7 @@ class EpiRegistration:
 
 
 class FixedLevel:
-    """ResolutionLevel in and around the fixed image's tissue, and how their values change with
+    """Points in and around the fixed image's tissue, and how their values change with
     motion."""
 
     def __init__(self, fixed: Image, voxel: float) -> None:

@@ -56,6 +56,11 @@ TIE = 0.002
 LIKE_CONTRAST = 0.5
 # So mutual information must not fall by more than a tenth or, for unlike contrasts, must rise.
 MIN_INFORMATION = {True: 0.9, False: 1.2}
+# The stated field is overruled if its negative, or none, correlates better by this much. A raw
+# gradient echo gains as little as 0.01 from its field, and loses 0.07 from a second one.
+DECISIVE = 0.025
+# A change of shim is fitted in so many rounds, if its terms are this many standard errors.
+SHIM_ROUNDS, SHIM_Z = 4, 3.0
 # About 0.5 mm. A position that is known is not given up for less.
 NEGLIGIBLE_DISPLACEMENT = 0.003
 

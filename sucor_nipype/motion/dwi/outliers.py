@@ -138,7 +138,9 @@ def find_outliers(
     together = strength(group_losses, group_weights, sizes @ members, known @ members)
     strengths = np.maximum(together[:, groups], strength(losses, weights, sizes, known))
     usual = median_of(squares, sound, 1) + 1e-12
-    usual = usual * np.maximum(median_of(squares / usual, ~known, 0), 1)
+    by_slice = median_of(squares / usual, ~known, 0)
+    squared = z_scores(squares - usual * by_slice, weights, ~known)
+    usual = usual * np.maximum(by_slice, 1)
     excess = (squares - usual) * np.square(np.minimum(sizes, 1))
     striped = excess / np.maximum(tuning.MIN_STRIPES * usual, tuning.MIN_EXCESS**2) * is_outvoted
     # Interpolation spreads a dropout's residual to the slices beside it.
@@ -148,4 +150,4 @@ def find_outliers(
     # An outlier spoils the others' predictions of that slice, so the worst are taken first.
     worst = tuning.WORST_FIRST * (strengths * ~known).max(axis=0)
     outliers = (strengths > 1) & (known | (strengths >= worst))
-    return outliers, -z_scores(losses, weights, ~known), z_scores(squares - usual, weights, ~known)
+    return outliers, -z_scores(losses, weights, ~known), squared
