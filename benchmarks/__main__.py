@@ -10,12 +10,24 @@ from contextlib import chdir
 from functools import partial
 from tempfile import TemporaryDirectory
 
-from . import accuracy, anatomy, diffusion, hmc, paper, protocols, simulated, speed, status, studies
+from . import (
+    accuracy,
+    anatomy,
+    diffusion,
+    hmc,
+    paper,
+    protocols,
+    runs,
+    simulated,
+    speed,
+    status,
+    studies,
+)
 from .harness import DATA, ROOT, as_table, write_table
 
 NEED_ONLY_THE_CLONE = (
     *("protocols", "simulated", "status", "single", "masks", "realigned", "growth"),
-    *("dwi", "dwi-cost"),
+    *("dwi", "dwi-cost", "overruling"),
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -41,6 +53,9 @@ tables = {
     "simulated": partial(simulated.errors, args.pyhysco),
     "status": status.status,
     "single": anatomy.simulated_heads,
+    "overruling": runs.simulated,
+    "overruling-real": runs.real,
+    "reshimmed": runs.reshimmed,
     "masks": anatomy.masks,
     "anatomy": anatomy.real_heads,
     "dwi": diffusion.simulated,

@@ -54,6 +54,8 @@ class Fieldmap:
         for source in self.record.scans if self.record else ():
             if (index := source.pose_volume) is None or index not in among:
                 continue
+            if source.phase_encoding_direction != scan.encoding.code:
+                continue  # one of the two labels is wrong, which registration will show
             volume = Image(next(scan.series.volumes([index])), scan.series.affine)
             if checksum(volume, affine) == source.checksum:
                 motion = np.array(source.rotation_degrees), np.array(source.translation_mm)

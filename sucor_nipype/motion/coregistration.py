@@ -11,7 +11,7 @@ from ..core.registration.epi import EpiRegistration
 from ..core.space.image import EpiImage, Image
 from ..core.space.types import Array
 from ..transforms.resampling import unwarp
-from .shim import shim_step, with_shim
+from .shim import fit_shim, with_shim
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def coregister_field(
     reference: Image,
     target: EpiImage,
     known: Coregistration | None = None,
-    may_be_reshimmed: bool = False,
+    is_reshimmed: bool | None = False,
 ) -> Coregistration:
     """Register the field's undistorted reference to a distorted target, and test the field on it.
 
@@ -63,8 +63,9 @@ def coregister_field(
     known
         The result for a scan that was made just before. It takes the headers' place as the start,
         and is given up only for a clearly better one.
-    may_be_reshimmed
-        Whether to fit a change of shim too.
+    is_reshimmed
+        Whether the sidecars say that the shim has changed since the field map, or None if they do
+        not tell. A change is fitted unless it is False.
 
     Returns
     -------
@@ -108,10 +109,15 @@ def coregister_field(
     agreements[fit.sign] = found
     if agreements[best] > found + tuning.DECISIVE:
         fit = refitted(rivals[best], tuning.ROUNDS - 1, finest_only=True)
-    per_hz, unshimmed = target.encoding.in_world(target.affine), fit
-    for _ in range(tuning.SHIM_ROUNDS if may_be_reshimmed and fit.sign else 0):
-        shim = shim_step(registration.levels[-1], corrected(fit), fit.pose, per_hz, fit.shim)
-        fit = refitted(replace(fit, shim=shim), finest_only=True) if shim.any() else unshimmed
-        if fit is unshimmed:
-            break
+    if fit.sign and is_reshimmed is not False:
+        per_hz, rigid = target.encoding.in_world(target.affine), fit
+        shim = fit_shim(
+            hertz,
+            reference,
+            lambda pose, shim: corrected(replace(rigid, pose=pose, shim=shim)),
+            fit.pose,
+            per_hz,
+            bool(is_reshimmed),
+        )
+        fit = refitted(replace(fit, shim=shim), 2, finest_only=True) if shim.any() else fit
     return replace(fit, agreements=agreements)

@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from nibabel.affines import from_matvec
 
 from ..core.registration import tuning
-from ..core.registration.epi import FixedLevel
-from ..core.registration.uncertainty import cluster_scatter
+from ..core.registration.contrast import ContrastRegistration
+from ..core.space.columns import slope
 from ..core.space.image import Image
-from ..core.space.polynomials import POWERS, monomial_forms, quadratic_form, quadratic_terms
+from ..core.space.polynomials import quadratic_form
 from ..core.space.types import Array
-from ..core.tissue.statistics import robust_scale
 
-# The constant is left out: it cannot be told from a shift of the head along PE.
-DEGREES = np.sum(POWERS, axis=1)[1:]
+
+def harmonics() -> Array:
+    """The (8, 4, 4) quadratic forms of a shim's three linear and five second-order coils.
+
+    The constant is left out, since it cannot be told from a shift of the head along PE.
+    """
+    forms = np.zeros((8, 4, 4))
+    for form, pair in zip(forms, [(0, 3), (1, 3), (2, 3), (0, 1), (0, 2), (1, 2)], strict=False):
+        form[pair] = form[pair[::-1]] = 0.5
+    forms[6:] = np.diag([1, -1, 0, 0]), np.diag([-1, -1, 2, 0]) / 3**0.5
+    return forms
 
 
 def with_shim(field: Image, sign: float, shim: Array) -> Image:
@@ -25,61 +35,61 @@ def with_shim(field: Image, sign: float, shim: Array) -> Image:
     return Image(np.float32(sign) * field.data + added, field.affine)
 
 
-def shim_step(
-    level: FixedLevel, corrected: Image, pose: Array, per_hz: Array, shim: Array
+def fit_shim(
+    field: Image,
+    reference: Image,
+    corrected: Callable[[Array, Array], Image],
+    pose: Array,
+    per_hz: Array,
+    is_certain: bool,
 ) -> Array:
-    """A better estimate of the shim's change, by one robust Gauss-Newton step.
-
-    A shim is linear and quadratic in space. Dropout and unlike contrast also mimic such fields in
-    places, so each of the two orders is kept only as far as all parts of the head agree on it.
+    """How a run's field differs from the field map, fitted together with the head's pose.
 
     Parameters
     ----------
-    level
-        The field's undistorted reference.
-    corrected, pose
-        The run as corrected with the ``shim`` so far, and the head's pose in it.
-    per_hz : (3,) array
-        The run's displacement by 1 Hz, in world mm.
-    shim : (4, 4) array
-        A quadratic form of head coordinates, in Hz.
+    field, reference
+        The field map in Hz, and its undistorted image.
+    corrected
+        Gives the run as corrected for a pose and a change of shim.
+    pose, per_hz
+        The head's pose in the run so far, and the run's displacement by 1 Hz in world mm.
+    is_certain
+        Whether the sidecars say that the shim was changed. If not, a change must stand out from the
+        field map's own errors, which mimic a small one.
 
     Returns
     -------
     (4, 4) array
-        The whole change in the same form. It is exactly 0 if the images do not clearly show one.
+        A quadratic form of head coordinates, in Hz. It is exactly 0 unless the images show one.
 
     References
     ----------
     Efron B, Morris C (1973). Stein's estimation rule and its competitors: an empirical Bayes
     approach. J Am Stat Assoc 68, 117-130.
     """
-    values, covered = level.similarity(corrected).sample(pose)
-    arms = (level.points - level.centre[:, None]) / level.radius
-    along_pe = per_hz @ pose[:3, :3] @ level.jacobian[3:6]
-    jacobian = np.vstack([quadratic_terms(*arms)[1:] * along_pe, level.jacobian])
-    difference = residual = values - level.values
-    for _ in range(2):
-        limit = tuning.OUTLIER_ONSET * robust_scale(residual[covered > 0]) + 1e-3
-        weighted = jacobian * (covered / (1 + np.square(residual / limit)))
-        normal = weighted @ jacobian.T
-        inverse = np.linalg.inv(normal + np.diag(1e-6 * np.diag(normal) + 1e-12))
-        step = -inverse @ (weighted @ difference)
-        residual = difference + step @ jacobian
-    count = len(DEGREES)
-    errors = (inverse @ cluster_scatter(weighted * residual, arms) @ inverse)[:count, :count]
-    to_arms = from_matvec(np.eye(3) / level.radius, -level.centre / level.radius)
-    forms = (to_arms.T @ monomial_forms() @ to_arms)[1:]
-    so_far = np.linalg.lstsq(monomial_forms().reshape(10, 16).T, in_units(shim, to_arms), None)[0]
-    terms, variances = so_far[1:] + step[:count], np.zeros(count)
-    for order in DEGREES == 1, DEGREES == 2:
-        doubt = tuning.SHIM_Z**2 * np.diag(errors)[order]
-        variances[order] = max(np.mean(np.square(terms[order]) - doubt), 0)
-    shrunk = variances * np.linalg.solve(np.diag(variances + 1e-12) + errors, terms)
-    return np.tensordot(shrunk, forms, 1)
-
-
-def in_units(form: Array, to_units: Array) -> Array:
-    """A quadratic form of other coordinates, flattened."""
-    back = np.linalg.inv(to_units)
-    return np.asarray(back.T @ form @ back).ravel()
+    mm_per_hz = np.linalg.norm(per_hz)
+    # Where the field is steep, dropout and pile-up move the edges too.
+    squares = sum(np.square(slope(field.data, axis) / field.zooms[axis]) for axis in range(3))
+    steepness = Image(np.sqrt(squares) * np.float32(mm_per_hz / tuning.SHIM_STEEP), field.affine)
+    registration = ContrastRegistration.of_head(reference, steepness)
+    arms, radius = np.vstack([registration.arms, 0 * registration.trust + 1]), registration.radius
+    values = np.einsum("ap,kab,bp->kp", arms, harmonics(), arms, optimize=True)
+    to_arms = from_matvec(np.eye(3) / radius, -registration.centre / radius)
+    forms = to_arms.T @ harmonics() @ to_arms * radius / mm_per_hz
+    hertz = field.on_grid(registration.fixed.affine, registration.brain.shape)
+    floor = tuning.SHIM_FLOOR * hertz[registration.brain > 0].std() * mm_per_hz / radius
+    floor, terms = 0 if is_certain else floor, np.zeros(len(forms))
+    for _ in range(tuning.SHIM_ROUNDS):
+        run = corrected(pose, np.tensordot(terms, forms, 1)).shrunk(radius / 32)
+        step = registration.step(
+            run, pose, values[:, None] * (per_hz @ pose[:3, :3] / mm_per_hz)[:, None]
+        )
+        terms, pose = terms + step.parameters[6:], pose @ registration.as_motion(step)
+        if not step.agreement or (size := (terms @ values).std()) < floor / 2:
+            return np.zeros((4, 4))
+    # Each order is shrunk by its own errors, and the whole by what the field map's may explain.
+    errors = np.linalg.inv(step.precision + np.eye(len(step.precision)))[6:, 6:]
+    excess = np.square(terms) - tuning.SHIM_Z**2 * np.diag(errors)
+    variances = np.repeat([excess[:3].mean(), excess[3:].mean()], [3, 5]).clip(0)
+    terms = variances * np.linalg.solve(np.diag(variances) + errors, terms)
+    return np.asarray(np.tensordot(terms, forms, 1) * max(1 - (floor / size) ** 4, 0))

@@ -141,8 +141,9 @@ def find_pose(reference: ReferenceVolume, run: Run, calibration: ScanFit | None)
     if not comparable:
         return Coregistration(np.eye(4), "headers")
     head = Image(finite(fieldmap.reference.first()).clip(0), fieldmap.reference.affine)
-    is_same_shim = bool(record and shim_setting(scan.metadata) in shims_of(record))
-    return coregister_field(fieldmap.hertz, head, image, may_be_reshimmed=not is_same_shim)
+    shim, shims = shim_setting(scan.metadata), shims_of(record) if record else []
+    is_reshimmed = shim not in shims if shim and shims else None
+    return coregister_field(fieldmap.hertz, head, image, is_reshimmed=is_reshimmed)
 
 
 def following(first: ScanFit, scan: Scan) -> ScanFit:

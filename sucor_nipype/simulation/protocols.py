@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import nibabel as nb
 import numpy as np
+from numpy.random import Generator
 
 from . import phantoms
 from .cases import Case
@@ -45,12 +46,12 @@ PROTOCOLS = {
 AIRINESS = 1.0, 1.2
 # Dim fluid leaves less contrast to match.
 RECOVERY = 0.45, 1.0
+# How much each linear and quadratic term of a new shim differs, 70 mm from the centre.
+SHIM_HZ = [12] * 3 + [4] * 5
 
 
-def scan_protocol(name: str, seed: int) -> Case:
-    """The head, its pitch, the coil, the noise and a slight motion are all drawn anew."""
-    standard = PROTOCOLS[name]
-    random = np.random.default_rng([seed, *name.encode()])
+def drawn(standard: Standard, random: Generator) -> tuple[Session, Protocol]:
+    """The head, its pitch, the coil and the noise are all drawn anew."""
     session = Session(
         phantoms.head(random, random.uniform(*AIRINESS), random.uniform(*RECOVERY)),
         standard.shape,
@@ -67,6 +68,14 @@ def scan_protocol(name: str, seed: int) -> Case:
         ghost=random.uniform(0, 0.04),
         snr=standard.snr * random.uniform(0.75, 1.3),
     )
+    return session, protocol
+
+
+def scan_protocol(name: str, seed: int) -> Case:
+    """An opposed pair, between whose scans the head moves slightly."""
+    standard = PROTOCOLS[name]
+    random = np.random.default_rng([seed, *name.encode()])
+    session, protocol = drawn(standard, random)
     directions = [standard.axis, f"{standard.axis}-"][:: random.choice([1, -1])]
     # A shift along the PE axis could not be told from a constant field.
     shift = random.normal(0, 0.3, 3) * [axis != standard.axis for axis in "ijk"]
@@ -80,6 +89,32 @@ def scan_protocol(name: str, seed: int) -> Case:
     times = [standard.readout_time] * 2
     kind = f"head {standard.echo}"
     return Case(kind, standard.tesla, images, directions, times, *session.truth(), motion)
+
+
+def later_runs(name: str, seed: int) -> list[Case]:
+    """Two more scans of that pair's head after it has moved: with its shim, and with another.
+
+    The runs that spin-echo field maps serve are gradient echoes. Each truth is in the pair's space.
+    """
+    standard, random = PROTOCOLS[name], np.random.default_rng([seed, *name.encode()])
+    session, protocol = drawn(standard, random)
+    if name.endswith("fmap"):
+        protocol = replace(protocol, spin_echo=False, echo_time=0.03 * (3 / standard.tesla) ** 0.4)
+    direction, motion = standard.axis + random.choice(["", "-"]), tuple(random.normal(0, 1, 6))
+    head, (truth, region) = session.phantom, session.truth()
+    x, y, z = (line / 70 for line in phantoms.coordinates(head.body.shape, head.voxel))
+    terms = x, y, z, x * y, x * z, y * z, x * x - y * y, 2 * z * z - x * x - y * y
+    shim = sum(np.float32(k) * t for k, t in zip(random.normal(0, SHIM_HZ), terms, strict=True))
+    runs = []
+    for change in np.zeros_like(head.body, np.float32), np.asarray(shim):
+        time = standard.readout_time
+        volume = session.scan(protocol, direction, time, random, motion, eddy_field=change)
+        images, field = (
+            [nb.Nifti1Image(volume, session.affine)],
+            truth + session.voxel_means(change),
+        )
+        runs.append(Case(name, standard.tesla, images, [direction], [time], field, region, motion))
+    return runs
 
 
 def with_unequal_bias(case: Case, seed: int, power: float = 1) -> Case:

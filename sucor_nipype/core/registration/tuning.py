@@ -59,8 +59,12 @@ MIN_INFORMATION = {True: 0.9, False: 1.2}
 # The stated field is overruled if its negative, or none, correlates better by this much. A raw
 # gradient echo gains as little as 0.01 from its field, and loses 0.07 from a second one.
 DECISIVE = 0.025
-# A change of shim is fitted in so many rounds, if its terms are this many standard errors.
-SHIM_ROUNDS, SHIM_Z = 4, 3.0
+# A change of shim is fitted in so many rounds, and kept if its terms are this many standard errors.
+SHIM_ROUNDS, SHIM_Z = 4, 1.0
+# The slope of the displacement at which a voxel counts a quarter in that fit.
+SHIM_STEEP = 0.2
+# A field map's errors mimic a change of shim of up to this share of its own spread.
+SHIM_FLOOR = 0.12
 # About 0.5 mm. A position that is known is not given up for less.
 NEGLIGIBLE_DISPLACEMENT = 0.003
 

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...core.registration.contrast import Offset, fine_offset, searched_offset
+from ...core.registration.contrast import ContrastRegistration, Offset
 from ...core.space.image import Image
 from ...core.space.types import Array
 from . import tuning
@@ -34,10 +34,17 @@ class ContrastOffsets:
         self.means /= self.means.sum(axis=1, keepdims=True)
         self.differences = np.diff(self.means, axis=0)
 
-    def measure(self, level: Level, method: Callable[..., Offset] = fine_offset) -> list[Offset]:
+    def measure(
+        self, level: Level, method: Callable[..., Offset] = ContrastRegistration.step
+    ) -> list[Offset]:
         brain = self.brain.on_grid(level.grid.affine, level.shape)
         pairs = pairwise(map(level.image, self.means @ level.stack))
-        return [method(*pair, brain, level.sigma, self.centre, self.radius) for pair in pairs]
+        return [
+            method(
+                ContrastRegistration(fixed, brain, level.sigma, self.centre, self.radius), moving
+            )
+            for fixed, moving in pairs
+        ]
 
     def jumps(self, level: Level) -> Array:
         """Each volume's motion by the offsets that are beyond doubt, however far they are.
@@ -46,6 +53,6 @@ class ContrastOffsets:
         """
         jumps = [
             offset * (offset @ precision @ offset > 6 * tuning.JUMP_Z**2)
-            for offset, precision, _ in self.measure(level, searched_offset)
+            for offset, precision, _ in self.measure(level, ContrastRegistration.search)
         ]
         return np.cumsum([np.zeros(6), *jumps], axis=0)[self.contrasts]
