@@ -86,29 +86,35 @@ def coregister_field(
             fit = replace(fit, pose=pose, alignment="registered")
         return fit
 
-    def agreement(fit: Coregistration) -> tuple[float, float]:
-        return registration.agreement(corrected(fit), fit.pose)
+    def attempt(start: Coregistration, rounds: int) -> tuple[Coregistration, float, bool]:
+        """The better of a start and its fit, its agreement, and whether the fit went far astray."""
+        fit = refitted(start, rounds)
+        (found, information), (kept, at_start) = (
+            registration.agreement(corrected(f), f.pose) for f in (fit, start)
+        )
+        moved = registration.displacement(np.linalg.solve(start.pose, fit.pose)) / registration.size
+        is_far = moved > tuning.NEGLIGIBLE_DISPLACEMENT
+        astray = information < tuning.MIN_INFORMATION[found > tuning.LIKE_CONTRAST] * at_start
+        if known and (astray or found < kept or not is_far):
+            return replace(start, alignment="estimated"), kept, astray and is_far
+        if astray or found < kept:
+            is_rejected = (astray and is_far) or found < kept - tuning.TIE
+            return (
+                replace(start, alignment="rejected" if is_rejected else "headers"),
+                kept,
+                astray and is_far,
+            )
+        return fit, found, False
 
-    fit = refitted(start, tuning.ROUNDS)
-    (found, information), (kept, kept_information) = agreement(fit), agreement(start)
-    moved = registration.displacement(np.linalg.solve(start.pose, fit.pose)) / registration.size
-    is_far = moved > tuning.NEGLIGIBLE_DISPLACEMENT
-    astray = information < tuning.MIN_INFORMATION[found > tuning.LIKE_CONTRAST] * kept_information
-    if known and (astray or found < kept or not is_far):
-        fit, found = replace(start, alignment="estimated"), kept
-    elif astray or found < kept:
-        is_rejected = (astray and is_far) or found < kept - tuning.TIE
-        fit, found = replace(start, alignment="rejected" if is_rejected else "headers"), kept
-
-    rivals = {sign: refitted(replace(fit, sign=sign)) for sign in (1, -1, 0) if sign != fit.sign}
-    agreements = {sign: agreement(rival)[0] for sign, rival in rivals.items()}
+    fit, found, astray = attempt(start, tuning.ROUNDS)
+    rivals = {sign: attempt(replace(fit, sign=sign), 1) for sign in (1, -1, 0) if sign != fit.sign}
+    agreements = {fit.sign: found} | {sign: rival[1] for sign, rival in rivals.items()}
     best = max(agreements, key=agreements.__getitem__)
     # Unlike contrasts can lead a fit anywhere, so they overrule nothing.
-    if max(agreements[best], found) < tuning.LIKE_CONTRAST or (astray and is_far):
+    if agreements[best] < tuning.LIKE_CONTRAST or (rivals[best][2] if best in rivals else astray):
         return replace(fit, agreements={fit.sign: found})
-    agreements[fit.sign] = found
-    if agreements[best] > found + tuning.DECISIVE:
-        fit = refitted(rivals[best], tuning.ROUNDS - 1, finest_only=True)
+    if is_decisive(agreements, best, fit.sign):
+        fit = attempt(replace(start, sign=best), tuning.ROUNDS)[0]
     if fit.sign and is_reshimmed is not False:
         per_hz, rigid = target.encoding.in_world(target.affine), fit
         shim = fit_shim(
@@ -121,3 +127,13 @@ def coregister_field(
         )
         fit = refitted(replace(fit, shim=shim), 2, finest_only=True) if shim.any() else fit
     return replace(fit, agreements=agreements)
+
+
+def is_decisive(agreements: dict[int, float], rival: int, stated: int) -> bool:
+    """Whether one sign of a field is clearly better than the stated one.
+
+    Where the two polarities differ by far more than the rival gains, the field is right in its
+    direction and only somewhat too strong, as dropout can make it seem.
+    """
+    gain, misfit = agreements[rival] - agreements[stated], 1 - agreements[stated]
+    return gain > max(min(tuning.DECISIVE, misfit / 2), abs(agreements[1] - agreements[-1]) / 3)
