@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import runpy
 import shutil
+import warnings
+from itertools import product
 from math import prod
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,12 +15,14 @@ import numpy as np
 
 from sucor_nipype import estimate
 from sucor_nipype.core.space.image import Image
+from sucor_nipype.core.space.rigid import rigid_parameters
 from sucor_nipype.interfaces import ApplySuCor
 from sucor_nipype.io.atomic import write_json
 from sucor_nipype.io.nifti import header_like, write_volumes
 from sucor_nipype.io.text import read_json
 from sucor_nipype.motion.model import MotionModel, read_model
 from sucor_nipype.simulation.diffusion import (
+    KINDS,
     READOUT_TIME,
     TABLES,
     SimulatedDwi,
@@ -41,7 +45,7 @@ from .harness import (
 )
 
 # No constant was chosen on these seeds.
-SEEDS, STILL_SEEDS = range(1000, 1032), range(1032, 1036)
+SEEDS = range(1000, 1006)
 MEASURES = ("mean_mm", "worst_mm", "fa_mae", "bvec_degrees", "dark_slices")
 HCP_SHAPE, HCP_VOLUMES = (144, 168, 111), 96
 
@@ -62,31 +66,43 @@ def found_in(model: MotionModel) -> tuple[np.ndarray, np.ndarray]:
     return model.native_to_volume, model.transform.scanner_fields
 
 
-def one_draw(seed: int) -> tuple[str, float, float, int, int, int]:
-    still = seed in STILL_SEEDS
-    case = diffusion_series(seed, still=still)
-    with TemporaryDirectory() as name:
+def one_draw(draw: tuple[str, int, bool]) -> tuple[float, ...]:
+    """The errors before and after, the largest rotation, and the slices lost, missed and false."""
+    kind, seed, still = draw
+    # Each kind has heads of its own, and the kinds that name no table go through them all.
+    case = diffusion_series(seed + len(SEEDS) * [*TABLES, *KINDS].index(kind), kind, still)
+    with TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
         save(case, Path(name))
         applying = ApplySuCor(in_file=f"{name}/dwi.nii", fieldmap=f"{name}/field.nii", realign=True)
         fit = read_model(Path(applying.run(cwd=name).outputs.out_series_transform))
     outliers, axis = fit.outliers.mask, fit.transform.slice_axis
     errors = case.error_mm().mean(), case.error_mm(*found_in(fit)).mean()
+    turn = max(np.linalg.norm(rigid_parameters(motion)[:3]) for motion in fit.native_to_volume)
     areas = case.brain.sum(axis=(0, 1))
     lost = (case.losses > 0) & (areas > 0.15 * areas.max())
     # The sidecar does not name the slice axis, so it is found from the images.
     right = outliers & (case.losses > 0) if axis == 2 else np.zeros_like(lost)
-    counts = lost.sum(), (lost & ~right).sum(), outliers.sum() - right.sum()
-    return "still" if still else TABLES[seed % len(TABLES)], *errors, *counts
+    return (
+        *errors,
+        np.degrees(turn),
+        lost.sum(),
+        (lost & ~right).sum(),
+        outliers.sum() - right.sum(),
+    )
 
 
 def simulated() -> Rows:
-    yield ["Table", "Before (mm)", "After (mm)", "Worst ratio", "Slices lost, missed, false"]
-    draws = in_parallel(one_draw, [*SEEDS, *STILL_SEEDS])
-    for kind in *TABLES, "still":
-        before, after, *counts = np.transpose([draw[1:] for draw in draws if draw[0] == kind])
-        ratio = f"{max(after / before):.2f}" if before.all() else ""
-        slices = ", ".join(f"{row.sum():.0f}" for row in counts)
-        yield [f"`{kind}`", median_and_worst(before), median_and_worst(after), ratio, slices]
+    yield [
+        *("Kind", "Before (mm)", "After (mm)", "Worst ratio", "Slices lost, missed, false"),
+        "A still head is moved by at most",
+    ]
+    kinds = [*TABLES, *KINDS]
+    draws = np.array(in_parallel(one_draw, product(kinds, SEEDS, (False, True))))
+    for kind, rows in zip(kinds, draws.reshape(len(kinds), len(SEEDS), 2, -1), strict=True):
+        (before, after, _, *counts), (_, moved, turned, *false) = rows.transpose(1, 2, 0)
+        slices = ", ".join(f"{row.sum():.0f}" for row in np.add(counts, false))
+        errors = median_and_worst(before), median_and_worst(after), f"{max(after / before):.2f}"
+        yield [f"`{kind}`", *errors, slices, f"{max(moved):.2f} mm, {max(turned):.1f}°"]
 
 
 def applying(
@@ -169,7 +185,14 @@ def reference() -> Rows:
 
     shutil.copytree(DATA / "bids/sub-siemens/dwi", "bids/sub-siemens/dwi")
     write_json(Path("bids/dataset_description.json"), {"Name": "DWI", "BIDSVersion": "1.10.0"})
-    run([BIN / "sucor", "bids", "app", "participant", "--realign"])
+    run(
+        [
+            BIN / "sucor",
+            "bids",
+            "app",
+            "participant",
+        ]
+    )
     ours, theirs = timed("siemens", as_eddy(sorted(Path("bids").rglob("*.nii.gz"))))
     mask, found = DATA / "pairs/siemens/mask.nii.gz", Path("app/sub-siemens")
     scores = scorer["score_twins"](mask, *sorted(found.glob("dwi/*_dwi.nii.gz")))
@@ -208,7 +231,10 @@ def write_long(case: SimulatedDwi, count: int, shape: tuple[int, ...]) -> None:
 def cost() -> Rows:
     yield ["Matrix", "Volumes", "CPU time", "Memory", "The series as float32"]
     save(case := diffusion_series(1000, "shells"), Path())
-    for count, shape in *((n, case.brain.shape) for n in (33, 100, 300)), (HCP_VOLUMES, HCP_SHAPE):
+    for count, shape in (
+        *((n, case.brain.shape) for n in (33, 100, 300, 1000)),
+        (HCP_VOLUMES, HCP_SHAPE),
+    ):
         write_long(case, count, shape)
         found = measure(applying("long.nii.gz", "field.nii"))
         sizes = (f"{mb:.0f} MB" for mb in (found.megabytes, 4 * count * prod(shape) / 2**20))

@@ -75,7 +75,7 @@ if in_image touch /bids/probe 2>/dev/null; then
 fi
 echo '{"bold": {"task": "*"}}' >"$scratch/out/filter.json"
 for level in participant group; do
-    in_image sh -c "$open" - sucor /bids /out "$level" --from-anatomy --bids-filter-file /out/filter.json
+    in_image sh -c "$open" - sucor /bids /out "$level" --bids-filter-file /out/filter.json
 done
 [[ $(cut -f 3,4 "$scratch/out/group_sucor.tsv") == *$'pepolar\tpass'* ]]
 for command in sucor-{estimate,apply,topup,applytopup} "sucor-as-fsl topup" "sucor-as-fsl applytopup"; do

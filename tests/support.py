@@ -5,6 +5,7 @@ import importlib
 import json
 import os
 import runpy
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -222,3 +223,12 @@ def save_for_topup(images, fsl_codes):
     nb.save(stack(*images), "both.nii.gz")
     rows = [[*np.eye(3)["ijk".index(c[0])] * (-1 if "-" in c else 1), 0.05] for c in fsl_codes]
     np.savetxt("acq.txt", np.add(rows, 0), "%g")
+
+
+def with_the_pairs_shim(raw):
+    """A copy of a scan whose sidecar has its pair's shim, so that no change of shim is fitted."""
+    keys = read_json(str(raw).replace(".nii.gz", ".json"))
+    (pair,) = raw.parents[1].glob("fmap/*dir-AP_epi.json")
+    keys["ShimSetting"] = read_json(pair)["ShimSetting"]
+    Path(raw.name.replace(".nii.gz", ".json")).write_text(json.dumps(keys))
+    return shutil.copyfile(raw, raw.name)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from sucor_nipype import __version__
-from tests.support import Dataset, call, ncc, values
+from tests.support import Dataset, call, ncc, values, with_the_pairs_shim
 
 RELEASES = {"1.0.0": "format_1", "1.1.0": "format_2", "1.2.0": "format_3", "1.3.0": "format_4"}
 
@@ -40,12 +40,13 @@ def test_its_derivatives_open_whole(data, version):
 
     (field,), (theirs,) = (Path("old").rglob(f"*preproc_{s}.nii.gz") for s in ("fieldmap", "bold"))
     (raw,) = data.glob("bids/sub-siemens/func/*.nii.gz")
-    assert call("apply", raw, "--fieldmap", field, "-o", "again.nii.gz") == 0
+    assert call("apply", with_the_pairs_shim(raw), "--fieldmap", field, "-o", "again.nii.gz") == 0
     assert ncc(values("again.nii.gz"), values(theirs)) > 0.9999
 
     Path("dwi.json").write_text('{"bold": {"task": "none"}}')
     flags = "--participant-label", "siemens", "--bids-filter-file", "dwi.json", "--nprocs", 1
-    assert call("app", data / "bids", "old", "participant", *flags) == 0
+    assert call("app", data / "bids", "old", "participant", *flags) == 1
+    assert call("app", data / "bids", "old", "participant", *flags, "--overwrite") == 0
     page = Path("old/sub-siemens.html").read_text()
     pages = page + Path("old/group_sucor.html").read_text()  # which has the thumbnails
     assert all(

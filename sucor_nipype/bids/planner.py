@@ -257,7 +257,7 @@ class Planner:
         may_pair = file.suffix == "dwi" and len({f.entities.get("dir") for f in peers} - {None}) > 1
         if problem := (file if may_pair else completed).problem:
             yield problem
-        elif names and known.isdisjoint(names) and not any(f.problem for f in links.epis):
+        elif names and known and known.isdisjoint(names) and not any(f.problem for f in links.epis):
             cause = f"its B0FieldSource {names[0]!r} is no scan's B0FieldIdentifier"
             yield SucorError(file.path, cause, "Make the two match")
 

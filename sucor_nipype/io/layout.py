@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 FIELD_SIDECAR = "_desc-preproc_fieldmap.json"
+NOT_SCANS = (FIELD_SIDECAR, "_boldref.json", "_dwiref.json", "_aslref.json")
 WORK_FOLDER = ".work"
 
 
@@ -25,10 +26,10 @@ class EstimateFolder:
 
 
 def run_sidecars(output_dir: Path, subject: str) -> list[Path]:
-    """Those of a subject's corrected images, with its references' and merged series' too."""
+    """Those of a subject's corrected scans and merged series."""
     folder = output_dir / f"sub-{subject}"
     found = (path for s in ("", "ses-*/") for path in folder.glob(f"{s}*/*_desc-preproc_*.json"))
-    return sorted(path for path in found if not path.name.endswith((FIELD_SIDECAR, "ref.json")))
+    return sorted(path for path in found if not path.name.endswith(NOT_SCANS))
 
 
 def field_sidecars(output_dir: Path, subjects: Iterable[str]) -> list[Path]:

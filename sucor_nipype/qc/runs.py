@@ -114,7 +114,8 @@ def field_notes(target: TargetRecord) -> Iterator[Flag]:
         yield Flag(
             "shim_fitted",
             f"{target.name} was shimmed otherwise than its field. The difference, "
-            f"{target.shim_change_mm:.1f} mm RMS, was fitted and corrected.",
+            f"{target.shim_change_mm:.1f} mm RMS, was fitted and corrected. Other programs that "
+            "take up the field, such as fMRIPrep, leave it.",
         )
 
 

@@ -44,11 +44,12 @@ def test_the_real_dataset_gets_five_fields_and_every_scan_corrected(data, deriva
         sidecar = read_json(str(corrected).replace(".nii.gz", ".json"))
         assert sidecar["Sources"][0] == f"bids:raw:{name}_{ending}"
         assert "B0FieldSource" not in sidecar
-        for extension in (".bval", ".bvec") if "dwi" in ending else ():
+        assert sidecar["Realigned"] and sidecar["SusceptibilityCorrection"] == "pepolar"
+        for extension, turned in {".bval": 0, ".bvec": 0.02}.items() if "dwi" in ending else ():
             tables = (
                 np.loadtxt(str(path).replace(".nii.gz", extension)) for path in (raw, corrected)
             )
-            assert np.array_equal(*tables)
+            assert np.allclose(*tables, rtol=0, atol=turned)
     ap, pa = (
         values(path)[..., 1:].mean(axis=-1)
         for path in derivatives.glob("sub-siemens/dwi/*_dwi.nii.gz")
@@ -226,12 +227,13 @@ def test_an_output_folder_over_raw_data_is_refused(capsys, folder):
     assert contents(Path()) == before
 
 
-def test_a_field_left_from_an_earlier_run_is_pointed_out(capsys):
+def test_a_field_left_from_an_earlier_run_is_removed():
     dataset = Dataset("bids")
     for identifier in ("old", "new"):
         dataset.add_pair(B0FieldIdentifier=identifier)
         assert call("app", "bids", "bids/derivatives/sucor", *QUICK) == 0
-    assert "the files of old are from an earlier run" in capsys.readouterr().out
+    names = [path.name for path in Path("bids/derivatives/sucor/sub-01").rglob("*fmapid*")]
+    assert names and all("fmapid-new" in name for name in names)
 
 
 def test_the_demo_finds_its_field_and_its_diffusion_series_motion(demo):

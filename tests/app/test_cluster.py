@@ -174,7 +174,7 @@ def test_running_again_redoes_only_what_changed(dataset, capsys):
     Path(FIELD).unlink()
     assert rerun() == set()
     assert contents(Path("out")) == first
-    assert rerun("--no-jacobian") == {"apply"}
+    assert rerun("--no-jacobian", "--overwrite") == {"apply"}
     (dataset.root / "sub-01/fmap/sub-01_dir-AP_epi.bval").write_text("5")
     assert rerun("--no-jacobian") == {"sucor", "apply"}
     dataset.add_pair(B0FieldIdentifier="pair", readout=0.04)

@@ -1,4 +1,4 @@
-"""--from-anatomy: which runs it serves, with which image, and what it writes."""
+"""Fields from anatomy: which runs get one, from which image, and what is written."""
 
 import shutil
 from pathlib import Path
@@ -39,8 +39,8 @@ def test_it_serves_only_what_no_pair_serves_and_prefers_a_whole_t2w():
 
     plain = planned(False)
     assert [estimate.label for estimate in plain.estimates] == ["pair"]
-    assert len(plain.uncorrected) == 3
-    assert all("--from-anatomy would" in reason for reason in plain.uncorrected.values())
+    (bare,) = (run for run in plain.runs if run.fmapid is None)
+    assert ["--no-from-anatomy" in reason for reason in bare.reasons.values()] == [True] * 3
 
     pair, single = (plan := planned(True)).estimates
     assert (pair.anatomy, len(plan.targets_of(pair))) == (None, 1)
@@ -53,22 +53,26 @@ def test_it_serves_only_what_no_pair_serves_and_prefers_a_whole_t2w():
     assert planned(True).estimates[1].anatomy.name == "sub-01_T2w.nii.gz"
 
 
-def test_a_run_that_cannot_be_served_is_an_error_with_the_reason():
+def test_runs_of_one_protocol_share_a_fit_and_only_the_pe_axis_is_needed():
     dataset = Dataset("bids")
-    dataset.add("func/task-a_bold")
-    assert "no readable T1w or T2w" in planned(True).uncorrected["sub-01_task-a_bold.nii.gz"]
+    for task in "ab":
+        dataset.add(f"func/task-{task}_bold")
+    assert "no readable T1w" in str(planned(True).runs[0].reasons.values())
     dataset.add("anat/T1w", None)
-    assert "--from-anatomy" in planned(False).problems[0].remedy
-    dataset.add("func/task-b_bold", None)
-    (problem,) = planned(True).problems
-    assert "lacks PhaseEncodingDirection" in problem.cause
+    dataset.add("func/task-c_bold", "j-")
+    dataset.add("func/task-d_bold", None, PhaseEncodingAxis="j")
+    dataset.add("func/task-e_bold", None)
+    plan = planned(True)
+    assert not plan.problems
+    labels = [f"anatfunctask{task}" for task in "aacd"]
+    assert [run.fmapid for run in plan.runs] == [*labels, None]
 
 
 def test_the_real_subject_without_its_pairs(data):
     for part in "anat", "func":
         shutil.copytree(data / "bids/sub-siemens" / part, f"bids/sub-siemens/{part}")
     for level in "participant", "group":
-        assert call("app", "bids", "out", level, "--from-anatomy", "--nprocs", 1) == 0
+        assert call("app", "bids", "out", level, "--nprocs", 1) == 0
     assert run_command("bids-validator-deno", "out").returncode == 0
     page = Path("out/sub-siemens.html").read_text()
     assert all(words in page for words in ("weaker than a pair", "no proof", "less exact"))
@@ -84,10 +88,10 @@ def test_the_real_subject_without_its_pairs(data):
         )
     )
     assert "T1w" in read_json(str(field).replace(".nii.gz", ".json"))["Sources"][1]
-    assert call("apply", raw, "--fieldmap", field, "-o", "again.nii") == 0
+    assert call("apply", raw, "--fieldmap", field, "--realign", "-o", "again.nii") == 0
     assert ncc(values("again.nii"), values(bold)) > 0.999
     measured = data / "anatomy/one_siemens/reference_hz.nii.gz"
-    assert call("apply", raw, "--fieldmap", measured, "-o", "right.nii") == 0
+    assert call("apply", raw, "--fieldmap", measured, "--realign", "-o", "right.nii") == 0
     assert ncc(values("right.nii"), values(bold)) > ncc(values("right.nii"), values(raw))
 
 
@@ -131,5 +135,5 @@ def test_it_does_not_hide_a_pair_that_could_have_served(capsys):
     assert "B0FieldSource" in capsys.readouterr().out
     record = read_json(*Path("out").rglob("*anat*preproc_fieldmap.json"))
     assert record["B0FieldIdentifier"] == "anatfunctaskautobio"
-    call("app", "bids", "out", "participant", "--nprocs", 1)
-    assert "earlier run" in capsys.readouterr().out
+    assert call("app", "bids", "out", "participant", "--no-from-anatomy", "--overwrite") == 0
+    assert not [*Path("out/sub-01").rglob("*fmapid-anat*")]

@@ -24,3 +24,7 @@ def outline(result):
 
 def sources_by_target(result):
     return {name: sources for sources, targets in outline(result).values() for name in targets}
+
+
+def without_field(result):
+    return short(file for run in result.runs if run.fmapid is None for file in run.files)

@@ -52,7 +52,7 @@ def test_an_m0_pairs_with_an_m0_and_its_series_is_corrected_alike(dataset, named
     assert list(outline(plan(dataset)).values()) == [
         (["dir-PA_m0scan", "m0scan"], ["asl", "m0scan"])
     ]
-    assert call("app", "bids", "out", "participant", "--method", "ot", "--nprocs", 1) == 0
+    assert call("app", "bids", "out", "participant", "--method", "ot", "--no-realign") == 0
     base = "out/sub-01/perf/sub-01_desc-preproc"
     series, m0 = values(f"{base}_asl.nii.gz"), values(f"{base}_m0scan.nii.gz")
     assert 5 * series[..., 1] == pytest.approx(m0, abs=0.01)

@@ -9,7 +9,7 @@ from sucor_nipype.bids.planner import plan_subject
 from sucor_nipype.bids.selection import Selection, read_filters
 from sucor_nipype.errors import SucorError
 from sucor_nipype.options import Options
-from tests.bids.support import PAIR, outline, plan, short
+from tests.bids.support import PAIR, outline, plan, short, without_field
 from tests.support import need
 
 BOLD = "func/sub-01_task-rest_bold.nii.gz"
@@ -22,16 +22,16 @@ def test_intended_for_in_every_spelling(dataset, entry):
     dataset.add("func/task-other_bold")
     result = plan(dataset)
     assert outline(result) == {"auto00000": (PAIR, ["task-rest_bold"])}
-    assert list(result.uncorrected) == ["sub-01_task-other_bold.nii.gz"]
+    assert without_field(result) == ["task-other_bold"]
     assert "automatic id" in result.estimates[0].warnings[0]
 
 
-def test_a_dangling_entry_and_its_uncorrected_scan_are_listed(dataset):
+def test_a_dangling_entry_and_its_unserved_scan_are_listed(dataset):
     dataset.add_pair(IntendedFor="func/sub-01_task-rets_bold.nii.gz")
     dataset.add("func/task-rest_bold")
     result = plan(dataset)
     assert "task-rets" in result.notes[0]
-    assert list(result.uncorrected) == ["sub-01_task-rest_bold.nii.gz"]
+    assert without_field(result) == ["task-rest_bold"]
 
 
 def test_metadata_and_bvals_are_inherited_and_the_lower_file_wins(dataset):
@@ -65,7 +65,8 @@ def test_several_unlinked_pairs_are_not_guessed_at(dataset):
         dataset.add(f"fmap/acq-{acquisition}_dir-AP_epi", "j-")
         dataset.add(f"fmap/acq-{acquisition}_dir-PA_epi", "j")
     dataset.add("func/task-rest_bold")
-    assert (len(plan(dataset).estimates), plan(dataset).targets) == (2, [])
+    assert (len(plan(dataset).estimates), without_field(plan(dataset))) == (2, ["task-rest_bold"])
+    assert "Several pairs fit" in plan(dataset).notes[0]
 
 
 def test_polarities_that_list_different_targets_are_still_a_pair(dataset):
@@ -123,7 +124,7 @@ def test_a_misnamed_reverse_scan_is_pointed_out(dataset):
     result = plan(dataset)
     assert "dir-PA_dwi.nii.gz was ignored" in result.notes[0]
     assert "_epi" in result.notes[0]
-    assert result.problems
+    assert without_field(result) == ["dir-AP_dwi"]
 
 
 def test_identifiers_are_per_subject_and_sanitised(dataset):

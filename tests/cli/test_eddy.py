@@ -196,3 +196,27 @@ def test_mrtrix_finishes_a_series_with_no_fsl(data):
     assert result.returncode == 0, result.stderr
     found = scores(data, "sim_restless", "out.nii", "out.bvec")
     assert np.less_equal(found, TARGETS["sim_restless"]).all()
+
+
+def test_it_obeys_the_flags_that_choose_the_model_and_the_head_position():
+    case = save_for_eddy()
+    for flag, fixed in ("--niter=0", 16), ("--flm=movement", 10), ("--flm=linear", 6):
+        assert call("eddy", *CALL, flag) == 0
+        assert (~np.loadtxt("out.eddy_parameters").any(axis=0)).sum() == fixed
+    flags = "--field=hz", "--ref_scan_no=9", "--out=last.nii.gz", "--dont_mask_output"
+    assert call("eddy", *CALL, *flags) == 0
+    assert np.abs(np.loadtxt("last.nii.gz.eddy_parameters")[9, :6]).max() < 1e-6
+    assert np.loadtxt("last.nii.gz.eddy_rotated_bvecs")[:, 9] == pytest.approx(case.bvecs[:, 9])
+    measured = values("last.nii.gz.eddy_output_mask.nii.gz") > 0
+    assert 0.8 < measured.mean() < 1
+    assert call("eddy", *CALL, *flags[:2]) == 0
+    assert np.array_equal(values("out.nii.gz"), values("last.nii.gz") * measured[..., None])
+
+
+def test_rows_of_slspec_may_differ_and_timing_that_it_cannot_use_is_told(capsys):
+    count = save_for_eddy().brain.shape[2]
+    Path("slspec.txt").write_text("0 1 2\n" + "".join(f"{n}\n" for n in range(3, count)))
+    assert call("eddy", *CALL, "--slspec=slspec.txt") == 0
+    Path("times.json").write_text('{"SliceTiming": [0, 1]}')
+    assert call("eddy", *CALL, "--json=times.json") == 0
+    assert "times.json has no SliceTiming" in capsys.readouterr().err

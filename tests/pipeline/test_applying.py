@@ -122,7 +122,7 @@ def test_a_record_says_headers_where_they_were_kept(monkeypatch):
     scan = save_scan("scan.nii", small_pair()[0], "j")
     outputs = ApplySuCor(in_file=scan, fieldmap="field.nii", reference="head.nii").run().outputs
     record = read_json(outputs.out_sidecar)
-    assert (record["Alignment"], record["MotionMm"]) == ("headers", 0)
+    assert (record["Alignment"], record["MotionMm"]) == ("headers", None)
 
 
 def test_restoration_recovers_what_piled_up():

@@ -26,6 +26,7 @@ from tests.support import (
     truth_of,
     values,
     with_data,
+    with_the_pairs_shim,
 )
 
 NOD, TURN = (3, 0, 0, 0, 1.5, 1.8), (0, 1, -3, 1.8, -1, 0)
@@ -207,7 +208,19 @@ def test_a_table_of_release_1_2_0_keeps_its_meaning(data):
     )
     (field,) = data.glob("format_3/*/fmap/*preproc_fieldmap.nii.gz")
     (raw,) = data.glob("bids/sub-siemens/func/*.nii.gz")
-    assert call("apply", raw, "--fieldmap", field, "--motion", table, "-o", "again.nii") == 0
+    assert (
+        call(
+            "apply",
+            with_the_pairs_shim(raw),
+            "--fieldmap",
+            field,
+            "--motion",
+            table,
+            "-o",
+            "again.nii",
+        )
+        == 0
+    )
     assert ncc(values("again.nii"), values(theirs)) > 0.9999
 
 

@@ -95,7 +95,8 @@ def test_every_route_gives_the_same(build, realign, monkeypatch):
         confounds = Path(folder, f"{run}_desc-confounds_timeseries.tsv")
         return results(f"{folder}/{run}_desc-preproc_{suffix}", realign and confounds)
 
-    assert call("app", "bids", "out", "participant", "--method", "ot", "--nprocs", 1, *flags) == 0
+    its_flags = "--method", "ot", "--nprocs", 1, *([] if realign else ["--no-realign"])
+    assert call("app", "bids", "out", "participant", *its_flags) == 0
     (field,) = Path("out").absolute().rglob("*preproc_fieldmap.nii.gz")
 
     workflow = init_subject_wf("bids", "wf", "01", method="ot", realign=realign)

@@ -23,11 +23,12 @@ from tests.support import (
 )
 
 
-def test_only_the_real_change_of_shim_is_flagged_in_the_real_dataset(derivatives):
+def test_only_the_real_change_of_shim_is_fitted_in_the_real_dataset(derivatives):
     sidecars = [read_json(path) for path in derivatives.rglob("*_desc-preproc_fieldmap.json")]
     assert len(sidecars) == 5
-    flagged = {s["B0FieldIdentifier"]: (s["Status"], flag_codes(s)) for s in sidecars if s["Flags"]}
-    assert flagged == {"pepolar_bold": ("check", {"shim_differs"})}
+    assert not any(sidecar["Flags"] for sidecar in sidecars)
+    shimmed = [t["Name"] for s in sidecars for t in s["Targets"] if t["ShimChangeMm"]]
+    assert shimmed == ["sub-siemens_task-faces_bold.nii.gz"]
 
 
 SPOILS = {
@@ -99,18 +100,26 @@ def flags_after_running(capsys, *arguments):
     )
     summary = capsys.readouterr().out
     assert all(flag["Reason"] in summary for flag in sidecar["Flags"])
-    return flag_codes(sidecar) - {"shim_differs"}
+    return flag_codes(sidecar)
 
 
 def test_both_labels_swapped_are_revealed_by_the_target(subject, capsys):
     flags = flags_after_running(capsys, "--pe-dir", "dir-AP_epi=j", "dir-PA_epi=j-")
-    assert flags == {"labels_swapped", "t1w_worse"}
+    assert flags == {"labels_swapped"}
 
 
-def test_a_wrong_readout_time_makes_the_target_agree_less_with_the_t1w(subject, capsys):
+@pytest.mark.parametrize("witness", ["reference", "t1w", "none"])
+def test_a_field_that_a_wrong_readout_time_makes_harmful_is_left_out(
+    subject, capsys, monkeypatch, witness
+):
     sidecar = subject / "func/sub-siemens_task-faces_bold.json"
     sidecar.write_text(json.dumps(read_json(sidecar) | {"TotalReadoutTime": 0.12}))
-    assert "t1w_worse" in flags_after_running(capsys)
+    if witness == "t1w":
+        monkeypatch.setattr("sucor_nipype.motion.coregistration.is_decisive", lambda *_: False)
+    flags = flags_after_running(capsys, *(["--no-register"] if witness == "none" else []))
+    assert ("already_corrected" if witness == "reference" else "t1w_worse") in flags
+    (result,) = Path("out").glob("sub-*/func/*preproc_bold.json")
+    assert (read_json(result)["SusceptibilityCorrection"] == "none") == (witness != "none")
 
 
 @pytest.mark.parametrize("name", ["anat/sub-siemens_T1w", "func/sub-siemens_task-faces_bold"])

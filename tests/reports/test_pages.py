@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 from pathlib import Path
 
 from sucor_nipype.reports.group import cell
@@ -11,16 +12,21 @@ MARKUP = '<img src=x onerror="document.title=1">{{7*7}}{out_dir}'
 
 
 def test_subject_pages_show_every_figure_and_flag(derivatives, visit):
-    for subject, figures in ("ge", 14), ("siemens", 19), ("uih", 9):
+    for subject, figures in ("ge", 14), ("siemens", 24), ("uih", 11):
         page = visit(derivatives / f"sub-{subject}.html")
         assert page.locator("img").count() == figures
         text = page.inner_text("body")
         assert "arXiv:2603.16758" in text
-        assert ("other shim settings" in text) == (subject == "siemens")
+        assert ("was shimmed otherwise" in text) == (subject == "siemens")
 
 
 def test_the_group_page_puts_flagged_estimates_first_sorts_and_links(derivatives, visit):
-    page = visit(derivatives / "group_sucor.html")
+    shutil.copytree(derivatives, "out", copy_function=shutil.copyfile)
+    (last,) = Path("out").glob("sub-uih/fmap/*preproc_fieldmap.json")
+    flags = [{"Code": "large_motion", "Reason": "The head moved."}]
+    last.write_text(json.dumps(read_json(last) | {"Status": "check", "Flags": flags}))
+    assert call("app", "bids", "out", "group") == 0
+    page = visit("out/group_sucor.html")
     assert page.locator("#estimates tbody .badge").all_inner_texts() == ["check", *["pass"] * 4]
     for descending in (False, True):
         page.click("#estimates th:has-text('Shift')")

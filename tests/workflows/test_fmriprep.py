@@ -25,6 +25,7 @@ from tests.support import (
     small_estimate,
     small_pair,
     values,
+    with_the_pairs_shim,
 )
 
 
@@ -56,9 +57,10 @@ def corrected_by_fmriprep(raw, derivatives, subject, bold):
 
 
 def test_stock_fmriprep_reproduces_our_bold(data, derivatives):
-    (bold,), (ours,) = (
-        folder.glob("sub-siemens/func/*_bold.nii.gz") for folder in (data / "bids", derivatives)
-    )
+    """It takes the field and the run's position, and leaves motion and shim to itself."""
+    (bold,) = data.glob("bids/sub-siemens/func/*_bold.nii.gz")
+    (field,), ours = derivatives.glob("sub-siemens/fmap/*bold*preproc_fieldmap.nii.gz"), "ours.nii"
+    assert call("apply", with_the_pairs_shim(bold), "--fieldmap", field, "-o", ours) == 0
     _, theirs = corrected_by_fmriprep(data / "bids", derivatives, "siemens", bold)
     brain = values(ours).mean(axis=-1) > values(ours).mean()
     assert (

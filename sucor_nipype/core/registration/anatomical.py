@@ -63,6 +63,9 @@ class Coregistrar:
         starts, finest = [np.eye(4)], levels[-1]
 
         def peak(motion: Array) -> float:
+            # A slab can roll over until it lies along the scalp, where it finds a peak too.
+            if np.trace(motion[:3, :3]) < 1 + 2 * np.cos(np.radians(tuning.MAX_TURN_DEGREES)):
+                return 0
             aside = (rigid_matrix(np.r_[0, 0, 0, step]) for step in self.size / 10 * np.eye(3))
             return finest(motion) / max(float(np.median([finest(motion @ s) for s in aside])), 1e-3)
 
@@ -79,7 +82,7 @@ class Coregistrar:
             starts += [winner @ rigid_about(hop, finest.centre) for hop in hops]
             others = self.fittest(levels[1:], starts), self.optimised(finest, starts[0])
             winner = max(winner, *others, key=peak)
-        if peak(winner) < tuning.MIN_PEAK:
+        if peak(winner) < tuning.WEAK_PEAK:
             # The brain's smooth outline may not show a rotation at all, where the scalp does.
             winner = max(winner, *(self.optimised(finest, start) for start in starts), key=peak)
         motion = np.linalg.inv(winner)

@@ -27,12 +27,16 @@ THICK_SIGMA = 1 / 60
 BRIGHTEST = 1.8
 # The global search. A head's outline still correlates half a step away, at this resolution.
 SEARCH_VOXELS, SEARCH_STEP_DEGREES, SEARCH_DEGREES = 24, 18, 45
+# No two scans of a person in a scanner differ by a larger rotation.
+MAX_TURN_DEGREES = 80
 # So many of its motions are tried beside the headers', and so many survive each level.
 STARTS, SURVIVORS = 11, (4, 1, 1)
 # Under this peak, the search goes on: from the headers to the global search, and from that to the
 # finer levels and to hops of so many radians.
 # Slabs that had slid astray in simulations reached 2.85.
 CLEAR_PEAK, HOP = 3, 0.2
+# Under this one, every start is also tried on the finest level alone, which is slow.
+WEAK_PEAK = 2.4
 # A true fit is a peak: a tenth of the head away, the information is far lower.
 # On real heads, true fits are 1.9 to 9 times higher, and those that went astray at most 1.35.
 MIN_PEAK = 1.8
