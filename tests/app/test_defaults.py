@@ -96,7 +96,7 @@ def test_a_broken_field_map_is_not_hidden_by_the_t1w():
     dataset = Dataset("bids")
     dataset.add("fmap/dir-AP_epi", "j-")
     dataset.add("fmap/dir-PA_epi", None)
-    dataset.add("func/task-a_bold")
+    dataset.add("func/task-a_bold", "j-")
     dataset.add("anat/T1w", None)
     assert app() == 1
     assert not Path(f"{RESULT}.nii.gz").exists()

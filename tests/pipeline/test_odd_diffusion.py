@@ -103,7 +103,7 @@ def test_outliers_are_the_slices_that_are_unlike_their_volume(fault):
     if fault == "many":
         spoilt = np.tile(random.random((len(weighted), depth // 2)) < 0.33, 2) & weighted[:, None]
     elif fault == "b=0":
-        spoilt[np.flatnonzero(~weighted)[1], depth // 2 :] = True
+        spoilt[np.flatnonzero(~weighted)[1]] = np.tile(np.arange(depth // 2) > depth // 4, 2)
     elif fault != "whole volume":
         spoilt[5, depth // 2] = True
     stripes = 0.8 * np.median(data[case.brain][:, 5]) * np.cos(np.arange(len(data)))[:, None, None]

@@ -76,7 +76,7 @@ def plain_dropouts(sums: Array, weighted: Array) -> Array:
     full = profile >= tuning.FULL_SLICE * profile.max()
 
     def against(volumes: Array) -> Array:
-        usual = logs[volumes].mean(axis=0)
+        usual = logs[volumes].max(axis=0)
         for _ in range(2):
             levelled = logs - np.percentile((logs - usual)[:, full], 75, axis=1, keepdims=True)
             usual = np.percentile(levelled[volumes], 75, axis=0)

@@ -112,8 +112,8 @@ class EddyPrior:
             doubt = np.square(np.multiply(tuning.EDDY_DOUBT, uncertainty))
             self.variances[degree] = np.minimum(found + doubt, largest**2)
         # A shift along PE may be the head's, so the shears say how linear the scanner is.
-        own = np.clip(self.variances[1, 2] / self.variances[1, 0], tuning.EDDY_RESIDUAL**2, 1)
-        self.variances[:, 2] = own * self.variances[:, 0]
+        shown = self.variances[1, 2] * np.square(np.divide(tuning.EDDY, tuning.EDDY[1]))
+        self.variances[:, 2] = np.maximum(shown, tuning.EDDY_RESIDUAL**2 * self.variances[:, 0])
         pinned = PINNED**2 * np.eye(len(eddy))
         self.inverses = np.linalg.inv(np.tensordot(self.variances, self.parts, 1) + pinned)
         return np.asarray(self.inverses[DEGREES])

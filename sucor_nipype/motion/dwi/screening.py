@@ -41,8 +41,7 @@ class Screening:
         for _ in range(tuning.SCREENING_ROUNDS):
             filled = observed.copy()
             gaps = [(row, touched(places[row], slices)) for row, slices in self.spoilt(volumes)]
-            for row, voxels in gaps * tuning.REPLACEMENT_SWEEPS:
-                filled[row, voxels] = predicted_at(voxels, weights[row], filled)
+            fill(filled, np.arange(len(volumes)), gaps, weights)
             counts = [len(self.outliers[index]) for index in volumes]
             scans = zip(places, observed, weights @ filled, counts, strict=True)
             if not self.judge(volumes, each(lambda scan: slice_losses(*scan), scans), precision):
@@ -54,9 +53,7 @@ class Screening:
             to_slices = level.to_slices(volumes[row], motions[volumes[row]]) @ level.grid.affine
             depths = displacement(to_slices[[2, 1, 0, 3]], level.shape[::-1]).ravel()
             gaps.append((row, touched(depths, slices)))
-        for row, voxels in gaps * tuning.REPLACEMENT_SWEEPS:
-            predicted = predicted_at(voxels, weights[row], level.stack, volumes)
-            level.stack[volumes[row], voxels] = predicted
+        fill(level.stack, volumes, gaps, weights)
 
     def spoilt(self, volumes: Array) -> Iterator[tuple[int, Array]]:
         return ((row, self.outliers[n]) for row, n in enumerate(volumes) if self.outliers[n].any())
@@ -76,6 +73,27 @@ class Screening:
                 self.outliers[index] = outliers[row]
                 self.deviations[index] = np.array(deviations)[:, row]
         return changed
+
+
+def fill(stack: Array, rows: Array, gaps: Sequence[tuple[int, Array]], weights: Array) -> None:
+    """Put predictions in the gaps of some rows of a stack. Each gap is one of those, and its
+    voxels.
+
+    Predictions lean on other gaps, so these start as the mean of the rows that have none there.
+    """
+    if not gaps:
+        return
+    sums, counts = np.zeros_like(stack[0]), np.full(stack.shape[1], len(rows), np.float32)
+    for row in rows:
+        sums += stack[row]
+    for row, voxels in gaps:
+        sums[voxels] -= stack[rows[row], voxels]
+        counts[voxels] -= 1
+    for row, voxels in gaps:
+        seen = voxels[counts[voxels] > 0]
+        stack[rows[row], seen] = sums[seen] / counts[seen]
+    for row, voxels in gaps:
+        stack[rows[row], voxels] = predicted_at(voxels, weights[row], stack, rows)
 
 
 def touched(places: Array, slices: Array) -> Array:
