@@ -117,13 +117,15 @@ class Model:
         self.scales, self.means = np.concatenate(scales), np.concatenate(means)
         self.screening = Screening(runs, table, [*chain(*dropouts)])
 
-        self.offsets = ContrastOffsets(table, self.scales, self.brain, self.centre, self.radius)
-        self.prior = Prior(table, reference, self.offsets.differences, freedom)
-        self.parameters, self.uncertainty = np.zeros((len(table.bvals), PARAMETERS)), 0.05
-        self.previous, self.reference = np.zeros_like(self.parameters), reference
         per_hz = np.array([run.encoding.in_world(run.field.affine) for run in runs])[table.runs]
         self.mm_per_hz = np.linalg.norm(per_hz, axis=1, keepdims=True)
         self.maps = parameter_maps(per_hz / self.mm_per_hz)
+        self.offsets = ContrastOffsets(
+            table, self.scales, per_hz / self.mm_per_hz, self.brain, self.centre, self.radius
+        )
+        self.prior = Prior(table, reference, self.offsets, freedom)
+        self.parameters, self.uncertainty = np.zeros((len(table.bvals), PARAMETERS)), 0.05
+        self.previous, self.reference = np.zeros_like(self.parameters), reference
         blocks = self.prior.blocks
         kinds = (block[table.weighted[block] == kind] for kind in (0, 1) for block in blocks)
         self.processes = [(kind, GaussianProcess(table[kind])) for kind in kinds if len(kind) > 1]

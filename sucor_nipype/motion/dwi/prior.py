@@ -14,6 +14,7 @@ from ...core.space.polynomials import POWERS
 from ...core.space.types import Array
 from . import tuning
 from .equations import EDDY, RIGID
+from .offsets import ContrastOffsets
 from .table import GradientTable
 
 # The standard deviation of a parameter that is to stay 0.
@@ -24,69 +25,44 @@ DEGREES = np.sum(POWERS, axis=1)
 class MotionPrior:
     """The head's steps from volume to volume follow Student's t, whose scale follows the fit.
 
-    The offsets that were measured between the contrasts are further terms.
-
-    Parameters
-    ----------
-    table
-        Of all runs.
-    reference
-        The volume whose head does not move.
-    differences
-        As in `ContrastOffsets`.
+    The head does not move in the ``reference`` volume.
     """
 
-    def __init__(self, table: GradientTable, reference: int, differences: Array) -> None:
+    def __init__(self, table: GradientTable, reference: int) -> None:
         count = len(table.bvals)
         self.in_run = np.diff(table.runs) == 0
         self.anchor = np.where(np.arange(count) == reference, PINNED, tuning.MAX_DRIFT) ** -2.0
         self.step_precisions = np.zeros(count - 1)
-        self.differences, self.offset_precisions = differences, np.zeros((len(differences), 6, 6))
 
-    def update(self, motion: Array, uncertainty: float, offsets: Sequence[Offset]) -> Array:
-        """Set the scales for a (volumes, 6) motion, and give the gradient there.
+    def update(self, motion: Array, uncertainty: float, jerks: Array) -> None:
+        """Set the scales for a (volumes, 6) motion, which may still be off by ``uncertainty``.
 
-        The motion may still be off by ``uncertainty``, and by the ``offsets``, if any were
-        measured.
+        ``jerks`` is a further variance for each step.
         """
         squares = np.square(np.diff(motion, axis=0)).mean(axis=1) + uncertainty**2
         usual = np.median(squares[self.in_run]) if self.in_run.any() else 0
         usual += tuning.MIN_STEP**2
-        pulls = np.zeros_like(motion)
-        for number, (offset, precision, _) in enumerate(offsets):
-            # The scales follow the fit, and would shrink a jerk that only the offset shows.
-            excess = max(offset @ precision @ offset - 6 * tuning.JERK_Z**2, 0)
-            crossings = np.diff(self.differences[number] > 0)
-            squares += excess / (np.trace(precision) + 1e-12) * crossings
-            pulls += np.outer(self.differences[number], offset @ precision)
-            self.offset_precisions[number] = precision
-        variances = (tuning.STEP_FREEDOM * usual + 6 * squares) / (tuning.STEP_FREEDOM + 6)
-        self.step_precisions = self.in_run / variances
-        return self.smoothness(motion) - pulls
+        weighted = tuning.STEP_FREEDOM * usual + 6 * (squares + jerks)
+        self.step_precisions = self.in_run * (tuning.STEP_FREEDOM + 6) / weighted
 
-    def smoothness(self, motion: Array) -> Array:
+    def multiply(self, motion: Array) -> Array:
         pulls = np.diff(motion, axis=0) * self.step_precisions[:, None]
         return np.asarray(self.anchor[:, None] * motion - np.diff(pulls, 1, 0, 0, 0))
 
-    def multiply(self, motion: Array) -> Array:
-        pulls = (self.offset_precisions @ (self.differences @ motion)[..., None])[..., 0]
-        return self.smoothness(motion) + self.differences.T @ pulls
-
-    def precisions(self, block: Array) -> Array:
-        """The (6, n, n) part of the precision that some volumes have among themselves."""
+    def precision(self, block: Array) -> Array:
+        """The part of the precision that some volumes have among themselves."""
         before, after = np.r_[0, self.step_precisions][block], np.r_[self.step_precisions, 0][block]
         links = np.diag(after[:-1] * (np.diff(block) == 1), 1)
-        steps = np.diag(before + after + self.anchor[block]) - links - links.T
-        rows = self.differences[:, block]
-        return np.asarray(steps + np.einsum("ckk,cv,cw->kvw", self.offset_precisions, rows, rows))
+        return np.asarray(np.diag(before + after + self.anchor[block]) - links - links.T)
 
 
 class EddyPrior:
     """The eddy-current field of one block's volumes is a sum of three parts.
 
     One is linear in the gradient, with some memory of the volume before. One is shared by all
-    directions, as concomitant fields are; only opposite polarities can show it. The last is each
-    volume's own. The variance of each is its mean square so far, so it stays only if it is needed.
+    directions, as concomitant fields are; only the b=0 and opposite polarities can show it. The
+    last is each volume's own. The variance of each is its mean square so far, so it stays only if
+    it is needed.
     """
 
     def __init__(self, table: GradientTable, block: Array) -> None:
@@ -120,18 +96,23 @@ class EddyPrior:
 
 
 class Prior:
-    """A Gaussian over the (volumes, 17) parameters of `equations`.
+    """A Gaussian over the (volumes, 17) parameters of `equations`, with the measured ``offsets`` as
+    further terms.
 
     Only the first ``freedom`` of a volume's motion, its eddy-current field's constant and linear
     terms, and its quadratic ones, are free.
     """
 
     def __init__(
-        self, table: GradientTable, reference: int, differences: Array, freedom: int
+        self, table: GradientTable, reference: int, offsets: ContrastOffsets, freedom: int
     ) -> None:
         labels = table.blocks()
         self.blocks = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-        self.motion = MotionPrior(table, reference, differences)
+        self.motion = MotionPrior(table, reference)
+        self.offsets, self.offset_precisions = (
+            offsets,
+            np.zeros((*offsets.maps.shape[:2], offsets.maps.shape[1])),
+        )
         self.eddy = [EddyPrior(table, block) for block in self.blocks]
         self.eddy_precisions: list[Array] = []
         ranks = np.r_[range(6), 6 + np.argsort(np.argsort(DEGREES, kind="stable"))]
@@ -139,20 +120,30 @@ class Prior:
         self.ridge = np.r_[~self.free[:-1] / PINNED**4, tuning.GAIN**-2]
 
     def update(self, parameters: Array, uncertainty: float, offsets: Sequence[Offset]) -> Array:
-        """Set the scales, as `MotionPrior.update` does, and give the gradient."""
+        """Set the scales, and give the gradient. ``offsets`` is empty until they are measured."""
         self.eddy_precisions = [
             prior.update(parameters[block, EDDY], uncertainty)
             for prior, block in zip(self.eddy, self.blocks, strict=True)
         ]
-        motion = self.motion.update(parameters[:, RIGID], uncertainty, offsets)
-        return self.with_motion(parameters, motion)
+        jerks, pulls = np.zeros(len(parameters) - 1), np.zeros_like(parameters)
+        for number, (offset, precision, _) in enumerate(offsets):
+            # The steps' scales follow the fit, and would shrink a jerk that only the offset shows.
+            excess = max(offset @ precision @ offset - len(offset) * tuning.JERK_Z**2, 0)
+            crossings = np.diff(self.offsets.differences[number] > 0)
+            jerks += excess / (np.trace(precision) + 1e-12) * crossings
+            pulls += np.tensordot(offset @ precision, self.offsets.maps[number], 1)
+            self.offset_precisions[number] = precision
+        self.motion.update(parameters[:, RIGID], uncertainty, jerks)
+        return self.without_offsets(parameters) - pulls
 
     def multiply(self, step: Array) -> Array:
-        return self.with_motion(step, self.motion.multiply(step[:, RIGID]))
+        maps = self.offsets.maps
+        pulls = (self.offset_precisions @ np.tensordot(maps, step, 2)[..., None])[..., 0]
+        return self.without_offsets(step) + np.tensordot(pulls, maps, 2)
 
-    def with_motion(self, parameters: Array, motion: Array) -> Array:
+    def without_offsets(self, parameters: Array) -> Array:
         product = parameters * self.ridge
-        product[:, RIGID] += motion
+        product[:, RIGID] += self.motion.multiply(parameters[:, RIGID])
         for block, precisions in zip(self.blocks, self.eddy_precisions, strict=True):
             product[block, EDDY] += by_parameter(precisions, parameters[block, EDDY])
         return np.asarray(product)
@@ -161,8 +152,11 @@ class Prior:
         """The (17, n, n) part of the precision that lies within one block."""
         block = self.blocks[number]
         precisions = self.ridge[:, None, None] * np.eye(len(block))
-        precisions[RIGID] += self.motion.precisions(block)
+        precisions[RIGID] += self.motion.precision(block)
         precisions[EDDY] += self.eddy_precisions[number]
+        for maps, precision in zip(self.offsets.maps, self.offset_precisions, strict=True):
+            rows = maps[:, block].transpose(2, 1, 0)
+            precisions += rows @ precision @ rows.swapaxes(1, 2)
         return np.asarray(precisions)
 
 

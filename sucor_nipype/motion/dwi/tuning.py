@@ -37,7 +37,7 @@ EDDY = (0.03, 0.03, 0.008)
 # The share of the volume before, and what is linear in neither.
 EDDY_MEMORY, EDDY_RESIDUAL = 0.15, 0.1
 # How large the linear, the shared and a volume's own field may yet be, in lengths of the last step.
-EDDY_DOUBT = (4, 2, 2)
+EDDY_DOUBT = (4, 1, 1.5)
 # A volume's gain; and how far from 1 it may be before the user is told.
 GAIN, UNLIKE_GAIN = 0.05, 0.2
 
