@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import chdir
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -25,6 +26,7 @@ from tests.support import (
     run_command,
     save_scan,
     values,
+    with_the_pairs_shim,
     write_script,
 )
 
@@ -66,7 +68,17 @@ def site(data, tmp_path_factory):
     app = run_command("sucor", bids, ours, "participant", "--participant-label", "siemens")
     assert "Chigurupati" in app.stdout, app.stderr
     field = read_json(ours / f"{RUN}_desc-preproc_bold.json")["Sources"][1].removeprefix("bids::")
-    run_command("sucor-apply", bold, "--fieldmap", ours / field, "-o", folder / "applied.nii")
+    # fMRIPrep applies the field as it stands, so it is compared with that, and not with a fitted
+    # shim.
+    with chdir(folder):
+        run_command(
+            "sucor-apply",
+            with_the_pairs_shim(bold),
+            "--fieldmap",
+            ours / field,
+            "-o",
+            "applied.nii",
+        )
     return SimpleNamespace(folder=folder, environment=environment, bids=bids, bold=bold)
 
 
