@@ -29,7 +29,9 @@ def run_group(bids_dir: Path, output_dir: Path, requested: Sequence[str]) -> int
         )
     group = write_group(subjects, output_dir)
     flagged = sum(row["status"] != "pass" for row in group.rows)
-    say(f"{len(group.rows)} estimates, {flagged} to check: {output_dir / 'group_sucor.html'}")
+    doubted = sum(run["status"] == "check" for run in group.runs)
+    counts = f"{len(group.rows)} estimates, {flagged} to check, and {doubted} scans to check"
+    say(f"{counts}: {output_dir / 'group_sucor.html'}")
     for mixture in mixtures(group.runs):
         say(f"warning: {mixture}")
     if failed := dict.fromkeys(

@@ -33,7 +33,10 @@ def assess_fieldmapless(solution: Solution, match: AnatomyMatch, options: Option
         sideways_mm=match.sideways_mm,
         air_strength=match.air,
     )
-    record = plain_record(solution, options, measures)
+    # One scan has no motion between scans to measure.
+    record = plain_record(
+        solution, options, measures.replace(motion_mm=None, rotation_degrees=None)
+    )
     record = judged(record, anatomy_flags(record), [anatomy_note(record)])
     support, misplaced = ((image + 0.5).astype(np.uint8) for image in (match.support, misplaced))
     before, after = ([image, match.aligned] for image in (volume.data, corrected))

@@ -52,7 +52,8 @@ class Thumbnails:
             correlation(*(v[..., k][head[..., k]] for v in (volume, template))) for k in slices
         ]
         first, second = (np.sort(v, axis=None)[-areas.sum() :] for v in (volume, template))
-        gap = np.linalg.norm(first - second) / (np.linalg.norm(second) + 1e-30)
+        drift = np.clip(first.sum() / (second.sum() + 1e-30), 1 / MAX_RATIO, MAX_RATIO)
+        gap = np.linalg.norm(first / drift - second) / (np.linalg.norm(second) + 1e-30)
         return bool(np.percentile(found, 75) > SAME_CONTRAST or gap < SAME_QUANTILES)
 
 
