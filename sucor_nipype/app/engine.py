@@ -107,12 +107,6 @@ def collect(job: Job, outcome: Outcome, plan: SubjectPlan, progress: Progress) -
         path.parent.name: SucorError(*json.loads(path.read_bytes()))
         for path in sorted(folder.glob(f"*/{PROBLEM_FILE}"))
     }
-    # A field from anatomy is only an offer. Where it cannot be fitted, its runs go without.
-    declined = {
-        e.label: problems.pop(name)
-        for e in plan.estimates
-        if e.anatomy and (name := f"sucor_{e.label}") in problems
-    }
     unusable, unfinished = {problem.file for problem in problems.values()}, []
     for estimate in plan.estimates:
         if folder / sink_node(field_node(estimate)) in progress.finished:
@@ -128,12 +122,8 @@ def collect(job: Job, outcome: Outcome, plan: SubjectPlan, progress: Progress) -
         if (problem := problems.get(batch_node(batch))) and problem.file not in files:
             unusable |= files.keys()  # no one of them is to blame
     outcome.failures += problems.values()
-    if unfinished and not (problems or declined):
+    if unfinished and not problems:
         outcome.failures.append(unexplained(job, unfinished[0].path, progress.crash))
-    for label, problem in declined.items():
-        reason = f"No field could be fitted to the anatomy, so some runs have none. {problem}"
-        plan, outcome.plan = (each.without_field(label, reason) for each in (plan, outcome.plan))
-        shutil.rmtree(folder / f"sucor_{label}")
     return plan.without(unusable)
 
 

@@ -79,7 +79,9 @@ def treatment(target: TargetRecord) -> str:
 def summary_lines(job: Job, outcome: Outcome) -> Iterator[str]:
     plan = outcome.plan
     stored = read_subject(job.output_dir, plan.subject) if plan.exists else StoredSubject()
-    yield f"sub-{plan.subject}" + ("" if outcome.published else ": no field")
+    yield f"sub-{plan.subject}" + (
+        "" if any(f.label in outcome.published for f in stored.fields) else ": no field"
+    )
     for field in (field for field in stored.fields if field.label in outcome.published):
         record = field.record
         yield f"  {field.label}: {record.status} ({summary_of(record)})"

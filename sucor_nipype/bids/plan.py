@@ -9,7 +9,7 @@ from typing import Any
 from ..errors import SucorError
 from ..options import Options
 from .index import BidsFile, natural
-from .links import gives_field, grouped, scans_of
+from .links import gives_field, grouped, scans_of, usable
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,11 @@ class EstimatePlan:
         """Whether fMRIPrep would look for this field."""
         return self.anatomy is None
 
-    def without(self, files: Collection[str]) -> EstimatePlan:
+    def without(self, files: Collection[str], targets: Sequence[BidsFile]) -> EstimatePlan:
+        """A field from anatomy that loses its scan is fitted to another of its ``targets``."""
         sources = [file for file in self.sources if str(file.path) not in files]
+        if self.anatomy:
+            sources = sources or [f for f in usable(targets) if str(f.path) not in files][:1]
         if not (sources if self.anatomy else gives_field(sources)):
             return self
         t1w = None if self.t1w and str(self.t1w.path) in files else self.t1w
@@ -107,26 +110,14 @@ class SubjectPlan:
 
         return grouped(self.runs, key)
 
-    def without_field(self, label: str, reason: str) -> SubjectPlan:
-        """The plan in which the runs of a field go without it."""
-        runs = [
-            RunPlan(run.files, None, dict.fromkeys(run.files, reason))
-            if run.fmapid == label
-            else run
-            for run in self.runs
-        ]
-        estimates = [estimate for estimate in self.estimates if estimate.label != label]
-        labels = [other for other in self.labels if other != label]
-        return replace(
-            self, estimates=estimates, runs=runs, labels=labels, notes=[*self.notes, reason]
-        )
-
     def without(self, files: Collection[str]) -> SubjectPlan:
         """The plan less some files that turned out to be unusable."""
         runs = (
             replace(r, files=[f for f in r.files if str(f.path) not in files]) for r in self.runs
         )
-        estimates = [estimate.without(files) for estimate in self.estimates]
+        estimates = [
+            estimate.without(files, self.targets_of(estimate)) for estimate in self.estimates
+        ]
         return replace(self, estimates=estimates, runs=[run for run in runs if run.files])
 
 

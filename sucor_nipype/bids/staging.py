@@ -14,7 +14,7 @@ from ..io import itk
 from ..io.atomic import copy_file, write_json, write_text
 from ..io.layout import figure_path, sidecar_beside
 from ..io.nifti import open_image
-from ..io.record import RECORD_KEY, TargetRecord, to_json
+from ..io.record import RECORD_KEY, Flag, TargetRecord, to_json
 from ..io.sdcflows import never_parallel
 from ..pipeline.merging import merge_runs
 from ..pipeline.resample import CorrectedScan
@@ -30,6 +30,7 @@ class FieldContext:
     """What a run's derivatives need of its field, beyond the field itself.
 
     ``t1w`` is the T1w's URI, and ``agreement`` is there only if the T1w can judge the field.
+    ``why_none`` says why a field that was planned could not be fitted.
     """
 
     label: str | None = None
@@ -37,6 +38,7 @@ class FieldContext:
     t1w: str | None = None
     head_to_t1w: Array | None = None
     agreement: Agreement | None = None
+    why_none: str | None = None
 
 
 def stage_field(
@@ -62,7 +64,12 @@ def stage_batch(
     for number, (fit, outputs, context) in enumerate(scans):
         corrected = CorrectedScan(fit)
         write(corrected, {k: root / path for k, path in outputs.files.items() if k != "json"})
-        records.append(corrected.record.replace(fmapid=context.label))
+        flags = [*corrected.record.flags]
+        if context.why_none:
+            flags.append(
+                Flag("field_left_out", f"{fit.scan.name} has no field, since {context.why_none}")
+            )
+        records.append(corrected.record.replace(fmapid=context.label, flags=flags))
         sidecars.append(sidecar_of(corrected, records[-1]) | outputs.metadata)
         if not fit.has_field:
             sidecars[-1]["Sources"] = outputs.metadata["Sources"][:1]

@@ -92,7 +92,9 @@ class Gathering(SucorInterface):
         """By their names without ``out_``, and with files as paths."""
         prefix = f"{node}__"
         return {
-            name.removeprefix(prefix).removeprefix("out_"): Path(v) if isinstance(v, str) else v
+            name.removeprefix(prefix).removeprefix("out_"): Path(v)
+            if name.startswith(f"{prefix}out_") and isinstance(v, str)
+            else v
             for name, v in self.inputs.trait_get().items()
             if name.startswith(prefix) and given(v) is not None
         }
@@ -131,9 +133,11 @@ class CorrectRuns(Gathering):
         for job in jobs:
             scans = [load_scan(p, options, metadata=m, remedies=REMEDIES) for p, m, _ in job.scans]
             fieldmap, context = None, FieldContext()
-            if job.field:
-                path = self.outputs_of(f"sucor_{job.field.label}")["fieldmap"]
-                fieldmap = load_fieldmap(str(path), scans[0].series)
+            found = self.outputs_of(f"sucor_{job.field.label}") if job.field else {}
+            if "why_none" in found:
+                context = FieldContext(why_none=found["why_none"])
+            elif job.field:
+                fieldmap = load_fieldmap(str(found["fieldmap"]), scans[0].series)
                 context = self.context_of(job.field, fieldmap.record)
             runs.append(Run(scans, fieldmap, t1w=context.agreement))
             destinations += [(outputs, context) for *_, outputs in job.scans]
@@ -160,6 +164,9 @@ class ReviewField(Gathering):
     def work(self, folder: Path) -> dict[str, Any]:
         job: FieldJob = self.inputs.job
         files = self.outputs_of(f"sucor_{job.link.label}")
+        (folder / STAGED).mkdir(exist_ok=True)
+        if "why_none" in files:
+            return {"staged": folder / STAGED}
         field, estimate = read_estimate(files)
         record = estimate.record.replace(warnings=[*job.warnings, *estimate.record.warnings])
         agreement = self.context_of(job.link, record).agreement

@@ -27,6 +27,7 @@ from ..interfaces.derivatives import (
     ReviewField,
     RunJob,
 )
+from ..interfaces.fallback import FallbackAgreement, FallbackSuCor
 from ..io.nifti import stem
 from ..options import APPLYING, CHOOSING, ESTIMATING, Options
 
@@ -86,7 +87,12 @@ class SubjectGraph:
     def add_estimation(self, estimate: EstimatePlan) -> list[Node]:
         """b=0 extraction, SuCor and the T1w's registration. The last two are returned."""
         label, sources = estimate.label, estimate.sources
-        interface = SuCor(metadata=[dict(f.metadata) for f in sources], **self.chosen(ESTIMATING))
+        estimator, comparer = (
+            (FallbackSuCor, FallbackAgreement) if estimate.anatomy else (SuCor, T1wAgreement)
+        )
+        interface = estimator(
+            metadata=[dict(f.metadata) for f in sources], **self.chosen(ESTIMATING)
+        )
         interface.activity = f"estimating the field {label}"
         if not all(estimate.readout_times):  # a time of 0 is not taken from a sidecar
             interface.inputs.readout_times = estimate.readout_times
@@ -105,7 +111,7 @@ class SubjectGraph:
             connect_all(self.workflow, extractors, output, sucor, into)
         if estimate.t1w is None:
             return [sucor]
-        agreement = T1wAgreement(t1w=str(estimate.t1w.path), strict=False)
+        agreement = comparer(t1w=str(estimate.t1w.path), strict=False)
         t1w = self.add(agreement, f"t1w_{label}", sources[:1])
         links = [("out_uncorrected", "before"), ("out_corrected", "after"), ("out_mask", "mask")]
         self.workflow.connect([(sucor, t1w, links)])

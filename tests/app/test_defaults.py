@@ -102,16 +102,31 @@ def test_a_broken_field_map_is_not_hidden_by_the_t1w():
     assert not Path(f"{RESULT}.nii.gz").exists()
 
 
-@pytest.mark.parametrize("t1w", ["noise", "blank"])
-def test_a_run_goes_without_a_field_that_its_anatomy_cannot_give(t1w, capsys):
+@pytest.mark.parametrize(
+    ("t1w", "route"), [("noise", "app"), ("blank", "app"), ("blank", "workflow")]
+)
+def test_a_run_goes_without_a_field_that_its_anatomy_cannot_give(t1w, route):
     dataset, scan = Dataset("bids"), small_pair()[1]
     noise = np.random.default_rng(0).random(scan.shape) * (t1w == "noise")
     dataset.add("anat/T1w", None, image=with_data(scan, noise))
     dataset.add("func/task-a_bold", "j-")
-    assert app() == 0
+    if route == "app":
+        assert app() == 0
+    else:
+        workflow = init_subject_wf("bids", "out", "01")
+        workflow.base_dir = "work"
+        workflow.run()
     assert values(f"{RESULT}.nii.gz") == pytest.approx(values(scan), abs=0.1)
-    said = capsys.readouterr().out
-    assert "field_left_out" in codes() or "No field could be fitted" in said
+    assert codes() == {"field_left_out"}
+
+
+def test_a_blank_run_does_not_cost_the_others_their_shared_field():
+    dataset, scan = Dataset("bids"), small_pair()[1]
+    dataset.add("anat/T1w", None, image=with_data(scan, scanner().sample(scanner().head.t1w)))
+    dataset.add("func/task-0_bold", "j-", image=with_data(scan, 0 * values(scan)))
+    dataset.add("func/task-a_bold", "j-")
+    assert app() == 1
+    assert read_json(f"{RESULT}.json")["SusceptibilityCorrection"] == "fieldmapless"
 
 
 @pytest.mark.parametrize("fault", ["swapped", "undistorted"])
