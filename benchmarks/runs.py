@@ -89,7 +89,7 @@ def simulated() -> Rows:
 
 
 def real() -> Rows:
-    """The scans are each pair's repeats, or else its own."""
+    """The scans are those that a pair's estimate did not see, or else its own."""
     yield ["Case", "Right labels overruled", "Wrong labels put right", "A shim was fitted"]
     for name in REAL:
         folder = DATA / "pairs" / name

@@ -104,6 +104,8 @@ def load_fieldmap(
     if any(f"_desc-{kind}" in path.name for kind in NOT_THE_FIELD):
         remedy = "Give the file that ends in desc-preproc_fieldmap.nii.gz"
         raise SucorError(path, "is not the field itself", remedy)
+    if stem(path).endswith(("_phasediff", "_phase1", "_phase2")):
+        raise SucorError(path, "is a phase image, and not a field", "Give a field map in Hz")
     metadata, folder, record = read_metadata(path), EstimateFolder(path.parent), None
     beside = path.parent / Path(str(metadata.get("AnatomicalReference"))).name
     with suppress(SucorError):  # the field can be applied without its record

@@ -33,6 +33,7 @@ def test_every_format_is_read_whole(version):
         "IntendedFor",
         "SkullStripped",
         "SpatialReference",
+        "SucorSettings",
     }
     assert stored["Targets"]
     # Format 2's ForcedMatch only repeats one of its Flags.
