@@ -29,7 +29,8 @@ from tests.support import (
 )
 
 
-def test_a_check_is_a_warning_in_python_and_in_nipypes_log():
+def test_a_check_is_a_warning_in_python_and_in_nipypes_log(monkeypatch):
+    monkeypatch.delenv("PYTHONWARNINGS", raising=False)  # importing fMRIPrep sets it to ignore
     save_pair(".", [acquire(scanner(), "j", seed=seed) for seed in (0, 1)])
     # In a process of its own, since fMRIPrep replaces `warnings.warn` in this one.
     script = """if True:

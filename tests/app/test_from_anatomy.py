@@ -59,7 +59,7 @@ def test_runs_of_one_protocol_share_a_fit_and_only_the_pe_axis_is_needed():
         dataset.add(f"func/task-{task}_bold")
     assert "no readable T1w" in str(planned(True).runs[0].reasons.values())
     dataset.add("anat/T1w", None)
-    dataset.add("func/task-c_bold", "j-")
+    dataset.add("func/task-c_bold", readout=0.03)
     dataset.add("func/task-d_bold", None, PhaseEncodingAxis="j")
     dataset.add("func/task-e_bold", None)
     plan = planned(True)
