@@ -15,13 +15,12 @@ from .core.parallel import threads
 from .core.space.types import Array
 from .errors import SucorError
 from .fieldmaps.estimation import solve
-from .fieldmaps.fieldmap import Fieldmap, load_fieldmap
 from .io.content import CORRECTED_MARK
-from .io.encoding import DIRECTION, READOUT, Remedies, read_encoding
-from .io.nifti import ImageFile, checked_image, image_like
+from .io.encoding import DIRECTION, READOUT
+from .io.nifti import image_like
 from .io.record import to_json
-from .io.scans import Scan, load_scan
 from .options import Options
+from .pipeline.arguments import as_fieldmap, as_file, as_map, as_scans
 from .pipeline.fit import fit, fit_scan
 from .pipeline.resample import CorrectedScan
 from .pipeline.runs import Run
@@ -67,21 +66,23 @@ class Estimate:
 
 def estimate(
     images: Sequence[nb.Nifti1Image],
-    pe_dirs: Sequence[str],
-    readout_times: float | Sequence[float],
+    pe_dirs: Sequence[str] = (),
+    readout_times: float | Sequence[float] = (),
     *,
     method: str = Options.method,
     noise: str = Options.noise,
     anatomy: nb.Nifti1Image | None = None,
+    magnitude: nb.Nifti1Image | None = None,
+    metadata: Mapping[str, Any] | None = None,
     nthreads: int = 1,
 ) -> Estimate:
-    """Estimate the off-resonance field from scans that differ in their phase encoding.
+    """Estimate the off-resonance field from scans of different phase encoding, or from phases.
 
     Parameters
     ----------
     images
         Two or more 3D or 4D magnitude images without diffusion weighting. Of a series, the first
-        eight volumes are used.
+        eight volumes are used. Or else one gradient-echo map, with no directions or readout times.
     pe_dirs
         Each image's BIDS ``PhaseEncodingDirection``, such as ``["j", "j-"]``.
     readout_times
@@ -90,6 +91,9 @@ def estimate(
         ``"refined"`` or ``"ot"``; ``"field"`` or ``"background"``.
     anatomy
         A T1w or T2w of the same head. With it, one image is enough, for a weaker estimate.
+    magnitude, metadata
+        A gradient-echo map's magnitude, and BIDS keys: ``EchoTime1`` and ``EchoTime2`` of a phase
+        difference, or the ``Units`` of a field. By default they are read from beside its file.
     nthreads
         How many threads to use. The result does not depend on it.
 
@@ -115,7 +119,12 @@ def estimate(
     presence of field inhomogeneities. IEEE Trans Med Imaging 11, 319-329.
     """
     options = Options(method=method, noise=noise)
-    scans = as_scans(images, pe_dirs, readout_times)
+    is_map = len(images) == 1 and not pe_dirs and anatomy is None
+    scans = (
+        as_map(images[0], magnitude, metadata)
+        if is_map
+        else as_scans(images, pe_dirs, readout_times)
+    )
     guide = None if anatomy is None else as_file(anatomy, "anatomy")
     with threads(nthreads):
         solution = solve(scans, options, guide)
@@ -163,7 +172,7 @@ def apply(
         The distorted scan.
     fieldmap
         The field on any grid, with the sign of `estimate`. It is in Hz, unless it was loaded from
-        a file whose sidecar has other ``Units``.
+        a file whose sidecar has other ``Units``, or from that of a gradient-echo map.
     pe_dir, readout_time
         The scan's BIDS ``PhaseEncodingDirection``, and its ``TotalReadoutTime`` in seconds.
     reference
@@ -264,43 +273,6 @@ def restore(
         hertz = as_fieldmap(fieldmap, reference, scans[0])
         fits = fit([Run([scan], hertz) for scan in scans], Options())
         return stacked(images[0], restored_volumes(*fits), [*map(CorrectedScan, fits)])
-
-
-def as_scans(
-    images: Sequence[Any],
-    pe_dirs: Sequence[str],
-    readout_times: float | Sequence[float],
-    metadata: Mapping[str, Any] | None = None,
-    tables: Mapping[str, ArrayLike | None] | None = None,
-) -> list[Scan]:
-    times = np.ravel(readout_times).tolist()
-    times *= len(images) if len(times) == 1 else 1
-    if not 0 < len(images) == len(pe_dirs) == len(times):
-        cause = (
-            f"there are {len(images)}, with {len(pe_dirs)} directions and "
-            f"{len(times)} readout times"
-        )
-        raise SucorError("images", cause, "Give one of each for every image")
-    scans = []
-    for number, (image, direction, seconds) in enumerate(
-        zip(images, pe_dirs, times, strict=True), 1
-    ):
-        series = as_file(image, f"image {number}")
-        stated = {DIRECTION: direction, READOUT: seconds}
-        encoding = read_encoding(stated, series.shape, series.name, Options(), Remedies())
-        scans.append(
-            load_scan(series, Options(), overrides=metadata, encoding=encoding, tables=tables)
-        )
-    return scans
-
-
-def as_file(image: Any, role: str) -> ImageFile:
-    return checked_image(image, str(getattr(image, "get_filename", lambda: None)() or role))
-
-
-def as_fieldmap(fieldmap: Any, reference: Any, scan: Scan) -> Fieldmap:
-    head = None if reference is None else as_file(reference, "reference")
-    return load_fieldmap(as_file(fieldmap, "fieldmap"), scan.series, head)
 
 
 def stacked(

@@ -23,7 +23,7 @@ STEP_WORDS = {
 
 
 def described(file: BidsFile) -> str:
-    if file.scan is None or file.scan.assumed:
+    if file.scan is None or file.scan.assumed or file.phase_map:
         return file.relative
     return f"{file.relative} ({file.scan.encoding.code}, {file.scan.encoding.readout_time:.4g} s)"
 

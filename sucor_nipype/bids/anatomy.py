@@ -1,4 +1,4 @@
-"""Fields from an anatomical image, for the runs that no pair serves."""
+"""Fields from an anatomical image, for the runs that no field map serves."""
 
 from __future__ import annotations
 

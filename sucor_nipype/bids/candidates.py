@@ -1,4 +1,4 @@
-"""Every field that a subject's files could give: declared ones, and those of opposed scans."""
+"""Every field that a subject's files could give: declared ones, opposed scans, and maps."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from enum import IntEnum
 from functools import partial
 from itertools import combinations
 
+from ..io.phase import files_of_map
 from .index import BidsFile
 from .links import Links, echo_order, gives_field, grouped, is_opposed, usable
 from .matching import match_score, protocol_of
@@ -23,6 +24,7 @@ class Origin(IntEnum):
     DWI_RUNS = 2
     EPI_AND_RUN = 3
     OTHER_RUNS = 4
+    PHASE_MAP = 5
 
 
 @dataclass(eq=False)
@@ -44,6 +46,10 @@ class Candidate:
     def field_files(self) -> list[BidsFile]:
         """The members whose ``IntendedFor`` is about this field. That of an M0 is not."""
         return [file for file in self.members if not (file.is_series and file.suffix == "m0scan")]
+
+    @property
+    def is_phase_map(self) -> bool:
+        return self.origin is Origin.PHASE_MAP
 
     def answers_to(self, target: BidsFile) -> bool:
         in_reach = not self.split_by_session or target.session == self.session
@@ -146,6 +152,18 @@ def from_epi_files(links: Links) -> Iterator[Candidate]:
         yield from (Candidate(Origin.EPI_AND_RUN, [*files, run]) for run in runs)
         if not runs:
             yield Candidate(Origin.EPI_FILES, files)
+
+
+def from_phase_maps(links: Links) -> Iterator[Candidate]:
+    """One for each identifier that any of a gradient-echo map's files has, or else one with
+    none."""
+    for file in (file for file in links.files if file.is_phase_map):
+        others = files_of_map(file.path)
+        members = [file, *(other for other in links.files if other.path in others)]
+        names = [name for member in members for name in member.links["B0FieldIdentifier"]]
+        for name in dict.fromkeys(names or [None]):
+            sessions = {f.session for f in links.files if name in f.links["B0FieldIdentifier"]}
+            yield Candidate(Origin.PHASE_MAP, members, name, split_by_session=len(sessions) > 1)
 
 
 def opposed_sets(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import count
 
 from ..io.encoding import DIRECTION
-from .index import GRE_SUFFIXES, BidsFile
+from .index import BidsFile
 from .links import Links, grouped
 
 # What sdcflows needs of a gradient-echo map: keys in its sidecar, and other files beside it.
@@ -57,7 +57,7 @@ def sdcflows_estimators(links: Links) -> list[Estimator]:
 
 
 def is_estimator(sources: Sequence[BidsFile], files: Sequence[BidsFile]) -> bool:
-    for file in (file for file in sources if file.suffix in GRE_SUFFIXES):
+    for file in (file for file in sources if file.suffix in GRE_NEEDS):
         keys, suffixes = GRE_NEEDS[file.suffix]
         beside = {other.suffix for other in files if other.key_without() == file.key_without()}
         return keys <= file.metadata.keys() and suffixes <= beside
@@ -74,7 +74,7 @@ def searched(files: Sequence[BidsFile], links: Links) -> Iterator[tuple[list[Bid
         return tuple(entry.removeprefix(prefix) for entry in file.links["IntendedFor"])
 
     for file in files:
-        if file.suffix in GRE_SUFFIXES and is_estimator([file], files):
+        if file.suffix in GRE_NEEDS and is_estimator([file], files):
             yield [file], list(intents(file))
 
     epis, paired = [file for file in files if file.suffix == "epi"], set()

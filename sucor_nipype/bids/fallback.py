@@ -1,4 +1,4 @@
-"""The runs that no pair serves: each gets a field from an anatomical image, or else none."""
+"""The runs that no field map serves: each gets a field from an anatomical image, or else none."""
 
 from __future__ import annotations
 

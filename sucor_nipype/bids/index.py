@@ -18,6 +18,7 @@ from ..io.content import TIME_SERIES
 from ..io.encoding import DIRECTION, READOUT, Remedies, assumptions
 from ..io.kinds import OVERRULE, Kind, kind_of
 from ..io.nifti import ImageFile, open_image, stem
+from ..io.phase import MAGNITUDES, GradientEchoMap, open_map
 from ..io.scans import Scan, load_scan
 from ..io.sidecars import LINK_KEYS, name_parts, read_metadata, run_entities, text_list
 from ..options import Options
@@ -25,7 +26,6 @@ from ..options import Options
 SERIES_SUFFIXES = ("bold", "cbv", "dwi", "sbref", "asl", "m0scan")
 SERIES_FOLDERS = ("dwi", "func", "perf")
 ANATOMICAL_SUFFIXES = ("T2w", "T1w", "UNIT1")
-GRE_SUFFIXES = ("fieldmap", "phasediff", "phase1")
 LABEL = re.compile(r"[A-Za-z0-9+]+")
 
 
@@ -51,6 +51,7 @@ class BidsFile:
     no_source: SucorError | None = None
     no_target: str | None = None
     anatomical: ImageFile | None = None
+    phase_map: GradientEchoMap | None = None
 
     @property
     def name(self) -> str:
@@ -72,6 +73,11 @@ class BidsFile:
     @property
     def is_fieldmap_epi(self) -> bool:
         return self.datatype == "fmap" and self.suffix in ("epi", "m0scan")
+
+    @property
+    def is_phase_map(self) -> bool:
+        """Whether it is the file by which a gradient-echo map is known."""
+        return self.datatype == "fmap" and self.suffix in MAGNITUDES
 
     @property
     def is_series(self) -> bool:
@@ -163,7 +169,10 @@ def read_file(file: BidsFile, options: Options, overrides: Mapping[str, Any]) ->
         elif file.suffix in ANATOMICAL_SUFFIXES:
             with suppress(SucorError):  # its sidecar matters only if it declares a field
                 file = with_links(file)
-        if file.is_epi and not file.no_target:
+        if file.is_phase_map:
+            found = open_map(open_image(file.path), file.metadata)
+            file = replace(file, phase_map=found, scan=found.scan)
+        elif file.is_epi and not file.no_target:
             # Kept even if the scan cannot be loaded, since it may yet be with `assumptions`.
             file = replace(
                 file, metadata={**file.metadata, **overrides}, overridden=DIRECTION in overrides

@@ -35,7 +35,8 @@ def first_files(targets: Iterable[BidsFile]) -> list[BidsFile]:
 
 def automatic_id(candidate: Candidate, estimators: Sequence[Estimator]) -> str:
     """sdcflows makes an estimator for each echo of a run, and fMRIPrep takes that of the first."""
-    same = [e for e in estimators if runs_of(e.sources) == runs_of(candidate.members)]
+    members = candidate.sources if candidate.is_phase_map else candidate.members
+    same = [e for e in estimators if runs_of(e.sources) == runs_of(members)]
     same.sort(key=lambda e: (not e.sources[-1].is_magnitude, echo_order(e.sources[-1])))
     return same[0].identifier if same else ""
 

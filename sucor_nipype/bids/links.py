@@ -36,7 +36,11 @@ def is_opposed(files: Iterable[BidsFile]) -> bool:
 
 
 def gives_field(files: Iterable[BidsFile]) -> bool:
-    """Whether there is an opposed pair, two axes, or an undistorted image and a distorted one."""
+    """Whether there is a map, an opposed pair, two axes, or an undistorted and a distorted
+    image."""
+    files = list(files)
+    if any(file.phase_map for file in files):
+        return True
     pairs = list(combinations((scan.shift for scan in scans_of(usable(files))), 2))
     if any(are_tilted(a, b) for a, b in pairs):
         return False

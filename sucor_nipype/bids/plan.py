@@ -14,7 +14,10 @@ from .links import gives_field, grouped, scans_of, usable
 
 @dataclass(frozen=True)
 class EstimatePlan:
-    """One field. ``anatomy`` is the image that it is fitted to, if its sources do not show it."""
+    """One field. ``anatomy`` is the image that it is fitted to, if its sources do not show it.
+
+    A gradient-echo map has ``companions``, and the ``mm_per_hz`` of its most distorted run.
+    """
 
     label: str
     identifier: str | None
@@ -23,6 +26,11 @@ class EstimatePlan:
     warnings: list[str]
     anatomy: BidsFile | None = None
     why_anatomy: str = ""
+    companions: Sequence[BidsFile] = ()
+    mm_per_hz: float | None = None
+
+    def method(self, for_pairs: str) -> str:
+        return "phase" if self.companions else "anatomy" if self.anatomy else for_pairs
 
     @property
     def readout_times(self) -> list[float]:
@@ -30,7 +38,7 @@ class EstimatePlan:
 
     @property
     def inputs(self) -> list[BidsFile]:
-        return [*self.sources, *filter(None, [self.anatomy])]
+        return [*self.sources, *self.companions, *filter(None, [self.anatomy])]
 
     @property
     def checked_by(self) -> BidsFile | None:

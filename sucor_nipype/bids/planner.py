@@ -6,7 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ..errors import SucorError
+from ..io.phase import USUAL_MM_PER_HZ
 from ..io.scans import distorted_alike, require_field
 from ..io.sidecars import shim_setting
 from ..options import Options
@@ -63,11 +66,10 @@ class Planner:
     def plan(self, folder: Path) -> SubjectPlan:
         pairing = self.pairing
         estimators = sdcflows_estimators(Links(self.files))
-        # A field that the dataset sets apart is estimated even if nothing here needs it.
         fields = [
             c
             for c in pairing.candidates
-            if c.usable and (c.origin <= Origin.EPI_FILES or pairing.targets_of(c))
+            if c.usable and (pairing.targets_of(c) or self.stands_alone(c))
         ]
         labels = assign_labels(fields, estimators + with_given_directions(self.files, estimators))
         estimates = [
@@ -113,6 +115,12 @@ class Planner:
             dwi_names=frozenset(shared_name([f]) for f in self.files if f.suffix == "dwi"),
         )
 
+    def stands_alone(self, candidate: Candidate) -> bool:
+        """Whether a field is estimated even if no run here needs it: a pair that the dataset sets
+        apart, or a map that no better field has displaced."""
+        is_spare = candidate.is_phase_map and not self.pairing.choices
+        return is_spare or candidate.origin <= Origin.EPI_FILES
+
     def is_wanted(self, candidate: Candidate, targets: Sequence[BidsFile]) -> bool:
         return not self.chosen.isdisjoint(targets or candidate.members[:1])
 
@@ -134,23 +142,31 @@ class Planner:
         warnings += source_warnings(candidate.sources, targets)
         for run in grouped(targets, self.pairing.links.family.get):
             self.runs.append(RunPlan(run, label, {file: claims[file].reason for file in run}))
-        return EstimatePlan(label, candidate.identifier, candidate.sources, t1w, warnings)
+        estimate = EstimatePlan(label, candidate.identifier, candidate.sources, t1w, warnings)
+        scans = scans_of(self.pairing.targets_of(candidate))
+        if candidate.is_phase_map:
+            shifts = (float(np.linalg.norm(scan.shift)) for scan in scans)
+            mm_per_hz = max(shifts, default=USUAL_MM_PER_HZ)
+            return replace(estimate, companions=candidate.members[1:], mm_per_hz=mm_per_hz)
+        return estimate
 
     def fallbacks(self, labels: list[str]) -> Iterator[EstimatePlan]:
-        """Plan the runs that no pair serves. The labels of their fields join the others."""
+        """Plan the runs that no field map serves. The labels of their fields join the others."""
         runs = [run for run in unserved_runs(self.pairing, self.options) if self.is_sound(run)]
         for group in sharing_a_fit(runs):
             source, label = group[0].source, None
             found = best_anatomical(self.anatomicals(), source, self.files) if source else None
             if source is None:
-                reason = "no pair serves it, and it has no PE axis or no volume to fit a field to"
+                reason = (
+                    "no field map serves it, and it has no PE axis or no volume to fit a field to"
+                )
             elif found is None:
-                reason = "no pair serves it, and there is no readable T1w, T2w or UNIT1"
+                reason = "no field map serves it, and there is no readable T1w, T2w or UNIT1"
                 self.problems += [file.problem for file in self.anatomicals() if file.problem]
             elif not self.selection.from_anatomy:
-                reason = "no pair serves it, and --no-from-anatomy was given"
+                reason = "no field map serves it, and --no-from-anatomy was given"
             else:
-                reason, label = "no pair serves it", anatomy_label(source, labels)
+                reason, label = "no field map serves it", anatomy_label(source, labels)
                 labels.append(label)
             chosen = (
                 [new for old, new in run.files.items() if old in self.chosen] for run in group
@@ -185,16 +201,16 @@ class Planner:
         for file in (next(iter(run.files)) for run in runs):
             pairs = [c for c in self.pairing.candidates if c.usable and c.session == file.session]
             if self.pairing.links.is_spoken_for(file):
-                yield f"The field that the dataset names for {file.name} is no usable pair."
+                yield f"The field that the dataset names for {file.name} cannot be used."
             elif file in self.pairing.undecided:
                 yield (
-                    f"Several pairs fit {file.name} equally, so it gets none of them. "
+                    f"Several field maps fit {file.name} equally, so it gets none of them. "
                     "Name it in the IntendedFor of one."
                 )
             elif pairs:
                 names = " and ".join(source.name for source in pairs[0].sources)
                 yield (
-                    f"{file.name} does not get the field of its session's pair ({names}), which is "
+                    f"{file.name} does not get the field of its session's field map ({names}), which is "
                     "meant for other scans. If it is for this too, say so by B0FieldSource."
                 )
 
@@ -219,6 +235,12 @@ class Planner:
         meant = [file for file in self.pairing.meant_for(candidate) if file in self.chosen]
         broken = [file.problem for file in (*candidate.members, *meant) if file.problem]
         served = all(file in self.pairing.choices for file in meant)
+        if candidate.is_phase_map and not meant:
+            session = (f for f in self.pairing.links.series if f.session == candidate.session)
+            served = all(f in self.pairing.choices or f.no_target for f in session)
+        if candidate.is_phase_map and served:
+            self.notes.append(f"A field map was passed over. {broken[0]}")
+            return
         if not broken and served and (meant or (others_work and not candidate.sources)):
             self.notes.append(f"A field was passed over. {why_unusable(candidate)}")
             return

@@ -7,7 +7,14 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
-from .candidates import Candidate, Origin, declared_by_identifier, from_epi_files, from_runs
+from .candidates import (
+    Candidate,
+    Origin,
+    declared_by_identifier,
+    from_epi_files,
+    from_phase_maps,
+    from_runs,
+)
 from .index import BidsFile
 from .links import Links
 from .matching import Shim, match_score
@@ -38,7 +45,11 @@ class Pairing:
     def __init__(self, files: Sequence[BidsFile]) -> None:
         self.links = links = Links(files)
         self.notes = list(links.notes)
-        self.candidates = [*declared_by_identifier(links), *from_epi_files(links)]
+        self.candidates = [
+            *declared_by_identifier(links),
+            *from_epi_files(links),
+            *from_phase_maps(links),
+        ]
         targets = [file for file in links.series if not file.no_target]
         unserved = [
             file
@@ -69,6 +80,7 @@ class Pairing:
             return
         self.choices[target] = best
         others_named = [c for c in others if c.evidence is best.evidence is Evidence.NAMED]
+        others_named = [c for c in others_named if c.rank[1] == best.rank[1]]
         if any(
             claim.candidate.members[0] is not best.candidate.members[0] for claim in others_named
         ):
@@ -105,9 +117,12 @@ class Pairing:
         foreign = not any(file in candidate.members for file in kin)
         if declared := self.declared(target, candidate):
             evidence, order, reason = declared
-            return Claim(candidate, evidence, (order, foreign, score), reason)
+            return Claim(
+                candidate, evidence, (order, candidate.is_phase_map, foreign, score), reason
+            )
 
-        rank = score.shim is Shim.DIFFERENT, score.geometry == 2, candidate.origin, foreign, score
+        unlike = score.shim is Shim.DIFFERENT, score.geometry == 2
+        rank = candidate.is_phase_map, *unlike, candidate.origin, foreign, score
         if not foreign:
             # Opposed BOLD runs lose signal, so a pair in fmap that fits them as well goes first.
             is_dwi = target.datatype == "dwi"

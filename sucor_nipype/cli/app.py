@@ -100,7 +100,7 @@ def build_parser() -> argparse.ArgumentParser:
     how = parser.add_argument_group("how")
     defaults = {
         "realign": "correct head motion and, in a DWI, eddy currents and outlier slices",
-        "from-anatomy": "fit a field to the T2w or T1w for the runs that no pair serves",
+        "from-anatomy": "fit a field to the T2w or T1w for the runs that no field map serves",
     }
     for flag, words in defaults.items():
         name = flag.replace("-", "_")

@@ -21,7 +21,8 @@ def build_parser() -> argparse.ArgumentParser:
         "--fieldmap",
         "--topup",
         metavar="FIELD",
-        help="a field in Hz, or topup's --out name or coefficients; --realign works without one",
+        help="a field in Hz, a gradient-echo map, or topup's --out name or coefficients; "
+        "--realign works without one",
     )
     add("-o", "--output", type=Path, required=True, metavar="OUT.nii.gz", help="the corrected scan")
     add(
@@ -72,14 +73,15 @@ def build_parser() -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> int:
     from ..core.parallel import threads
-    from ..fieldmaps.fieldmap import load_fieldmap
     from ..fsl.formats import pose_of_row
     from ..io.atomic import refuse_to_overwrite, unwritable_as_error
     from ..io.content import files_beside
     from ..io.encoding import DIRECTION, READOUT, Remedies, assumptions
     from ..io.nifti import open_image, stem
+    from ..io.phase import files_of_map
     from ..io.scans import load_scans
     from ..io.sidecars import read_metadata
+    from ..pipeline.fields import open_field
     from ..pipeline.fit import fit, fit_scan
     from ..pipeline.resample import CorrectedScan
     from ..pipeline.runs import Run
@@ -107,9 +109,11 @@ def run(args: argparse.Namespace) -> int:
     fieldmap, inputs, poses = None, [*paths], []
     if args.fieldmap:
         reference = open_image(args.reference) if args.reference else None
-        fieldmap = load_fieldmap(args.fieldmap, scans[0].series, reference)
+        with threads(args.nthreads):
+            fieldmap = open_field(args.fieldmap, scans[0].series, reference)
         assert fieldmap.path
         inputs += [fieldmap.path, *([Path(fieldmap.reference.name)] if fieldmap.reference else [])]
+        inputs += [*files_of_map(fieldmap.path), *filter(None, [args.reference])]
         poses = [pose_of_row(fieldmap.path, fieldmap.hertz, row) for row in args.inindex or ()]
     refuse_to_overwrite(inputs, [output])
     inputs += [table for path in inputs for table in files_beside(path)]

@@ -1,4 +1,4 @@
-"""Estimate the off-resonance field from scans of opposite polarity, or from one and a T1w."""
+"""Estimate the off-resonance field from opposed scans, a gradient-echo map, or a scan and a T1w."""
 
 from __future__ import annotations
 
@@ -21,7 +21,8 @@ def build_parser() -> argparse.ArgumentParser:
         nargs="+",
         type=Path,
         metavar="SCAN",
-        help="3D or 4D scans; the field takes the first one's grid",
+        help="3D or 4D scans, or a _phasediff, _phase1 or _fieldmap; the field takes the first "
+        "one's grid",
     )
     add(
         "-o",
@@ -77,13 +78,16 @@ def run(args: argparse.Namespace) -> int:
     from ..io.encoding import Remedies
     from ..io.layout import EstimateFolder
     from ..io.nifti import open_image
-    from ..io.scans import load_scans
+    from ..io.phase import GradientEchoMap, files_of_map
+    from ..io.scans import Scan
+    from ..io.sources import load_sources
     from ..pipeline.estimate_folder import IMAGES, save_estimate
     from ..qc import assess
 
     options, folder = options_from(args, ESTIMATING), EstimateFolder(args.output_dir)
     inputs = [
         *args.scans,
+        *(path for scan in args.scans for path in files_of_map(scan)),
         *(scan.with_name(scan.name.partition(".nii")[0] + ".json") for scan in args.scans),
     ]
     refuse_to_overwrite(
@@ -96,12 +100,14 @@ def run(args: argparse.Namespace) -> int:
             "describes the volumes of one file",
             "Give one scan, and no --pe-dir or --readout-time",
         )
+    scans: Sequence[Scan] | GradientEchoMap
     if args.acqparams:
         from ..fsl.topup import scans_by_acqparams
 
         scans = scans_by_acqparams(open_image(args.scans[0]), args.acqparams)
     else:
-        scans = load_scans(args.scans, options, Remedies(), args.pe_dir, args.readout_time)
+        stated = args.pe_dir, args.readout_time, None, bool(args.anatomy)
+        scans = load_sources(args.scans, options, Remedies(), *stated)
     t1w = open_image(args.t1w).single() if args.t1w else None
     anatomy = open_image(args.anatomy) if args.anatomy else None
     args.output_dir.mkdir(parents=True, exist_ok=True)

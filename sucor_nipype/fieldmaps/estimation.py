@@ -16,11 +16,13 @@ from ..core.space.rigid import coverage, is_identity, mapped_grid
 from ..core.tissue.statistics import diameter, tissue_threshold
 from ..errors import SucorError
 from ..io.nifti import ImageFile
+from ..io.phase import GradientEchoMap
 from ..io.scans import Scan, describe_grid, require_field
 from ..options import Options
 from .averaging import VolumeStatus, average
 from .fieldmap import checksum
 from .pepolar.estimation import fit_field
+from .phase import solve_phase
 from .solution import FieldFit, Member, Solution
 from .sources import choose_sources, zero_bad_values
 
@@ -37,11 +39,15 @@ UNLIKE_VOLUMES = (
 )
 
 
-def solve(scans: Sequence[Scan], options: Options, anatomy: ImageFile | None = None) -> Solution:
+def solve(
+    scans: Sequence[Scan] | GradientEchoMap, options: Options, anatomy: ImageFile | None = None
+) -> Solution:
     """Estimate the field on the grid, and in the head position, of the first scan.
 
     An anatomical image serves only scans that do not reveal the field themselves.
     """
+    if isinstance(scans, GradientEchoMap):
+        return solve_phase(scans)
     warnings = [warning for scan in scans for warning in scan.warnings()]
     if anatomy and any(reveal_field(a.shift, b.shift) for a, b in combinations(scans, 2)):
         warnings.append(f"{Path(anatomy.name).name} was not used, since a pair is better.")

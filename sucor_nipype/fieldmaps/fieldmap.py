@@ -18,12 +18,11 @@ from ..errors import SucorError
 from ..fsl import formats as fsl
 from ..io.layout import EstimateFolder
 from ..io.nifti import ImageFile, open_image, stem
+from ..io.phase import HZ_PER_UNIT, PHASES, suffix_of
 from ..io.record import Record, as_record, read_record
 from ..io.scans import Scan
 from ..io.sidecars import read_metadata
 
-PROTON_HZ_PER_TESLA = 42.577478e6
-HZ_PER_UNIT = {"hz": 1, "rad/s": 1 / (2 * np.pi), "t": PROTON_HZ_PER_TESLA}
 NOT_THE_FIELD = ("coeff", "support", "misplaced", "epi_", "magnitude_")
 
 
@@ -47,6 +46,11 @@ class Fieldmap:
     reference: ImageFile | None = None
     record: Record | None = None
     path: Path | None = None
+
+    @property
+    def reference_is_epi(self) -> bool:
+        """False for a gradient-echo magnitude, whose contrast is no guide to a run's."""
+        return self.record is None or self.record.kind != "gre"
 
     def pose_in(self, scan: Scan, among: list[int]) -> tuple[int, Array] | None:
         """If one of some volumes went into the field: which, and the pose that was found for it."""
@@ -104,8 +108,9 @@ def load_fieldmap(
     if any(f"_desc-{kind}" in path.name for kind in NOT_THE_FIELD):
         remedy = "Give the file that ends in desc-preproc_fieldmap.nii.gz"
         raise SucorError(path, "is not the field itself", remedy)
-    if stem(path).endswith(("_phasediff", "_phase1", "_phase2")):
-        raise SucorError(path, "is a phase image, and not a field", "Give a field map in Hz")
+    if suffix_of(path.name) in PHASES:
+        remedy = "Make a field of it with sucor-estimate"
+        raise SucorError(path, "is a phase image, and not a field", remedy)
     metadata, folder, record = read_metadata(path), EstimateFolder(path.parent), None
     beside = path.parent / Path(str(metadata.get("AnatomicalReference"))).name
     with suppress(SucorError):  # the field can be applied without its record

@@ -32,6 +32,21 @@ class AnatomyMatch:
 
 
 @dataclass(frozen=True)
+class PhaseFit:
+    """How a gradient-echo map bears out its field.
+
+    ``measured`` is the map in Hz, still wrapped, and ``weight`` how much each voxel counted, from 0
+    to 1. ``mm_per_hz`` is the displacement of the scans that its errors are to be stated for.
+    """
+
+    measured: Array
+    weight: Array
+    noise_hz: float
+    hz_per_cycle: float
+    mm_per_hz: float
+
+
+@dataclass(frozen=True)
 class FieldFit:
     """A field in Hz on the first volume's grid, with the head where it is in that volume.
 
@@ -54,6 +69,7 @@ class FieldFit:
     uncertainty: Array
     attenuation: float = 0
     anatomy: AnatomyMatch | None = None
+    phase: PhaseFit | None = None
 
     @property
     def conserves_signal(self) -> bool:
@@ -86,6 +102,10 @@ class Solution:
     warnings: list[str]
     checksums: list[tuple[int, str]]
     anatomy: str | None = None
+
+    def method(self, for_pairs: str) -> str:
+        """The estimator's name in the record."""
+        return "phase" if self.fit.phase else "anatomy" if self.anatomy else for_pairs
 
     @property
     def field(self) -> Image:

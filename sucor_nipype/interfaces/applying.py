@@ -9,7 +9,6 @@ import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..core.space.types import Array
-from ..fieldmaps.fieldmap import load_fieldmap
 from ..io import itk
 from ..io.atomic import write_json
 from ..io.encoding import DIRECTION, READOUT, Remedies
@@ -18,6 +17,7 @@ from ..io.record import to_json
 from ..io.scans import load_scan
 from ..motion.model import read_model, write_model
 from ..options import APPLYING, options_from
+from ..pipeline.fields import open_field
 from ..pipeline.fit import fit_scan
 from ..pipeline.resample import CorrectedScan
 from ..pipeline.runs import Run
@@ -30,7 +30,9 @@ REMEDIES = Remedies("set the input pe_dir", "set the input readout_time", "leave
 class ApplySuCorInputSpec(spec_with(APPLYING)):  # type: ignore[misc]
     in_file = File(exists=True, mandatory=True, desc="the 3D or 4D scan to correct")
     fieldmap = File(
-        exists=True, mandatory=True, desc="the field on any grid, in Hz unless its Units differ"
+        exists=True,
+        mandatory=True,
+        desc="the field on any grid, in Hz unless its Units differ; or a gradient-echo map",
     )
     reference = File(
         exists=True,
@@ -91,7 +93,7 @@ class ApplySuCor(SucorInterface):
         path, metadata = Path(inputs.in_file), given(inputs.metadata)
         scan = load_scan(path, options, metadata=metadata, overrides=overrides, remedies=REMEDIES)
         reference = open_image(Path(inputs.reference)) if given(inputs.reference) else None
-        fieldmap = load_fieldmap(inputs.fieldmap, scan.series, reference)
+        fieldmap = open_field(inputs.fieldmap, scan.series, reference)
         pose = itk.read_affine(Path(inputs.transform)) if given(inputs.transform) else None
         table = Path(inputs.motion) if given(inputs.motion) else None
         model = read_model(Path(name)) if (name := given(inputs.series_transform)) else None

@@ -17,6 +17,7 @@ from ..core.parallel import threads
 from ..errors import SucorError, explain
 from ..io.atomic import write_json
 from ..io.content import files_beside
+from ..io.phase import files_of_map
 from ..options import Options
 from ..pipeline.runs import files_of_run
 from ..telemetry import without_telemetry
@@ -38,6 +39,11 @@ class ScanInputSpec(BaseInterfaceInputSpec):  # type: ignore[misc]
             for scan in ensure_list(given(getattr(self, name, None)) or [])
             for path in files_beside(Path(scan))
         ]
+        for name in "in_files", "fieldmap":
+            images = ensure_list(given(getattr(self, name, None)) or [])
+            for path in (path for image in images for path in files_of_map(Path(image))):
+                beside += [(path.name, hash_timestamp(path))]
+                beside += [(each.name, hash_infile(each)) for each in files_beside(path)]
         if "series_transform" in self.trait_names():
             # A scan is corrected with its first echo and its sbref or M0.
             scans = ensure_list(given(self.in_file) or [])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,12 @@ from ..io.encoding import Remedies
 from ..io.layout import EstimateFolder
 from ..io.nifti import open_image, write_image
 from ..io.origin import Origin
+from ..io.phase import USUAL_MM_PER_HZ, GradientEchoMap
 from ..io.record import read_record
-from ..io.scans import load_scans
+from ..io.scans import Scan
 from ..io.sdcflows import coefficient_image
-from ..options import ESTIMATING, options_from
+from ..io.sources import load_sources
+from ..options import ESTIMATING, Options, options_from
 from ..pipeline.estimate_folder import IMAGES, save_estimate, save_on_field_grid
 from ..pipeline.itk_warps import write_itk_warps
 from ..qc import assess
@@ -32,7 +35,10 @@ REMEDIES = Remedies(
 
 class SuCorInputSpec(spec_with(ESTIMATING)):  # type: ignore[misc]
     in_files = InputMultiObject(
-        File(exists=True), mandatory=True, desc="3D or 4D EPI scans that differ in their encoding"
+        File(exists=True),
+        mandatory=True,
+        desc="3D or 4D EPI scans that differ in their encoding; or a _phasediff, _phase1 or "
+        "_fieldmap, with its other files beside it",
     )
     metadata = InputMultiObject(
         traits.Dict, desc="each scan's sidecar; by default it is read from beside the scan"
@@ -47,6 +53,11 @@ class SuCorInputSpec(spec_with(ESTIMATING)):  # type: ignore[misc]
         File(exists=True), desc="each scan's out_origin, so that the record names the raw scans"
     )
     anatomy = File(exists=True, desc="a T1w or T2w of the head, for a scan with no reverse scan")
+    mm_per_hz = traits.Float(
+        USUAL_MM_PER_HZ,
+        usedefault=True,
+        desc="the displacement of the runs that a gradient-echo map's errors are stated for",
+    )
     grid_reference = traits.Int(
         0, usedefault=True, desc="the scan whose grid and head position the outputs take"
     )
@@ -76,7 +87,7 @@ class SuCorOutputSpec(TraitedSpec):  # type: ignore[misc]
 
 
 class SuCor(SucorInterface):
-    """Estimate the off-resonance field from scans of opposite polarity, and correct them.
+    """Estimate the off-resonance field from scans of opposite polarity, or a gradient-echo map.
 
     Only volumes with b=0 are used, where a bval file lies beside a scan. Lists among the outputs
     begin with the ``grid_reference``, and are otherwise in the order of ``in_files``.
@@ -93,10 +104,12 @@ class SuCor(SucorInterface):
     input_spec = SuCorInputSpec
     output_spec = SuCorOutputSpec
 
-    def work(self, folder: Path) -> dict[str, Any]:
-        inputs, options = self.inputs, options_from(self.inputs, ESTIMATING)
-        overrides = given(inputs.pe_dirs), given(inputs.readout_times), given(inputs.metadata)
-        scans = load_scans([Path(name) for name in inputs.in_files], options, REMEDIES, *overrides)
+    def sources(self, options: Options) -> list[Scan] | GradientEchoMap:
+        inputs, paths = self.inputs, [Path(name) for name in self.inputs.in_files]
+        stated = given(inputs.pe_dirs), given(inputs.readout_times), given(inputs.metadata)
+        scans = load_sources(paths, options, REMEDIES, *stated, bool(given(inputs.anatomy)))
+        if isinstance(scans, GradientEchoMap):
+            return replace(scans, mm_per_hz=inputs.mm_per_hz)
         if origins := given(inputs.origins):
             if len(origins) != len(scans):
                 cause = f"there are {len(origins)}, for {len(scans)} scans"
@@ -111,8 +124,12 @@ class SuCor(SucorInterface):
             )
         scans.insert(0, scans.pop(inputs.grid_reference))
 
+        return scans
+
+    def work(self, folder: Path) -> dict[str, Any]:
+        inputs, options = self.inputs, options_from(self.inputs, ESTIMATING)
         anatomy = open_image(Path(inputs.anatomy)) if given(inputs.anatomy) else None
-        solution = solve(scans, options, anatomy)
+        solution = solve(self.sources(options), options, anatomy)
         result, saved = assess(solution, options), EstimateFolder(folder)
         save_estimate(saved, solution, result)
         log_warnings(result.record.messages)
@@ -130,7 +147,7 @@ class SuCor(SucorInterface):
             "out_sidecar": saved.sidecar,
             "out_transforms": [
                 itk.write_affine(folder / f"motion_{number + 1:02}.txt", solution.motion_of(number))
-                for number in range(len(scans))
+                for number in range(len(solution.scans))
             ],
         }
         if inputs.save_warps:

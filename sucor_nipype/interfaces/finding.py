@@ -32,7 +32,7 @@ class FindFieldmapsInputSpec(spec_with(READING)):  # type: ignore[misc]
     pe_dirs = traits.Dict(desc="parts of names, and the direction of the scans that have them")
     undistorted = InputMultiObject(traits.Str, desc="parts of the names of undistorted images")
     from_anatomy = traits.Bool(
-        False, usedefault=True, desc="also plan fieldmap-less estimates, where no pair serves"
+        False, usedefault=True, desc="also plan fieldmap-less estimates, where no field map serves"
     )
 
 

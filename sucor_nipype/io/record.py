@@ -153,6 +153,12 @@ class Measures(Stored, frozen=True):
         float | None,
         Column("Strength found for the field of the anatomical image's air; near 1 at 3 T"),
     ] = None
+    phase_noise_hz: Annotated[
+        float | None, Column("Scatter of a gradient-echo map about its fitted field", "Hz")
+    ] = None
+    wrapped_percent: Annotated[
+        float | None, Column("Voxels where a gradient-echo map had to be unwrapped", "%")
+    ] = None
     run_motion_mm: Annotated[
         float | None,
         Column(
@@ -289,7 +295,7 @@ class Record(Stored, frozen=True):
 
     @property
     def kind(self) -> str:
-        return "fieldmapless" if self.anatomy else "pepolar"
+        return {"anatomy": "fieldmapless", "phase": "gre"}.get(self.method, "pepolar")
 
     @property
     def messages(self) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.registration import tuning
 from ..core.registration.epi import EpiRegistration
+from ..core.registration.synthesis import SynthesisRegistration
 from ..core.space.image import EpiImage, Image
 from ..core.space.types import Array
 from ..transforms.resampling import unwarp
@@ -47,6 +48,7 @@ def coregister_field(
     target: EpiImage,
     known: Coregistration | None = None,
     is_reshimmed: bool | None = False,
+    is_epi: bool = True,
 ) -> Coregistration:
     """Register the field's undistorted reference to a distorted target, and test the field on it.
 
@@ -66,19 +68,25 @@ def coregister_field(
     is_reshimmed
         Whether the sidecars say that the shim has changed since the field map, or None if they do
         not tell. A change is fitted unless it is False.
+    is_epi
+        Whether the reference is an EPI image too, and so looks like the target.
 
     Returns
     -------
     Coregistration
     """
-    registration, start = EpiRegistration(reference), known or Coregistration(np.eye(4), "headers")
+    per_hz = target.encoding.in_world(target.affine)
+    start = known or Coregistration(np.eye(4), "headers")
+    registration = (
+        EpiRegistration(reference) if is_epi else SynthesisRegistration(reference, hertz, per_hz)
+    )
 
     def corrected(fit: Coregistration) -> Image:
         if not fit.sign:
             return target
         total = with_shim(hertz, fit.sign, fit.shim).moved(fit.pose)
         on_grid = Image(total.on_grid(target.affine, target.data.shape), target.affine)
-        return unwarp(target, on_grid, np.eye(4))
+        return unwarp(target, on_grid, np.eye(4), registration.modulates)
 
     def refitted(fit: Coregistration, rounds: int = 1, finest_only: bool = False) -> Coregistration:
         for number in range(rounds):
@@ -116,7 +124,7 @@ def coregister_field(
     if is_decisive(agreements, best, fit.sign):
         fit = attempt(replace(start, sign=best), tuning.ROUNDS)[0]
     if fit.sign and is_reshimmed is not False:
-        per_hz, rigid = target.encoding.in_world(target.affine), fit
+        rigid = fit
         shim = fit_shim(
             hertz,
             reference,

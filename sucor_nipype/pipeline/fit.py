@@ -143,7 +143,9 @@ def find_pose(reference: ReferenceVolume, run: Run, calibration: ScanFit | None)
     head = Image(finite(fieldmap.reference.first()).clip(0), fieldmap.reference.affine)
     shim, shims = shim_setting(scan.metadata), shims_of(record) if record else []
     is_reshimmed = shim not in shims if shim and shims else None
-    return coregister_field(fieldmap.hertz, head, image, is_reshimmed=is_reshimmed)
+    return coregister_field(
+        fieldmap.hertz, head, image, None, is_reshimmed, fieldmap.reference_is_epi
+    )
 
 
 def following(first: ScanFit, scan: Scan) -> ScanFit:

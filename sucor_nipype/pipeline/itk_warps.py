@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..errors import SucorError
 from ..fieldmaps.solution import Solution
 from ..io import itk
 from ..io.nifti import image_like, write_image
@@ -21,6 +22,9 @@ class ItkWarps:
 
 def write_itk_warps(solution: Solution, folder: Path) -> ItkWarps:
     """For each scan, on its own grid: the warp that corrects it, and its Jacobian."""
+    if solution.fit.phase:
+        cause = "is not distorted itself, so it has no warp"
+        raise SucorError(solution.scans[0].series.name, cause, "Ask for none, and apply its field")
     files = ItkWarps([], [])
     for number, scan in enumerate(solution.scans):
         affine = scan.series.affine

@@ -19,7 +19,8 @@ from ..options import Options
 @dataclass(frozen=True)
 class Assessment:
     """Images on the field's grid. ``before`` and ``after`` are the pair that says most, or
-    else the one scan and the anatomical image.
+    else the one scan and the anatomical image. For a gradient-echo map they are its magnitude,
+    with the map as it was measured, and then with what the field leaves of it.
 
     ``uncorrected`` is the distorted scans' mean. ``misplaced`` is the chance, in percent, that a
     voxel of the brain is left over 2 mm off.
@@ -42,7 +43,7 @@ class Assessment:
 def plain_record(solution: Solution, options: Options, measures: Measures) -> Record:
     """What the record of any estimate holds."""
     return Record(
-        method="anatomy" if solution.anatomy else options.method,
+        method=solution.method(options.method),
         noise=options.noise,
         smoothing=solution.fit.smoothing,
         converged=solution.fit.converged,
@@ -73,6 +74,6 @@ def scan_record(solution: Solution, number: int) -> ScanRecord:
         shim_setting=shim_setting(scan.metadata),
         doubt=solution.doubts[number],
         pose_volume=scan.raw_index(solution.checksums[number][0]),
-        checksum=solution.checksums[number][1],
+        checksum=solution.checksums[number][1] or None,
         polarity_assumed=DIRECTION in scan.assumed,
     )

@@ -21,6 +21,8 @@ UNSETTLED, UNSUPPORTED = 0.2, 0.24
 PILED, FADED = 0.0034, 0.0094
 # Of the usual displacement: where signal fades and shows no detail, and where a scan has none.
 FEATURELESS, UNMEASURED = 0.55, 0.45
+# Of a gradient-echo map's noise; and, in diameters, how far off its field lies, and more if dark.
+MAP_NOISE, MAP_OFFSET, MAP_DARK = 0.1, 0.004, 0.01
 # From this attenuation on, brightness alone no longer shows a displacement.
 FULL_ATTENUATION = 0.4
 
@@ -55,6 +57,14 @@ def fieldmapless_error(shift: Array) -> ErrorModel:
     Simulated heads are easier than real ones, so the share is that of four real heads.
     """
     return ErrorModel(0.05 + 0.3 * shift, 1.8)
+
+
+def phase_error(slope: Array, support: Array, noise: float) -> ErrorModel:
+    """A map errs by its ``noise`` in mm, and where the displacement is steep: most where it is
+    dark too. ``slope`` is in mm across the object."""
+    return ErrorModel(
+        MAP_NOISE * noise + slope * (MAP_OFFSET + MAP_DARK * (1 - support / 100)), 2.5
+    )
 
 
 def refinement_error(

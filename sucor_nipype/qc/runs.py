@@ -62,11 +62,13 @@ def field_flags(target: TargetRecord, field: Record | None) -> Iterator[Flag]:
             f"time. {insist}",
         )
     elif target.field_sign < 0 and target.phase_encoding_direction:
+        is_map = field and field.kind == "gre"
+        other = "the sign of the map's phase" if is_map else "that of both scans of the pair"
         yield Flag(
             "labels_swapped",
-            f"{name} fits clearly better with the opposite field, so that was applied. The "
-            "PhaseEncodingDirection of this scan, or of both scans of the pair, is reversed: mend "
-            f"it before other programs use them. {insist}",
+            f"{name} fits clearly better with the opposite field, so that was applied. Its "
+            f"PhaseEncodingDirection is reversed, or {other}: mend it before other programs use "
+            f"them. {insist}",
         )
 
 
@@ -91,8 +93,9 @@ def coregistration_flags(target: TargetRecord) -> Iterator[Flag]:
 
 
 def shims_of(record: Record) -> list[list[float]]:
-    """An undistorted image does not feel its shim."""
-    return [s.shim_setting for s in record.scans if s.shim_setting and s.total_readout_time]
+    """An undistorted image does not show its shim, unless it is a map of the field."""
+    scans = (s for s in record.scans if s.total_readout_time or record.kind == "gre")
+    return [scan.shim_setting for scan in scans if scan.shim_setting]
 
 
 def shim_flags(record: Record, name: str, shim: list[float] | None) -> Iterator[Flag]:
@@ -100,7 +103,7 @@ def shim_flags(record: Record, name: str, shim: list[float] | None) -> Iterator[
     if shim and (shims := shims_of(record)) and shim not in shims:
         yield Flag(
             "shim_differs",
-            f"{name} was acquired with other shim settings than the pair, and the difference "
+            f"{name} was acquired with other shim settings than its field, and the difference "
             "could not be fitted. Expect a smooth error.",
         )
 

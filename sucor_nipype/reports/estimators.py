@@ -67,6 +67,19 @@ FIELDMAPLESS_FIGURES = FIGURES | {
 }
 
 
+PHASE_FIGURES = {
+    "phase": (
+        "The map as it was measured, and what the field leaves of it",
+        "The first may wrap. The second should be faint noise, with no patch or stripe in the brain.",
+    ),
+    **{kind: FIGURES[kind] for kind in ("field", "misplaced")},
+    "support": (
+        "Where the map has little signal",
+        "In the coloured parts of the brain mask (blue), the field is carried on from nearby.",
+    ),
+}
+
+
 @dataclass(frozen=True)
 class Estimator:
     """The figures of its own that it draws, the titles and captions of all, the part of the page
@@ -101,6 +114,15 @@ def draw_fieldmapless(draw: Figures, estimate: Assessment) -> dict[str, str]:
     return {kind: draw.flicker(pair, ("Scan", "Anatomy"), alike=False) for kind, pair in pairs}
 
 
+def draw_phase(draw: Figures, estimate: Assessment) -> dict[str, str]:
+    (_, measured), (magnitude, residual) = compared(draw, estimate)
+    return {"phase": draw.hertz([measured, residual], ("Measured", "Left"), magnitude)}
+
+
+def phase_agreement(record: Record) -> str:
+    return f"from a gradient-echo map, with {record.measures.phase_noise_hz:.1f} Hz of noise"
+
+
 def pair_agreement(record: Record) -> str:
     """The correlation that means most for these scans."""
     m = record.measures
@@ -117,7 +139,8 @@ FIELDMAPLESS = Estimator(
     "fieldmapless.html",
     lambda _: "from one scan and an anatomical image, with no pair to confirm it",
 )
-BY_METHOD = {"refined": PEPOLAR, "ot": PEPOLAR, "anatomy": FIELDMAPLESS}
+PHASE = Estimator(draw_phase, PHASE_FIGURES, "phase.html", phase_agreement)
+BY_METHOD = {"refined": PEPOLAR, "ot": PEPOLAR, "anatomy": FIELDMAPLESS, "phase": PHASE}
 
 
 def estimator_of(record: Record) -> Estimator:

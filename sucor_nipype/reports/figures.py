@@ -90,6 +90,14 @@ class Figures:
             bar,
         )
 
+    def hertz(self, maps: Sequence[Image], titles: Sequence[str], magnitude: Image) -> str:
+        """Maps of any sign on one scale, and dark where there is no signal."""
+        pictures = [self.mosaic.sample(image, order=1) for image in maps]
+        limit = max(10, 10 * np.ceil(np.percentile(np.abs(pictures[0][self.brain]), 99) / 10))
+        bar = ColourBar(DIVERGING, -limit, limit, "Hz", (True, True))
+        signal = (2 * self.relative(magnitude)).clip(0, 1)[..., None]
+        return self.svg([bar.paint(picture) * signal for picture in pictures], titles, bar)
+
     def support(self, support: Image, background: Image) -> str:
         values, bar = self.mosaic.sample(support, order=1), ColourBar(WARNING, 0, 50, "support")
         opacity = 0.75 * np.clip((55 - values) / 10, 0, 1) * self.brain

@@ -36,6 +36,7 @@ RUN_COLUMNS: dict[str, dict[str, Any]] = {
         "Description": "The kind of field that corrected its susceptibility distortion",
         "Levels": {
             "pepolar": "From scans of different phase encoding",
+            "gre": "From a gradient-echo field map",
             "fieldmapless": "From an anatomical image, which is weaker",
             "none": "The distortion remains",
         },

@@ -8,6 +8,9 @@ from .._version import __version__
 
 # By the words that cite each.
 REFERENCES = {
+    "Abdul-Rahman et al., 2007": "Abdul-Rahman HS, Gdeisat MA, Burton DR, Lalor MJ, Lilley F, "
+    "Moore CJ (2007). Fast and robust three-dimensional best path phase unwrapping algorithm. "
+    "Applied Optics 46, 6623-6635.",
     "Andersson et al., 2003": "Andersson JLR, Skare S, Ashburner J (2003). How to "
     "correct susceptibility distortions in spin-echo echo-planar images: application to "
     "diffusion tensor imaging. NeuroImage 20, 870-888.",
@@ -86,9 +89,16 @@ SECOND_STEP = {
 
 
 def estimation_text(method: str, version: str = __version__, transported: bool = True) -> str:
+    if method == "phase":
+        return (
+            "The B0 off-resonance field was measured by a dual-echo gradient-echo acquisition "
+            f"(Jezzard and Balaban, 1995). With sucor-nipype {version}, its phase was unwrapped "
+            "(Abdul-Rahman et al., 2007), then smoothed and extended by least squares, weighted by "
+            "the squared magnitude and under a penalty on the field's Laplacian."
+        )
     if method == "anatomy":
         return (
-            "Where no scan of opposite phase encoding was available, the B0 off-resonance field "
+            "Where no field map of any kind was available, the B0 off-resonance field "
             f"was estimated from one echo-planar image and an anatomical image with sucor-nipype "
             f"{version}, which fits the field and their rigid alignment together, by matching the "
             "image's detail to that predicted from the anatomy (after Studholme et al., 2000). "

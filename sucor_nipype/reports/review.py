@@ -53,7 +53,7 @@ def review_field(
     if had_t1w:
         flags = [] if agreement else [T1W_NOT_ALIGNED]
         record = with_status(record.replace(t1w_registered=agreement is not None), flags)
-    if agreement and aligned:
+    if agreement and aligned and "anatomy" in estimator_of(record).captions:
         mutual = {"t1w_mi_before": agreement.before, "t1w_mi_after": agreement.after}
         record = record.replace(measures=record.measures.replace(**mutual))
         images = [Image(pair[0], affine) for pair in (estimate.before, estimate.after)]

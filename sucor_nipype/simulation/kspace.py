@@ -86,15 +86,16 @@ class Session:
             values, matrix, offset, tuple(shape), order=1, mode="nearest"
         )
 
-    def voxel_means(self, image: Array) -> Array:
-        fine = self.sample(image, (2, 2, 2))
+    def voxel_means(self, image: Array, motion: tuple[float, ...] = STILL) -> Array:
+        fine = self.sample(image, (2, 2, 2), motion)
         return fine.reshape(self.shape[0], 2, self.shape[1], 2, -1, 2).mean(axis=(1, 3, 5))
 
-    def truth(self) -> tuple[Array, Array]:
+    def truth(self, motion: tuple[float, ...] = STILL) -> tuple[Array, Array]:
         """Each voxel's field in Hz, as a mean over its flesh, and where to judge it."""
         flesh = self.phantom.body**4 + np.float32(1e-6)
-        field = self.voxel_means(self.hertz() * flesh) / self.voxel_means(flesh)
-        return field, self.voxel_means(self.phantom.region.astype(np.float32)) > 0.5
+        maps = self.hertz(motion) * flesh, flesh, self.phantom.region
+        total, weight, region = (self.voxel_means(each, motion) for each in maps)
+        return total / weight, region > 0.5
 
     def sensitivity(self) -> Array:
         radius = max(np.multiply(self.shape, self.zooms)) / 2

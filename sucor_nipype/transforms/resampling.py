@@ -265,10 +265,11 @@ def jacobian(field: Array, encoding: Encoding) -> Array:
     return 1 + np.gradient(field, axis=encoding.axis) * np.float32(encoding.voxels_per_hz)
 
 
-def unwarp(volume: EpiImage, field: Image | None, pose: Array) -> Image:
+def unwarp(volume: EpiImage, field: Image | None, pose: Array, modulate: bool = True) -> Image:
     """One volume, corrected where it lies. ``pose`` is that of the field's head in it."""
     transform, space = SeriesTransform.still(pose), OutputSpace.of(volume.grid, pose)
-    return Image(Resampler(volume.grid, transform, field, space)(volume.data), volume.affine)
+    resampler = Resampler(volume.grid, transform, field, space)
+    return Image(resampler(volume.data, modulate=modulate), volume.affine)
 
 
 def unwarp_onto(

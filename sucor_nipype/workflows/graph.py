@@ -94,21 +94,15 @@ class SubjectGraph:
             metadata=[dict(f.metadata) for f in sources], **self.chosen(ESTIMATING)
         )
         interface.activity = f"estimating the field {label}"
-        if not all(estimate.readout_times):  # a time of 0 is not taken from a sidecar
+        if estimate.companions:
+            interface.inputs.trait_set(in_files=str(sources[0].path), mm_per_hz=estimate.mm_per_hz)
+        elif not all(estimate.readout_times):  # a time of 0 is not taken from a sidecar
             interface.inputs.readout_times = estimate.readout_times
         if estimate.anatomy:
             interface.inputs.anatomy = str(estimate.anatomy.path)
         sucor = self.add(interface, f"sucor_{label}", sources, self.threads)
-        extractors = [
-            self.add(
-                ExtractB0(in_file=str(f.path), metadata=dict(f.metadata), **self.chosen(CHOOSING)),
-                f"b0_{label}_{number}",
-                [f],
-            )
-            for number, f in enumerate(sources, 1)
-        ]
-        for output, into in ("out_file", "in_files"), ("out_origin", "origins"):
-            connect_all(self.workflow, extractors, output, sucor, into)
+        if not estimate.companions:
+            self.add_extraction(estimate, sucor)
         if estimate.t1w is None:
             return [sucor]
         agreement = comparer(t1w=str(estimate.t1w.path), strict=False)
@@ -116,6 +110,18 @@ class SubjectGraph:
         links = [("out_uncorrected", "before"), ("out_corrected", "after"), ("out_mask", "mask")]
         self.workflow.connect([(sucor, t1w, links)])
         return [sucor, t1w]
+
+    def add_extraction(self, estimate: EstimatePlan, sucor: Node) -> None:
+        extractors = [
+            self.add(
+                ExtractB0(in_file=str(f.path), metadata=dict(f.metadata), **self.chosen(CHOOSING)),
+                f"b0_{estimate.label}_{number}",
+                [f],
+            )
+            for number, f in enumerate(estimate.sources, 1)
+        ]
+        for output, into in ("out_file", "in_files"), ("out_origin", "origins"):
+            connect_all(self.workflow, extractors, output, sucor, into)
 
     def add_batch(self, batch: Sequence[RunPlan]) -> Node:
         plan, jobs, files = self.plan, [], [file for run in batch for file in run.files]

@@ -117,7 +117,7 @@ def planned_text(plan: SubjectPlan, options: Options) -> str:
     """The methods text for what is to run. The subject's page has that for what ran."""
     texts, steps = [], set()
     for estimate in plan.estimates:
-        method = "anatomy" if estimate.anatomy else options.method
+        method = estimate.method(options.method)
         transported = can_transport(scan.shift for scan in scans_of(estimate.sources))
         texts.append(estimation_text(method, transported=transported))
     steps |= {"no_field" for run in plan.runs if run.fmapid is None}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -35,26 +35,34 @@ class EpiRegistration:
         A magnitude volume.
     """
 
+    # Whether a distorted volume is to be compared with its Jacobian modulation.
+    modulates = True
+
     def __init__(self, fixed: Image) -> None:
         self.size = diameter(fixed)
-        self.levels = [FixedLevel(fixed, self.size / across) for across in tuning.VOXELS_ACROSS]
+        self.voxels = [self.size / across for across in tuning.VOXELS_ACROSS]
+        self.level = cache(partial(FixedLevel, fixed))
+
+    def fixed_levels(self, moving: Image, motion: Array, voxels: list[float]) -> list[FixedLevel]:
+        """What a moving image in some position is compared with, at each of some resolutions."""
+        return [*map(self.level, voxels)]
 
     def align(self, moving: Image, start: Array | None = None, finest_only: bool = False) -> Array:
         motion = np.eye(4) if start is None else start
-        for level in self.levels[-1:] if finest_only else self.levels:
+        for level in self.fixed_levels(moving, motion, self.voxels[-1 if finest_only else 0 :]):
             motion = register(level.similarity(moving), motion)
         return motion
 
     def agreement(self, moving: Image, motion: Array) -> tuple[float, float]:
         """The correlation and the mutual information of the two images' local contrast."""
-        similarity = self.levels[-1].similarity(moving)
+        similarity = self.fixed_levels(moving, motion, self.voxels[-1:])[0].similarity(moving)
         values, covered = similarity.sample(motion)
         pair = values[covered > 0.5], similarity.values[covered > 0.5]
         return correlation(*pair), mutual_information(*pair, bins=16)
 
     def displacement(self, motion: Array) -> float:
         """How far a motion takes the object's surface, in mm."""
-        return surface_displacement(motion, self.levels[0].centre, self.size)
+        return surface_displacement(motion, self.level(self.voxels[0]).centre, self.size)
 
 
 class FixedLevel:

@@ -117,3 +117,22 @@ def percent(condition: Array) -> float:
 def ramp(values: Array, middle: float, width: float) -> Array:
     """A soft threshold."""
     return np.clip((values - middle) / width + 0.5, 0, 1).astype(np.float32)
+
+
+def classes(values: Array, low: float, high: float, count: int) -> list[Array]:
+    """Each value's shares of ``count`` evenly spaced classes. They add up to 1."""
+    place = np.clip((values - low) / (high - low), 0, 1) * np.float32(count - 1)
+    return [np.maximum(1 - np.abs(place - index), 0) for index in range(count)]
+
+
+def class_means(memberships: Array, values: Array, weight: Array) -> Array:
+    """The weighted least-squares fit of some values by one value for each class.
+
+    ``memberships`` is (classes, voxels). Some tens of thousands of the voxels are enough to fit.
+    """
+    every = memberships.shape[1] // 25_000 + 1
+    chosen = np.ascontiguousarray(memberships[:, ::every])
+    weighted = chosen * weight[::every]
+    normal = (weighted @ chosen.T).astype(float)
+    normal += (1e-5 * np.trace(normal) / len(normal) + 1e-12) * np.eye(len(normal))
+    return np.linalg.solve(normal, weighted @ values[::every]).astype(np.float32) @ memberships

@@ -12,15 +12,13 @@ from ...core.space.sampling import Interpolator
 from ...core.space.separable import blur
 from ...core.space.types import Array
 from ...core.tissue.bias import bias_field
-from ...core.tissue.statistics import median, robust_scale
+from ...core.tissue.statistics import class_means, classes, median, robust_scale
 from ..refinement.data_term import DataTerm
 from ..refinement.forward import Corrected
 from ..refinement.level import Level
 from ..refinement.motion import with_rotations
 from . import tuning
-from .reference import AnatomicalReference, classes
-
-MAX_SAMPLES = 25_000
+from .reference import AnatomicalReference
 
 
 class AnatomicalDataTerm(DataTerm):
@@ -66,14 +64,7 @@ class AnatomicalDataTerm(DataTerm):
         self.memberships = (np.array(shares)[:, None] * depths).reshape(-1, len(near))
 
     def regress_on_classes(self, values: Array, weight: Array) -> Array:
-        """In the region, the least-squares fit of an image by one value for each class."""
-        every = self.memberships.shape[1] // MAX_SAMPLES + 1
-        memberships = np.ascontiguousarray(self.memberships[:, ::every])
-        weighted = memberships * weight[self.region][::every]
-        normal = (weighted @ memberships.T).astype(float)
-        normal += (1e-5 * np.trace(normal) / len(normal) + 1e-12) * np.eye(len(normal))
-        found = np.linalg.solve(normal, weighted @ values[self.region][::every])
-        return found.astype(np.float32) @ self.memberships
+        return class_means(self.memberships, values[self.region], weight[self.region])
 
     def compare(self, side: Corrected) -> None:
         """Learn from the scan as it is corrected so far, and set the residual and its slopes.

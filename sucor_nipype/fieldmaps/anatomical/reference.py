@@ -10,14 +10,8 @@ from ...core.space.rigid import centre_of
 from ...core.space.separable import blur
 from ...core.space.types import Array
 from ...core.tissue.bias import bias_field
-from ...core.tissue.statistics import median
+from ...core.tissue.statistics import classes, median
 from . import tuning
-
-
-def classes(values: Array, low: float, high: float, count: int) -> list[Array]:
-    """Each value's shares of ``count`` evenly spaced classes. They add up to 1."""
-    place = np.clip((values - low) / (high - low), 0, 1) * np.float32(count - 1)
-    return [np.maximum(1 - np.abs(place - index), 0) for index in range(count)]
 
 
 class AnatomicalReference:
