@@ -16,6 +16,7 @@ from . import (
     diffusion,
     hmc,
     paper,
+    phase,
     protocols,
     runs,
     simulated,
@@ -27,7 +28,7 @@ from .harness import DATA, ROOT, as_table, write_table
 
 NEED_ONLY_THE_CLONE = (
     *("protocols", "simulated", "status", "single", "masks", "realigned", "growth"),
-    *("dwi", "dwi-cost", "overruling"),
+    *("dwi", "dwi-cost", "overruling", "maps"),
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -56,6 +57,8 @@ tables = {
     "overruling": runs.simulated,
     "overruling-real": runs.real,
     "reshimmed": runs.reshimmed,
+    "maps": phase.simulated,
+    "maps-reference": phase.reference,
     "masks": anatomy.masks,
     "anatomy": anatomy.real_heads,
     "dwi": diffusion.simulated,

@@ -33,7 +33,7 @@ from .harness import (
 SEEDS = range(1000, 1010)
 # Of a receive array's field: a real coil's is 1.
 POWERS = (0.5, 1, 1.5)
-SIMULATOR = [ROOT / f"sucor_nipype/simulation/{n}.py" for n in ("protocols", "phantoms", "kspace")]
+SIMULATOR = sorted((ROOT / "sucor_nipype/simulation").glob("*.py"))
 COMMANDS = {method: [BIN / "sucor-estimate", "--method", method] for method in ("refined", "ot")}
 
 Result = TypeVar("Result")

@@ -161,7 +161,7 @@ def from_phase_maps(links: Links) -> Iterator[Candidate]:
         others = files_of_map(file.path)
         members = [file, *(other for other in links.files if other.path in others)]
         names = [name for member in members for name in member.links["B0FieldIdentifier"]]
-        for name in dict.fromkeys(names or [None]):
+        for name in list[str | None](dict.fromkeys(names)) or [None]:
             sessions = {f.session for f in links.files if name in f.links["B0FieldIdentifier"]}
             yield Candidate(Origin.PHASE_MAP, members, name, split_by_session=len(sessions) > 1)
 

@@ -72,7 +72,9 @@ def fmriprep_warnings(
     runs = first_files(targets)
     taken = {run: chosen_for(run, estimators) for run in runs}
     missed = [run for run, e in taken.items() if e is None or stripped(e.identifier) != label]
-    if runs and automatic and any(stripped(e.identifier) == label for e in estimators):
+    # With one field, a mismatch of ids only makes fMRIPrep estimate its own.
+    is_automatic = automatic and any(stripped(e.identifier) == label for e in estimators)
+    if runs and is_automatic and estimators[1:]:
         yield (
             f"{label} is an automatic id. fMRIPrep gives the same one only when it runs this "
             "subject alone, with all sessions and no filters; otherwise it may take another "

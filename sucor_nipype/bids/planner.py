@@ -210,7 +210,7 @@ class Planner:
             elif pairs:
                 names = " and ".join(source.name for source in pairs[0].sources)
                 yield (
-                    f"{file.name} does not get the field of its session's field map ({names}), which is "
+                    f"{file.name} does not get its session's field map ({names}), which is "
                     "meant for other scans. If it is for this too, say so by B0FieldSource."
                 )
 

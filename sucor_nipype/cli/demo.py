@@ -1,4 +1,4 @@
-"""Simulate five heads, run the BIDS-App on them, and print how far it is from the truth."""
+"""Simulate six heads, run the BIDS-App on them, and print how far it is from the truth."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ SUBJECTS = {
     "demo": ("Error against the true field", "truth_hz.nii.gz"),
     "gradient": ("The same for gradient echoes", "truth_gradient_hz.nii.gz"),
     "single": ("The same from one scan and a T1w", "truth_single_hz.nii.gz"),
+    "phase": ("The same from a gradient-echo map", "truth_phase_hz.nii.gz"),
     "dwi": ("The same from a DWI and a reverse b=0", "truth_dwi_hz.nii.gz"),
 }
 
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
     from ..simulation.dataset import write_dataset
 
     raw, out = args.folder.absolute() / "bids", args.folder.absolute() / "derivatives"
-    say(f"Simulating two pairs, a DWI, a run with only a T1w and one with nothing, in {raw}")
+    say(f"Simulating two pairs, a DWI, and runs with a phase map, a T1w or nothing, in {raw}")
     truths = write_dataset(raw)
     flags = "--overwrite", "--method", args.method
     if status := app.main([str(raw), str(out), "participant", *flags]):

@@ -102,11 +102,12 @@ def coregister_field(
         )
         moved = registration.displacement(np.linalg.solve(start.pose, fit.pose)) / registration.size
         is_far = moved > tuning.NEGLIGIBLE_DISPLACEMENT
-        astray = information < tuning.MIN_INFORMATION[found > tuning.LIKE_CONTRAST] * at_start
+        astray = information < tuning.MIN_INFORMATION[found > registration.min_agreement] * at_start
         if known and (astray or found < kept or not is_far):
             return replace(start, alignment="estimated"), kept, astray and is_far
         if astray or found < kept:
-            is_rejected = (astray and is_far) or found < kept - tuning.TIE
+            is_refuted = found < kept - tuning.TIE and moved > tuning.CONFIRMING_DISPLACEMENT
+            is_rejected = (astray and is_far) or is_refuted
             return (
                 replace(start, alignment="rejected" if is_rejected else "headers"),
                 kept,
@@ -119,7 +120,9 @@ def coregister_field(
     agreements = {fit.sign: found} | {sign: rival[1] for sign, rival in rivals.items()}
     best = max(agreements, key=agreements.__getitem__)
     # Unlike contrasts can lead a fit anywhere, so they overrule nothing.
-    if agreements[best] < tuning.LIKE_CONTRAST or (rivals[best][2] if best in rivals else astray):
+    if agreements[best] < registration.min_agreement or (
+        rivals[best][2] if best in rivals else astray
+    ):
         return replace(fit, agreements={fit.sign: found})
     if is_decisive(agreements, best, fit.sign):
         fit = attempt(replace(start, sign=best), tuning.ROUNDS)[0]

@@ -70,7 +70,7 @@ FIELDMAPLESS_FIGURES = FIGURES | {
 PHASE_FIGURES = {
     "phase": (
         "The map as it was measured, and what the field leaves of it",
-        "The first may wrap. The second should be faint noise, with no patch or stripe in the brain.",
+        "The first may wrap. The second should be faint noise, with no patch in the brain.",
     ),
     **{kind: FIGURES[kind] for kind in ("field", "misplaced")},
     "support": (

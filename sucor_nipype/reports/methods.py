@@ -74,8 +74,8 @@ STEPS = {
     "jacobian": "Intensities were modulated by the Jacobian.",
 }
 PRECOMPUTED = (
-    "For fMRIPrep, give this folder as the last of --derivatives. Its methods text will not name "
-    f'SuCor, so add: "{SENTENCE}"'
+    "For fMRIPrep, give this folder as the last of --derivatives, and run each subject by itself. "
+    f'Its methods text will not name SuCor, so add: "{SENTENCE}"'
 )
 
 SECOND_STEP = {

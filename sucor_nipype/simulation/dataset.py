@@ -4,6 +4,7 @@
 sinuses are small, so that no signal folds over. The other heads have ordinary ones.
 ``sub-dwi`` has a diffusion series with motion, eddy currents and dropout, and a reverse b=0.
 ``sub-gradient`` has only two opposed gradient-echo runs, each of which has lost other signal.
+``sub-phase`` has a BOLD run and a gradient-echo field map, with the head moving between them.
 ``sub-single`` has a BOLD run and a T1w, and no reverse scan.
 """
 
@@ -28,6 +29,7 @@ from . import phantoms
 from .anatomicals import anatomical, scan_with_anatomy
 from .diffusion import DiffusionSession, SimulatedDwi, gradient_table, halved
 from .kspace import STILL, Protocol, Session, with_noise
+from .phase import gradient_echoes
 
 NAME = "SuCor demo"
 REPETITION_TIME = 2.0
@@ -58,7 +60,10 @@ def write_dataset(root: Path) -> dict[str, Truth]:
     write_json(description, {"Name": NAME, "BIDSVersion": "1.10.0"})
     write_bare(root)
     writers = {"demo": write_spin_echoes, "gradient": write_gradient_echoes, "single": write_single}
-    return {label: write(root) for label, write in (writers | {"dwi": write_diffusion}).items()}
+    return {
+        label: write(root)
+        for label, write in (writers | {"dwi": write_diffusion, "phase": write_phase}).items()
+    }
 
 
 def save_scan(
@@ -102,6 +107,19 @@ def write_single(root: Path) -> Truth:
     )
     # One scan cannot show the field's constant part.
     return Truth(case.truth - np.median(case.truth[case.region]), case.region, bold.affine)
+
+
+def write_phase(root: Path) -> Truth:
+    random, protocol = np.random.default_rng(3), Protocol(spin_echo=False, echo_time=0.03, snr=60)
+    session = Session(halved(phantoms.head(random)), (60, 70, 44), (3.2,) * 3, (0, 0, 12))
+    measured = gradient_echoes(session, (0.00492, 0.00738), 40, random)
+    measured.save(root / "sub-phase/fmap/sub-phase", "phasediff", B0FieldIdentifier="phases")
+    bold = session.scan(protocol, "j-", 0.04, random, (1, -0.5, 1.5, 1, 1, -1.5))[..., None]
+    keys = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.04, "B0FieldSource": "phases"}
+    keys |= {"RepetitionTime": REPETITION_TIME, "TaskName": "rest"}
+    save_scan(root / "sub-phase", "func/task-rest_bold", bold, session.affine, **keys)
+    field, brain = session.truth()
+    return Truth(field - np.median(field[brain]), brain, session.affine)
 
 
 def write_gradient_echoes(root: Path) -> Truth:

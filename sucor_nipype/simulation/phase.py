@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import nibabel as nb
 import numpy as np
 from numpy.random import Generator
 
+from ..io.atomic import write_json
+from ..io.nifti import write_image
 from . import phantoms
 from .anatomicals import with_hidden_contrast
 from .cases import Case
@@ -46,6 +49,18 @@ class SimulatedMap:
             files[f"phase{number}"] = stored, dict[str, object](EchoTime=time)
             files[f"magnitude{number}"] = np.abs(echo), {}
         return files
+
+    def save(self, base: Path, form: str, order: Array | None = None, **keys: object) -> Path:
+        """Write its `files`, in any ``order`` of storage. The first gets more ``keys``."""
+        for suffix, (data, sidecar) in self.files(form).items():
+            image = nb.Nifti1Image(np.rint(data).astype(np.int16), self.affine)
+            image.header.set_xyzt_units("mm", "sec")
+            write_image(
+                Path(f"{base}_{suffix}.nii.gz"),
+                image if order is None else image.as_reoriented(order),
+            )
+            write_json(Path(f"{base}_{suffix}.json"), sidecar | (keys if suffix == form else {}))
+        return Path(f"{base}_{form}.nii.gz")
 
 
 def gradient_echoes(

@@ -23,7 +23,9 @@ def test_intended_for_in_every_spelling(dataset, entry):
     result = plan(dataset)
     assert outline(result) == {"auto00000": (PAIR, ["task-rest_bold"])}
     assert without_field(result) == ["task-other_bold"]
-    assert "automatic id" in result.estimates[0].warnings[0]
+    assert "automatic id" not in str(result.estimates[0].warnings)
+    dataset.add_pair("ses-2/")
+    assert "automatic id" in plan(dataset).estimates[0].warnings[0]
 
 
 def test_a_dangling_entry_and_its_unserved_scan_are_listed(dataset):
@@ -66,7 +68,7 @@ def test_several_unlinked_pairs_are_not_guessed_at(dataset):
         dataset.add(f"fmap/acq-{acquisition}_dir-PA_epi", "j")
     dataset.add("func/task-rest_bold")
     assert (len(plan(dataset).estimates), without_field(plan(dataset))) == (2, ["task-rest_bold"])
-    assert "Several pairs fit" in plan(dataset).notes[0]
+    assert "Several field maps fit" in plan(dataset).notes[0]
 
 
 def test_polarities_that_list_different_targets_are_still_a_pair(dataset):

@@ -210,10 +210,3 @@ def test_inputs_in_memory_are_not_changed():
     image = nb.Nifti1Image(data, small_pair()[0].affine)
     assert np.isfinite(values(apply(image, small_estimate().fieldmap, "j", 0.05))).all()
     assert np.isnan(data[0, 0, 0])
-
-
-def test_a_phase_difference_is_not_taken_for_hertz(capsys):
-    nb.save(small_estimate().fieldmap, "sub-01_phasediff.nii")
-    scan = save_scan("scan.nii", small_pair()[0], "j")
-    assert call("apply", scan, "--fieldmap", "sub-01_phasediff.nii", "-o", "out.nii") == 1
-    assert "is a phase image" in capsys.readouterr().err

@@ -37,6 +37,8 @@ class EpiRegistration:
 
     # Whether a distorted volume is to be compared with its Jacobian modulation.
     modulates = True
+    # Under this `agreement`, a fit may be anywhere.
+    min_agreement = tuning.LIKE_CONTRAST
 
     def __init__(self, fixed: Image) -> None:
         self.size = diameter(fixed)
@@ -54,11 +56,7 @@ class EpiRegistration:
         return motion
 
     def agreement(self, moving: Image, motion: Array) -> tuple[float, float]:
-        """The correlation and the mutual information of the two images' local contrast."""
-        similarity = self.fixed_levels(moving, motion, self.voxels[-1:])[0].similarity(moving)
-        values, covered = similarity.sample(motion)
-        pair = values[covered > 0.5], similarity.values[covered > 0.5]
-        return correlation(*pair), mutual_information(*pair, bins=16)
+        return self.level(self.voxels[-1]).agreement(moving, motion)
 
     def displacement(self, motion: Array) -> float:
         """How far a motion takes the object's surface, in mm."""
@@ -89,6 +87,12 @@ class FixedLevel:
         return RobustDifference(
             self.values, self.jacobian, sample, self.centre, self.radius, self.voxel
         )
+
+    def agreement(self, moving: Image, motion: Array) -> tuple[float, float]:
+        """The correlation and the mutual information of the two images' local contrast."""
+        values, covered = self.similarity(moving).sample(motion)
+        pair = values[covered > 0.5], self.values[covered > 0.5]
+        return correlation(*pair), mutual_information(*pair, bins=16)
 
     def sample(self, sampler: Interpolator, grid: Image, motion: Array) -> tuple[Array, Array]:
         to_voxels = np.linalg.solve(grid.affine, motion)

@@ -12,6 +12,7 @@ from ..tissue.bias import bias_corrected, bias_field
 from ..tissue.masking import brain_mask
 from ..tissue.statistics import class_means, classes, median
 from .epi import EpiRegistration, FixedLevel
+from .similarity import correlation
 
 VOXELS_ACROSS = 64
 
@@ -37,7 +38,7 @@ class SynthesisRegistration(EpiRegistration):
     registration. MICCAI, 1115-1124.
     """
 
-    modulates = False
+    modulates, min_agreement = False, 0.3
 
     def __init__(self, fixed: Image, field: Image, per_hz: Array) -> None:
         super().__init__(fixed)
@@ -46,6 +47,7 @@ class SynthesisRegistration(EpiRegistration):
         near, far = blur(brain, sigmas / 70), blur(brain, sigmas / 30)
         flat = bias_corrected(small, self.size).data
         flat /= bias_field(flat.clip(0.7, 1.3), near > 0.9, sigmas / 20, 0.01, 1)
+        self.brain = near > 0.05
         self.region = region = (far > 0.003) | (flat > 0.3)
         hertz = field.on_grid(small.affine, brain.shape)
         along = np.linalg.solve(small.affine[:3, :3], per_hz).astype(np.float32)
@@ -59,10 +61,25 @@ class SynthesisRegistration(EpiRegistration):
         del losses[-3]
         self.memberships = np.vstack([*tissues, losses * (flat * near)[region]], dtype=np.float32)
 
-    def fixed_levels(self, moving: Image, motion: Array, voxels: list[float]) -> list[FixedLevel]:
+    def compared(self, moving: Image, motion: Array) -> tuple[Array, Array, Array]:
+        """On the magnitude's grid: a moving image, its prediction, and where it has data."""
         grid, region = (self.grid.affine, self.region.shape), self.region
         seen = bias_corrected(moving.shrunk(self.size / VOXELS_ACROSS), self.size)
         seen, predicted = seen.moved(np.linalg.inv(motion)), np.zeros(region.shape, np.float32)
-        values, weight = seen.on_grid(*grid)[region], seen.covers(*grid)[region]
-        predicted[region] = class_means(self.memberships, values, weight).clip(0)
-        return [FixedLevel(Image(predicted, grid[0]), voxel) for voxel in voxels]
+        values, covered = seen.on_grid(*grid, order=2), seen.covers(*grid)
+        predicted[region] = class_means(self.memberships, values[region], covered[region]).clip(0)
+        return values, predicted, covered
+
+    def fixed_levels(self, moving: Image, motion: Array, voxels: list[float]) -> list[FixedLevel]:
+        predicted = Image(self.compared(moving, motion)[1], self.grid.affine)
+        return [FixedLevel(predicted, voxel) for voxel in voxels]
+
+    def agreement(self, moving: Image, motion: Array) -> tuple[float, float]:
+        """Mostly that of the brain's fine detail, since dropout eats at the outline."""
+        *images, covered = self.compared(moving, motion)
+        level = FixedLevel(Image(images[1], self.grid.affine), self.voxels[-1])
+        outline, information = level.agreement(moving, motion)
+        inside = self.brain & (blur(covered, [1, 1, 1]) > 0.95)
+        sigmas = self.size / VOXELS_ACROSS / self.grid.zooms
+        details = ((blur(each, sigmas / 2) - blur(each, 1.5 * sigmas))[inside] for each in images)
+        return (outline + 2 * correlation(*details)) / 3, information

@@ -72,6 +72,9 @@ SHIM_FLOOR = 0.12
 # About 0.5 mm. A position that is known is not given up for less.
 NEGLIGIBLE_DISPLACEMENT = 0.003
 
+# About 2 mm. A fit that ends so near its start bears it out, whichever correlates better.
+CONFIRMING_DISPLACEMENT = 0.012
+
 # Averaging, in terms of 1 - correlation, at a resolution where noise hardly counts.
 # Real repeats are under 0.002 apart, and real opposite polarities over 0.05.
 ALWAYS_ALIKE, NEVER_ALIKE, OUTLIER_FACTOR = 0.01, 0.035, 5
