@@ -136,7 +136,11 @@ def coregister_field(
             per_hz,
             bool(is_reshimmed),
         )
-        fit = refitted(replace(fit, shim=shim), 2, finest_only=True) if shim.any() else fit
+        if shim.any():
+            # It was fitted deep in the brain, where a reference may be flat, so the whole judges
+            # it.
+            shimmed = refitted(replace(fit, shim=shim), 2, finest_only=True)
+            fit = max(shimmed, fit, key=lambda f: registration.agreement(corrected(f), f.pose)[0])
     return replace(fit, agreements=agreements)
 
 

@@ -182,6 +182,25 @@ class DiffusionSession:
         sizes = np.where(self.random.random((count, 1)) < 0.12, 0.7, 0.08) * restless
         return np.cumsum(self.random.normal(size=(count, 6)) * sizes, axis=0)
 
+    def matrix(self, pose: Array) -> Array:
+        """A motion of `Session`'s as a map of world points."""
+        rotation, centre = (
+            Rotation.from_rotvec(pose[:3], degrees=True).as_matrix(),
+            self.session.centre,
+        )
+        return np.asarray(nb.affines.from_matvec(rotation, pose[3:] + centre - rotation @ centre))
+
+    def scan(
+        self, protocol: Protocol, direction: str, pose: Array, attenuation: Array, eddy: Array
+    ) -> Array:
+        """One volume. ``eddy`` is a quadratic form of the scanner's coordinates, in Hz."""
+        x, y, z = coordinates(self.session.phantom.body.shape, self.session.phantom.voxel)
+        points = np.array(np.broadcast_arrays(x, y, z, np.float32(1)))
+        form = (self.matrix(pose).T @ eddy @ self.matrix(pose)).astype(np.float32)
+        hertz = (points * np.tensordot(form, points, 1)).sum(axis=0)
+        setting = protocol, direction, READOUT_TIME, self.random, tuple(pose)
+        return self.session.scan(*setting, attenuation=attenuation, eddy_field=hertz)
+
     def acquire(
         self,
         table: tuple[Array, Array],
@@ -194,9 +213,7 @@ class DiffusionSession:
         (bvals, gradients), session, random = table, self.session, self.random
         poses = self.head_motion(len(bvals), restless)
         poses += offset * random.normal(size=6) - poses[bvals.argmin()]
-        motions = np.tile(np.eye(4), (len(bvals), 1, 1))
-        motions[:, :3, :3] = Rotation.from_rotvec(poses[:, :3], degrees=True).as_matrix()
-        motions[:, :3, 3] = poses[:, 3:] + session.centre - motions[:, :3, :3] @ session.centre
+        motions = np.array([*map(self.matrix, poses)])
         # They are not quite linear in the gradient, and remember the volume before.
         drive = gradients * np.sqrt(bvals / 1000)[:, None]
         drive = drive * random.normal(1, 0.07, drive.shape) + 0.08 * np.r_[[[0] * 3], drive[:-1]]
@@ -211,20 +228,10 @@ class DiffusionSession:
             0.2, 0.9, dropouts
         )
         losses = np.tile(losses, MULTIBAND)
-        x, y, z = coordinates(session.phantom.body.shape, session.phantom.voxel)
-        points = np.array(np.broadcast_arrays(x, y, z, np.float32(1)))
         protocol, volumes = Protocol(echo_time=0.08, snr=np.inf), []
         for index, motion in enumerate(motions):
-            form = (motion.T @ eddy[index] @ motion).astype(np.float32)
-            clean = session.scan(
-                protocol,
-                direction,
-                READOUT_TIME,
-                random,
-                tuple(poses[index]),
-                attenuation=self.attenuation(bvals[index], gradients[index] @ motion[:3, :3]),
-                eddy_field=(points * np.tensordot(form, points, 1)).sum(axis=0),
-            )
+            attenuation = self.attenuation(bvals[index], gradients[index] @ motion[:3, :3])
+            clean = self.scan(protocol, direction, poses[index], attenuation, eddy[index])
             volumes.append(with_noise(clean * (1 - losses[index]), 1000 / self.snr, random))
         other = session.scan(
             replace(protocol, snr=self.snr), opposite(direction), READOUT_TIME, random

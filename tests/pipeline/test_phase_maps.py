@@ -32,6 +32,7 @@ from tests.support import (
     values,
     with_data,
 )
+from tests.workflows.test_fmriprep import corrected_by_fmriprep
 
 GAP, MOTION = 0.00492, (1, -1, 1.5, 1.5, 1, -1)
 TIMES = {"EchoTime1": 0.005, "EchoTime2": 0.005 + GAP}
@@ -178,15 +179,33 @@ def test_every_route_gives_one_image_and_sdcflows_does_too():
     assert (keys["SusceptibilityCorrection"], keys["SucorCorrection"]["Status"]) == ("gre", "pass")
 
     (coefficients,) = Path("out").rglob("*fmapid-auto00000_desc-coeff_fieldmap.nii.gz")
-    (transform,) = Path("out").rglob("*from-boldref_to-auto00000*")
     assert np.array_equal(values(coefficients), values(field.out_coeff))
-    theirs = need("sdcflows.interfaces.bspline").ApplyCoeffsField(
+    brain, theirs = (
+        scanned()[0].truth(MOTION)[1],
+        corrected_by_fmriprep("bids", Path("out"), "01", scan)[1],
+    )
+    assert (
+        ncc(theirs[brain], values(written)[brain])
+        > 0.995
+        > 0.9
+        > ncc(values(scan)[brain], theirs[brain])
+    )
+    # sdcflows' own resampler drops a transform, so it is compared where the headers put the field.
+    interface = need("sdcflows.interfaces.bspline").ApplyCoeffsField(
         in_data=str(scan), in_coeff=str(coefficients), pe_dir="j-", ro_time=0.045, jacobian=True
     )
-    theirs.inputs.data2fmap_xfm = str(transform)
-    brain = scanned()[0].truth(MOTION)[1]
-    assert ncc(values(theirs.run().outputs.out_corrected)[brain], values(written)[brain]) > 0.99
-    assert ncc(values(scan)[brain], values(written)[brain]) < 0.9
+    ours = apply(nb.load(scan), nb.load(path), "j-", 0.045, register=False)
+    assert ncc(values(interface.run().outputs.out_corrected)[brain], values(ours)[brain]) > 0.995
+
+
+def test_a_magnitude_with_no_detail_gives_no_false_shim():
+    session, measured, bold = scanned()
+    path, flat = saved(), session.voxel_means(session.phantom.region)
+    outline = np.abs(measured.echoes[0]) * (1 - flat) + 700 * flat
+    noise = np.random.default_rng(0).normal(0, 15, flat.shape)
+    nb.save(with_data(bold, np.abs(outline + noise)), "sub-01_magnitude1.nii.gz")
+    node = ApplySuCor(in_file=save_scan("a.nii", bold, "j-", 0.045), fieldmap=path).run().outputs
+    assert share_left(values(node.out_fieldmap), MOTION) < 0.2
 
 
 def test_the_run_decides_the_sign_and_whether_it_needs_the_map():
