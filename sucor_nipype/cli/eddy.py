@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..console import say
 from .common import add_threads, new_parser
-from .like_fsl import execute_like_fsl, warn
+from .like_fsl import execute_like_fsl, listed, warn
 
 TUNING = (
     *("slm", "fwhm", "nvoxhp", "ff", "interp", "extrap", "epvalid", "initrand", "covfunc", "hpcf"),
@@ -20,8 +20,6 @@ TUNING = (
 )
 # What SuCor does not do, and the values that ask for none of it.
 UNSUPPORTED = {
-    "mporder": ("motion within a volume is not corrected", ("0",)),
-    "estimate_move_by_susceptibility": ("the field moves with the head, and keeps its shape", ()),
     "resamp": ("each volume is corrected by itself, with the Jacobian", ("jac",)),
     "rep_noise": ("replaced slices get no noise", ()),
     **dict.fromkeys(("b0_only", "dwi_only"), ("all volumes are corrected and written", ())),
@@ -33,6 +31,7 @@ UNSUPPORTED = {
 }
 SWITCHES = {
     "repol": "replace outlier slices by their prediction",
+    "estimate_move_by_susceptibility": "fit the field's change with pitch and roll",
     "dont_mask_output": "keep what some volume did not measure, and write a mask of the rest",
     "cnr_maps": "also write the b=0 volumes' SNR and each shell's CNR",
     "residuals": "also write each volume's difference from its prediction",
@@ -44,6 +43,12 @@ def switch(text: str) -> bool:
     if text.lower() not in (*OFF, "true", "1"):
         raise argparse.ArgumentTypeError(f"{text!r} is neither true nor false")
     return text.lower() not in OFF
+
+
+def orders(text: str) -> list[int]:
+    if not all(part.isdecimal() for part in listed(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, or a list of them")
+    return [*map(int, listed(text))]
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -59,13 +64,21 @@ def build_parser() -> argparse.ArgumentParser:
     add("--topup", metavar="NAME", help="what topup got as --out")
     add("--field", metavar="NAME", help="a field in Hz, in place of --topup")
     add("--field_mat", type=Path, metavar="FILE", help="FLIRT matrix from it to the first volume")
-    add("--slspec", type=Path, metavar="FILE", help="a row of slices for each multiband group")
+    add(
+        "--slspec",
+        type=Path,
+        metavar="FILE",
+        help="a row of slices for each excitation, in time order",
+    )
     add("--json", type=Path, metavar="FILE", help="a sidecar with SliceTiming")
     add("--mb", type=int, default=1, metavar="N", help="the multiband factor")
     add("--mb_offs", type=int, default=0, metavar="N", help="-1 or 1 if an end slice was removed")
     models = "movement", "linear", "quadratic", "cubic"
     add("--flm", choices=models, help="the eddy-current field; cubic is taken as quadratic")
     add("--niter", type=int, metavar="N", help="0 for no fit; other numbers have no effect")
+    add(
+        "--mporder", type=orders, default=[0], metavar="N", help="over 0 for slice-to-volume motion"
+    )
     add("--ref_scan_no", type=int, default=0, metavar="N", help="the result has its head position")
     for name, words in SWITCHES.items():
         add(f"--{name}", nargs="?", const=True, type=switch, metavar="BOOL", help=words)

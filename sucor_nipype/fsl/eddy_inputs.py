@@ -18,6 +18,7 @@ from ..io.nifti import open_image
 from ..io.scans import load_scan
 from ..io.slices import multiband_groups, slice_times
 from ..io.text import read_json, read_rows, read_table
+from ..motion.model import MotionTerms
 from ..options import Options
 from ..pipeline.fit import fit
 from ..pipeline.runs import Run
@@ -36,8 +37,8 @@ class EddyInputs:
         bvals = read_bvals(args.bvals, series.count)
         bvecs, rows = read_bvecs(args.bvecs, series.count), read_index(args.index, series.count)
         self.mask = self.read_mask(fsl.input_name(args.mask))
-        self.freedom, self.reference, self.warnings = (
-            freedom_of(args),
+        self.terms, self.reference, self.warnings = (
+            terms_of(args),
             args.ref_scan_no,
             list[str](),
         )
@@ -54,6 +55,15 @@ class EddyInputs:
         keys: dict[str, object] = {KIND_KEY: "magnitude", "SliceEncodingDirection": "k"}
         if (groups := self.read_groups(args)) is not None:
             keys["SliceTiming"] = groups.tolist()
+        # --mb gives the groups, and not their order.
+        timed = args.slspec or (
+            args.json and len(slice_times(read_json(args.json))) == series.shape[2]
+        )
+        if self.terms.within_volumes and not timed:
+            self.terms = replace(self.terms, within_volumes=False)
+            self.warnings.append(
+                "--mporder needs the slices' order, so volumes were taken as rigid. Give --slspec."
+            )
         scan = load_scan(
             series.unpacked(None),
             OPTIONS,
@@ -128,7 +138,7 @@ class EddyInputs:
     def fit(self) -> list[ScanFit]:
         pairs = zip(self.scans, self.poses, strict=True)
         field = Fieldmap(self.field)
-        fits = fit([Run([s], field, pose, freedom=self.freedom) for s, pose in pairs], OPTIONS)
+        fits = fit([Run([s], field, pose, terms=self.terms) for s, pose in pairs], OPTIONS)
         for each in fits:
             if not each.reference.image.data.any():
                 cause, remedy = "has only blank b=0 volumes", "Check the conversion"
@@ -157,6 +167,6 @@ def read_slspec(path: Path, count: int) -> Array:
     return np.repeat(range(len(groups)), [*map(len, groups)])[np.argsort(slices)]
 
 
-def freedom_of(args: Namespace) -> int:
-    """The degrees of freedom of a volume, by eddy's --flm and --niter."""
-    return 0 if args.niter == 0 else {"movement": 6, "linear": 10}.get(args.flm, 16)
+def terms_of(args: Namespace) -> MotionTerms:
+    count = 0 if args.niter == 0 else {"movement": 6, "linear": 10}.get(args.flm, 16)
+    return MotionTerms(count, any(args.mporder), bool(args.estimate_move_by_susceptibility))

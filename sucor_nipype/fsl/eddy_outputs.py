@@ -20,8 +20,8 @@ from ..io.nifti import header_like, image_like, open_image, write_image, write_v
 from ..motion.model import OutlierSlices
 from ..pipeline.resample import CorrectedScan
 from ..pipeline.write import corrected_header
-from ..transforms.resampling import with_length
-from ..transforms.series import OutputSpace
+from ..transforms.series import OutputSpace, tilts
+from ..transforms.warps import with_length
 from . import formats as fsl
 from .eddy_inputs import EddyInputs
 
@@ -31,7 +31,7 @@ SLICE_MAPS = {
     "outlier_n_sqr_stdev_map": "the mean squared difference, in standard deviations",
 }
 TABLES = ("parameters", "rotated_bvecs", "movement_rms", "restricted_movement_rms")
-IMAGES = ("outlier_free_data", "cnr_maps", "residuals", "output_mask")
+IMAGES = ("outlier_free_data", "cnr_maps", "residuals", "output_mask", "mbs_first_order_fields")
 # The entries of a quadratic form that multiply x, y, z, x², y², z², xy, xz, yz and 1.
 TERMS = [0, 1, 2, 0, 1, 2, 0, 0, 1, 3], [3, 3, 3, 0, 1, 2, 1, 2, 2, 3]
 SHELL_WIDTH = 100
@@ -45,7 +45,7 @@ class EddyFiles:
         self.image = fsl.output_name(base, output_type)
         # eddy appends these endings to --out as it was typed, even after an extension.
         self.paths = {n: Path(f"{base}.eddy_{n}{fsl.EXTENSIONS[output_type]}") for n in IMAGES}
-        for name in *TABLES, *SLICE_MAPS, "outlier_report":
+        for name in *TABLES, *SLICE_MAPS, "outlier_report", "movement_over_time":
             self.paths[name] = Path(f"{base}.eddy_{name}")
         refuse_to_overwrite(
             [*inputs.paths, Path(self.series.name)], [self.image, *self.paths.values()]
@@ -75,7 +75,12 @@ class EddyFiles:
         )
         masked = (volume * measured for volume in volumes) if mask_output else volumes
         write_volumes(self.image, corrected_header(like), masked)
-        remove_stale(*(paths[name] for name in IMAGES))
+        remove_stale(*(paths[name] for name in (*IMAGES, "movement_over_time")))
+        if self.inputs.terms.within_volumes:
+            write_table(paths["movement_over_time"], self.movement_over_time())
+        if self.inputs.terms.field_slopes:
+            header = header_like(like, (*self.series.shape, 2))
+            write_volumes(paths["mbs_first_order_fields"], header, self.first_order_fields())
         if not mask_output:
             write_image(paths["output_mask"], image_like(like, measured.astype(np.uint8)))
         self.write_tables()
@@ -128,6 +133,30 @@ class EddyFiles:
             for volume, place in np.argwhere(maps[0])
         )
         write_text(self.paths["outlier_report"], "".join(report))
+
+    def movement_over_time(self) -> Array:
+        """A row of six parameters for each excitation of each volume."""
+        poses = self.joined(
+            np.array(
+                [*map(run.fit.model.transform.head_to_excitations, range(len(run.scan.indices)))]
+            )
+            for run in self.runs
+        )
+        motions = np.linalg.inv(
+            poses.reshape(-1, 4, 4) @ np.linalg.inv(self.runs[0].space.head_to_space)
+        )
+        return np.array([*map(self.inputs.space.movpar, motions)])
+
+    def first_order_fields(self) -> Iterator[Array]:
+        """In Hz for each degree of the first and the second rotation in the parameters."""
+        space, slopes = self.runs[0].space, self.runs[0].fit.model.transform.slopes
+        for parameters in np.eye(6)[3:5] * np.radians(1):
+            pose = np.linalg.solve(self.inputs.space.motion(parameters), space.head_to_space)
+            if slopes is None:
+                yield np.zeros(space.shape, np.float32)
+                continue
+            change = np.tensordot(tilts(pose) - tilts(space.head_to_space), slopes.maps, 1)
+            yield Image(change, slopes.affine).on_grid(space.voxels_to_head, space.shape, 2)
 
     def outlier_free(self) -> Iterator[Array]:
         """The raw series, with its outlier slices taken from the corrected one."""

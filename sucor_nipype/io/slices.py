@@ -40,3 +40,15 @@ def multiband_groups(count: int, metadata: Mapping[str, Any]) -> Array:
     bands = int(as_number(metadata.get("MultibandAccelerationFactor")) or 1)
     # An end slice may have been removed, which leaves the spacing of a group as it was.
     return np.arange(count) % ((count + 1) // bands if bands > 1 and -count % bands < 2 else count)
+
+
+def slice_order(
+    series: ImageFile, metadata: Mapping[str, Any], pe_axis: int
+) -> tuple[int, Array] | None:
+    """The slice axis, and each slice's place in time; or None if the sidecar does not tell them."""
+    axis, times = possible_slice_axes(series, metadata, pe_axis)[-1], slice_times(metadata)
+    if len(times) != series.shape[axis] or np.ptp(times) <= SIMULTANEOUS:
+        return None
+    if str(metadata.get("MRAcquisitionType")).strip().upper() == "3D":
+        return None
+    return axis, multiband_groups(len(times), metadata)

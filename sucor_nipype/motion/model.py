@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +14,20 @@ import numpy as np
 from ..core.space.types import Array
 from ..errors import SucorError
 from ..io.atomic import atomic
-from ..transforms.series import SeriesTransform
+from ..transforms.series import FieldSlopes, SeriesTransform, WithinVolumes
+
+
+@dataclass(frozen=True)
+class MotionTerms:
+    """What is to be fitted. Only eddy's command line asks for less than all.
+
+    ``degrees_of_freedom`` are those of a DWI's volume: 0, 6 for motion alone, 10 with a linear
+    eddy-current field, or 16.
+    """
+
+    degrees_of_freedom: int = 16
+    within_volumes: bool = True
+    field_slopes: bool = True
 
 
 @dataclass(frozen=True)
@@ -82,7 +96,7 @@ class MotionModel:
 
     @property
     def realigned(self) -> bool:
-        return len(self.transform.head_to_slices) > 1 or self.outliers is not None
+        return len(self.transform.head_to_volume) > 1 or self.outliers is not None
 
     @cached_property
     def native_to_volume(self) -> Array:
@@ -92,12 +106,14 @@ class MotionModel:
 
 def write_model(path: Path, model: MotionModel) -> Path:
     """A working file, from one Nipype node to another of the same release."""
-    parts = {"": model, "transform": model.transform, "outliers": model.outliers}
+    transform = model.transform
+    parts = {"": model, "transform": transform, "outliers": model.outliers}
+    parts |= {"within": transform.within, "slopes": transform.slopes}
     arrays: dict[str, Any] = {
         f"{prefix}.{name}": value
         for prefix, part in parts.items()
         for name, value in (vars(part) if part else {}).items()
-        if name not in (*parts, "native_to_volume") and value is not None
+        if name not in (*parts, "native_to_volume", "torn") and value is not None
     }
     with atomic(path) as partial, partial.open("wb") as file:
         np.savez(file, **arrays)
@@ -106,13 +122,17 @@ def write_model(path: Path, model: MotionModel) -> Path:
 
 def read_model(path: Path) -> MotionModel:
     try:
-        parts: dict[str, dict[str, Any]] = {"": {}, "transform": {}, "outliers": {}}
+        parts: dict[str, dict[str, Any]] = defaultdict(dict)
         with np.load(path) as file:
             for key, array in file.items():
                 prefix, name = key.split(".")
                 parts[prefix][name] = array if array.ndim else array.item()
         return MotionModel(
-            SeriesTransform(**parts["transform"]),
+            SeriesTransform(
+                **parts["transform"],
+                within=WithinVolumes(**parts["within"]) if parts["within"] else None,
+                slopes=FieldSlopes(**parts["slopes"]) if parts["slopes"] else None,
+            ),
             **parts[""] | {"unregistered": parts[""]["unregistered"].tolist()},
             outliers=OutlierSlices(**parts["outliers"]) if parts["outliers"] else None,
         )

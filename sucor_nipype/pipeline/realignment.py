@@ -10,17 +10,20 @@ import numpy as np
 
 from ..core.registration.contrast import register_contrasts
 from ..core.registration.epi import EpiRegistration
+from ..core.space.rigid import in_other_frame
 from ..core.space.types import Array
 from ..core.tissue.missing_data import finite
 from ..errors import SucorError
 from ..io.kinds import Kind
 from ..io.motion import as_motions, as_parameters
 from ..io.scans import Scan
-from ..motion.bold.series import realign
+from ..io.slices import slice_order
+from ..motion.bold.refinement import field_slopes
+from ..motion.bold.series import contrasts_of, realign
 from ..motion.dwi.series import DiffusionScan, fit_together
 from ..motion.dwi.volumes import GradientTableError, lacks_signs
 from ..motion.model import MotionModel
-from ..transforms.series import SeriesTransform
+from ..transforms.series import SeriesTransform, WithinVolumes
 from .scan_fit import ScanFit
 
 MIN_SHARED_BRAIN = 0.7
@@ -45,7 +48,7 @@ def find_motion(fits: Sequence[ScanFit]) -> None:
 
 
 def checked_model(model: MotionModel, scan: Scan) -> MotionModel:
-    counts = {len(model.transform.head_to_slices), scan.series.count}
+    counts = {len(model.transform.head_to_volume), scan.series.count}
     slices = scan.series.shape[model.transform.slice_axis or 0]
     if model.realigned and (
         len(counts) > 1 or (model.outliers and model.outliers.mask.shape[1] != slices)
@@ -58,7 +61,7 @@ def checked_model(model: MotionModel, scan: Scan) -> MotionModel:
 def realign_time_series(fit: ScanFit, table: Path | None) -> None:
     if (found := realign(fit.reference, fit.field_in_ref, table, fit.warnings)) is None:
         return
-    (motions, unregistered), series = found, fit.scan.series
+    (motions, unregistered, torn), scan, series = found, fit.scan, fit.scan.series
     native, native_to_ref = fit.coregistration.pose, np.eye(4)
     if fit.calibration and fit.scan.content.suffix == "asl":
         # Perfusion is a ratio to the M0, so the two must come out in one position.
@@ -68,11 +71,25 @@ def realign_time_series(fit: ScanFit, table: Path | None) -> None:
     if table is None:
         # Rounded as its table will be, so that the table gives another echo the very same.
         motions = as_motions(as_parameters(np.array(motions) @ native_to_ref, series), series)
-    transform = SeriesTransform((np.array(motions) @ native)[:, None])
+    transform, head_to_ref = SeriesTransform(np.array(motions) @ native), native_to_ref @ native
+    if table is None and (order := slice_order(series, scan.metadata, scan.encoding.axis)):
+        parameters = np.zeros((series.count, order[1].max() + 1, 6), np.float32)
+        for index, rows in torn.items():
+            parameters[index] = in_other_frame(rows, head_to_ref)
+        within = WithinVolumes(order[1], parameters)
+        transform = replace(transform, slice_axis=order[0], within=within)
+    if table is None and scan.has_pe_axis:
+        contrasts = contrasts_of(fit.reference)
+        usual = contrasts[fit.reference.candidates[0]]
+        alike = [n for n, each in enumerate(contrasts) if each == usual and n not in unregistered]
+        slopes = field_slopes(
+            scan, np.array(alike, int), transform, fit.field, head_to_ref, fit.reference.size
+        )
+        transform = replace(transform, slopes=slopes)
     fit.model = replace(
         fit.model,
         transform=transform,
-        head_to_ref=native_to_ref @ native,
+        head_to_ref=head_to_ref,
         head_to_native=native,
         unregistered=unregistered,
     )
@@ -120,8 +137,10 @@ def realign_together(
     """``natives`` take each run's head to the first one's reference volume."""
     poses = [each.coregistration.pose for each in fits]
     # Eddy currents displace along the PE axis, so without one only motion is fitted.
-    freedom = fits[0].run.freedom if all(each.scan.has_pe_axis for each in fits) else 6
-    results = fit_together(scans, [each.field for each in fits], natives, poses, freedom)
+    terms = fits[0].run.terms
+    if not all(each.scan.has_pe_axis for each in fits):
+        terms = replace(terms, degrees_of_freedom=6, field_slopes=False)
+    results = fit_together(scans, [each.field for each in fits], natives, poses, terms)
     for each, scan, native, result in zip(fits, scans, natives, results, strict=True):
         head_to_ref = result.transform.head_to_volume[scan.reference_index]
         each.model = replace(

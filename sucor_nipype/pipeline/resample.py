@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from math import prod
 
@@ -19,6 +20,8 @@ from ..io.kinds import Kind
 from ..io.motion import as_parameters
 from ..io.record import TargetRecord
 from ..io.scans import Scan
+from ..motion.bold.refinement import usual_volumes
+from ..motion.bold.series import contrasts_of
 from ..motion.dwi.complex_parts import resample_complex
 from ..motion.dwi.replacement import with_outliers_replaced
 from ..motion.model import OutlierSlices
@@ -37,18 +40,25 @@ def resample(
     resampler: Resampler,
     modulated: Sequence[bool],
     outliers: OutlierSlices | None = None,
+    known: Sequence[Array | None] = (),
 ) -> Iterator[Array]:
     """A scan's corrected volumes, a few at a time; or, to replace ``outliers``, all at once."""
     volumes = map(finite, scan.series.volumes(scan.indices))
-    if outliers and outliers.mask.any():
-        return with_outliers_replaced(volumes, resampler, outliers, any(modulated))
+
+    def read(places: Sequence[int]) -> Iterator[Array]:
+        return map(
+            finite, scan.series.volumes(np.take(scan.indices, np.array(places, int)).tolist())
+        )
+
+    if outliers and (outliers.mask.any() or resampler.transform.torn.any()):
+        return with_outliers_replaced(read, resampler, outliers, any(modulated))
     if scan.other_part and not resampler.transform.is_static:
         others = map(finite, scan.other_part.volumes(scan.indices))
         return resample_complex(volumes, others, resampler, any(modulated))
 
     def correct(numbered: tuple[int, Array]) -> Array:
         index, volume = numbered
-        return resampler(volume, index, modulated[index])
+        return resampler(volume, index, modulated[index], known[index] if known else None)
 
     return streamed(correct, enumerate(volumes), prod(resampler.space.shape))
 
@@ -80,13 +90,23 @@ class CorrectedScan:
         has_phase = scan.content.kind is not Kind.MAGNITUDE and (
             scan.other_part or self.fit.run.motion
         )
-        replaces = replace_outliers and not has_phase
-        outliers = model.outliers if replaces else None
-        volumes = resample(scan, self.resampler, self.fit.modulated, outliers)
+        outliers = None if has_phase else model.outliers
+        if outliers and not replace_outliers:
+            outliers = replace(outliers, mask=np.zeros_like(outliers.mask))
+        known = self.usual_volumes() if model.transform.torn.any() and not model.outliers else []
+        volumes = resample(scan, self.resampler, self.fit.modulated, outliers, known)
         if model.realigned and not model.outliers:
             self.signal = SignalStatistics(self.mask)
             volumes = self.signal.watch(volumes)
         return with_progress(volumes, len(scan.indices), f"{scan.name}: correcting")
+
+    def usual_volumes(self) -> list[Array | None]:
+        """What each volume of a time series is expected to look like."""
+        fit, contrasts = self.fit, contrasts_of(self.fit.reference)
+        usual = usual_volumes(
+            self.scan, self.resampler, contrasts, fit.modulated, fit.model.head_to_ref
+        )
+        return [*map(usual.get, contrasts)]
 
     @cached_property
     def reference(self) -> Image:

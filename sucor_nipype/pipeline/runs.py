@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +21,7 @@ from ..io.kinds import Kind, bids_suffix
 from ..io.nifti import stem
 from ..io.scans import Scan, load_scan
 from ..io.sidecars import echo_rank, name_parts, read_metadata, run_entities, spare_metadata
-from ..motion.model import MotionModel
+from ..motion.model import MotionModel, MotionTerms
 from ..options import Options
 
 if TYPE_CHECKING:
@@ -42,8 +42,8 @@ class Run:
         The field's head in the reference volume, in place of registration.
     motion
         Another echo's ``desc-motion`` table, or its whole model, in place of realignment.
-    freedom
-        The degrees of freedom of a DWI's volumes, as in `fit_diffusion`.
+    terms
+        What realignment is to fit.
     t1w
         One that took no part in the field, and so can tell whether that does harm.
     """
@@ -52,7 +52,7 @@ class Run:
     fieldmap: Fieldmap | None
     pose: Array | None = None
     motion: Path | MotionModel | None = None
-    freedom: int = 16
+    terms: MotionTerms = field(default_factory=MotionTerms)
     t1w: Agreement | None = None
 
     def series(self) -> list[list[Scan]]:

@@ -61,7 +61,7 @@ def trajectory(times: Array, kind: str, random: Generator) -> tuple[Array, Array
     """At times in volumes: which way the head is moving, and how far along it is, from 0 to 1."""
     way, share, start = np.zeros(times.shape, int), np.zeros(times.shape), random.uniform(2, 4)
     while kind != "still" and start < times.max():
-        rise, fall = random.uniform(*((0.08, 0.3) if kind == "jerks" else (0.7, 2)), 2)
+        rise, fall = random.uniform(0.08, 0.3, 2) * (1 if kind == "jerks" else 7)
         moments = start + np.cumsum([0, rise, random.uniform(0.1, 3), fall])
         during = (times >= start) & (times <= moments[-1])
         ramp = np.interp(times[during], moments, [0, 1, 1, 0])
@@ -112,12 +112,12 @@ def restless_runs(
         task = (np.arange(volumes) // 4 % 2 + (share.mean(axis=1) > 0.3)).clip(0, 1)
         series = np.empty((*shape, volumes), np.float32)
         for index, place in np.ndindex(share.shape):
-            rest, active = at(way[index, place], share[index, place])[..., place]
+            rest, active = at(int(way[index, place]), float(share[index, place]))[..., place]
             series[..., place, index] = rest + ACTIVATION * task[index] * active
         rest, active = scanned(0, 0)[..., None]
         runs[kind] = RestlessSeries(
             nb.Nifti1Image(with_noise(series, noise, random), session.affine),
-            np.float32(rest + ACTIVATION * task * active),
+            np.asarray(rest + ACTIVATION * task * active, np.float32),
             sidecar(timing, direction, 0.04),
             *session.truth(),
             ways[way] * share[..., None],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from math import prod
 from typing import cast
@@ -17,17 +17,12 @@ from nibabel.orientations import (
     ornt_transform,
 )
 
-from ..core.space.columns import ColumnSampler, counting, interp_columns, interpolate, slope
+from ..core.space.columns import counting, interp_columns, interpolate, slope
 from ..core.space.image import EpiGrid, EpiImage, Image
-from ..core.space.polynomials import quadratic_form
 from ..core.space.rigid import coverage, is_identity, mapped_grid
 from ..core.space.types import Array, Encoding
 from .series import OutputSpace, SeriesTransform
-
-# A pass that moves no voxel by this share of its size is left out.
-NEGLIGIBLE_VOXELS = 1e-3
-
-Pass = Callable[[Array], Array]
+from .warps import SliceWarp, Warp, last_pass, with_length
 
 
 class Resampler:
@@ -36,7 +31,8 @@ class Resampler:
     The symbols are those of `transforms.series`, and ``J`` is the Jacobian along the PE axis. The
     map is factored into a pass along each of the scan's axes, so each is interpolated once. The PE
     pass comes last, since the scanner sampled the distorted image, which therefore interpolates
-    best. Where each slice has a pose of its own, the pass across the slices must be last instead.
+    best. Where each slice has a pose of its own, the pass across the slices must be last instead:
+    see `warps.SliceWarp`.
 
     Parameters
     ----------
@@ -72,9 +68,9 @@ class Resampler:
         self.pe, self.readout, self.slices = 2 - pe_axis, 2 - across[0], 2 - across[1]
         self.scan_affine, self.scan_shape = grid.affine[:, [2, 1, 0, 3]], grid.shape[::-1]
         # The output's axes are put in the order and the directions of the scan's.
-        self.middle_pose = transform.head_to_volume[len(transform.head_to_slices) // 2]
+        self.middle_pose = transform.head_to_volume[len(transform.head_to_volume) // 2]
         to_scan = np.linalg.solve(self.scan_affine, self.middle_pose @ space.voxels_to_head)
-        orientation = io_orientation(to_scan)
+        self.orientation = orientation = io_orientation(to_scan)
         self.as_output = ornt_transform(axcodes2ornt("RAS"), orientation)
         self.voxels_to_head = space.voxels_to_head @ inv_ornt_aff(orientation, space.shape)
         self.hertz = (
@@ -82,8 +78,24 @@ class Resampler:
             if field is None
             else field.on_grid(space.voxels_to_head, space.shape, order=2)
         )
-        hertz = np.ascontiguousarray(apply_orientation(self.hertz, orientation), np.float32)
-        self.shifts = hertz * np.float32(grid.encoding.voxels_per_hz)
+        self.shifts = self.arranged(self.hertz) * np.float32(grid.encoding.voxels_per_hz)
+        # For each torn volume so far, the share of its signal that no slice had measured.
+        self.gaps: dict[int, float] = {}
+
+    def arranged(self, image: Array) -> Array:
+        """An image on the output's grid, in the order of the work."""
+        return np.ascontiguousarray(apply_orientation(image, self.orientation), np.float32)
+
+    @cached_property
+    def shift_slopes(self) -> Array:
+        """The (2, ...) changes of the shifts with the head's tilts."""
+        slopes, space = self.transform.slopes, self.space
+        assert slopes
+        maps = (
+            Image(m, slopes.affine).on_grid(space.voxels_to_head, space.shape, 2)
+            for m in slopes.maps
+        )
+        return np.array([*map(self.arranged, maps)]) * np.float32(self.grid.encoding.voxels_per_hz)
 
     def coordinate(self, rows: Array, shape: Sequence[int]) -> Array:
         """An affine function at each voxel. Its (slices, 4) coefficients may differ by slice."""
@@ -112,15 +124,25 @@ class Resampler:
         steps = last_pass(matrices @ np.linalg.inv(last_pass(matrices, pe)), slices)
         return {slices: shifts, self.readout: self.before_pass(shifts, steps, slices)[0]}
 
-    def __call__(self, volume: Array, index: int = 0, modulate: bool = True) -> Array:
-        """One volume of the series, corrected. A magnitude stays one, in spite of ringing."""
-        corrected = self.warp(index)(volume, modulate)
+    def __call__(
+        self, volume: Array, index: int = 0, modulate: bool = True, known: Array | None = None
+    ) -> Array:
+        """One volume of the series, corrected. A magnitude stays one, in spite of ringing.
+
+        ``known`` is what the result is expected to look like, which fills a torn volume's gaps.
+        """
+        warp = self.warp(index)
+        if isinstance(warp, SliceWarp):
+            corrected = warp(volume, modulate, known)
+            self.gaps[index] = warp.gap_share(corrected)
+        else:
+            corrected = warp(volume, modulate)
         return corrected.clip(0, np.inf, out=corrected) if volume.min() >= 0 else corrected
 
-    def warp(self, index: int) -> Warp:
+    def warp(self, index: int) -> Warp | SliceWarp:
         if self.transform.is_static:
             return self.static_warp
-        return Warp(self, *self.transform.of_volume(index))
+        return SliceWarp(self, index) if self.transform.torn[index] else Warp(self, index)
 
     @cached_property
     def slopes(self) -> list[Array]:
@@ -129,14 +151,13 @@ class Resampler:
     @cached_property
     def static_warp(self) -> Warp:
         # The two refer to each other, and must not keep each other's arrays alive.
-        return Warp(cast(Resampler, weakref.proxy(self)), *self.transform.of_volume(0))
+        return Warp(cast(Resampler, weakref.proxy(self)), 0)
 
     def coverage(self) -> Array:
         """1 where the head's point lay in the first volume's field of view, fading to 0 at its
         edge."""
-        poses, shape = self.transform.of_volume(0)[0], self.space.shape
-        to_scan = np.linalg.solve(self.grid.affine, poses[len(poses) // 2])
-        to_scan = to_scan @ self.space.voxels_to_head
+        pose, shape = self.transform.of_volume(0)[0], self.space.shape
+        to_scan = np.linalg.solve(self.grid.affine, pose @ self.space.voxels_to_head)
         if shape == self.grid.shape and is_identity(to_scan, shape):
             return np.ones(shape, np.float32, order="F")
         return coverage(mapped_grid(to_scan[:, [2, 1, 0, 3]], shape[::-1]), self.grid.shape).T
@@ -161,103 +182,11 @@ class Resampler:
         return np.asarray(changes.cumsum(axis=1)[:, :-1].reshape(self.space.shape) / len(poses))
 
 
-class Warp:
-    """The passes for one volume. It is linear in the volume's values."""
-
-    def __init__(self, resampler: Resampler, poses: Array, scanner_field: Array) -> None:
-        self.resampler = resampler
-        self.to_world = poses[len(poses) // 2] @ resampler.voxels_to_head
-        pe, readout, slices, order = (
-            resampler.pe,
-            resampler.readout,
-            resampler.slices,
-            resampler.order,
-        )
-        axes = [pe, readout, slices] if len(poses) > 1 else [readout, slices, pe]
-        matrices = np.linalg.solve(resampler.scan_affine, poses @ resampler.voxels_to_head)
-        shifts, shape, self.passes = resampler.shifts, resampler.shifts.shape, list[Pass]()
-        # The scanner's field, in voxels along PE, as a quadratic form of the output's indices.
-        form = self.to_world.T @ scanner_field @ self.to_world
-        self.scanner_shift = form = form * resampler.grid.encoding.voxels_per_hz
-        if form.any():
-            # Its tangent at the grid's middle is a shear, which joins the maps. The rest is small.
-            middle, one = np.r_[np.divide(shape, 2), 1], np.eye(4)[3]
-            tangent = 2 * middle @ form - middle @ form @ middle * one
-            matrices[:, pe] += tangent
-            rest = form - (np.outer(tangent, one) + np.outer(one, tangent)) / 2
-            shifts = shifts + quadratic_form(rest, shape)
-        # From the output backwards, each pass is split off the maps that are left.
-        for axis in reversed(axes):
-            steps, size = last_pass(matrices, axis), resampler.scan_shape[axis]
-            reach = np.abs(steps[:, axis] - np.eye(4)[axis]) @ [*shape, 1]
-            if axis != pe and size == shape[axis] and reach.max() < NEGLIGIBLE_VOXELS:
-                continue
-            if axis == slices and len(poses) > 1:
-                shifts, depths = resampler.before_pass(shifts, steps, axis)
-                self.passes.append(between_slices(depths, shape[axis], axis, order))
-            else:
-                positions = resampler.coordinate(steps[:, axis], shape)
-                if axis == pe:
-                    positions += shifts
-                elif axes.index(axis) > axes.index(pe):
-                    shifts = resampler.before_pass(shifts, steps, axis)[0]
-                else:
-                    # The PE direction is the scanner's, so a rotation must not turn the distortion.
-                    positions -= np.float32(steps[0, axis, pe]) * resampler.distorted_shifts[axis]
-                # Signal that leaves one end of a PE column comes back at the other.
-                self.passes.append(ColumnSampler(positions, size, axis, order, axis == pe))
-            matrices, shape = matrices @ np.linalg.inv(steps), with_length(shape, axis, size)
-
-    @cached_property
-    def density(self) -> Array:
-        """The Jacobian, or 0 where the distortion folds.
-
-        It is taken on the output's grid, so that it is as sharp in a moved volume as in any other.
-        """
-        resampler, pe = self.resampler, self.resampler.pe
-        along_pe = np.linalg.solve(self.to_world, resampler.scan_affine)[:, pe]
-        # The scanner's field is a quadratic, so its slope is an affine function.
-        row = 2 * along_pe @ self.scanner_shift + np.eye(4)[3]
-        density = resampler.coordinate(row[None], resampler.shifts.shape)
-        for axis in np.flatnonzero(np.abs(along_pe) > 1e-6):
-            density += np.float32(along_pe[axis]) * resampler.slopes[axis]
-        return density.clip(0, np.inf, out=density)
-
-    def __call__(self, volume: Array, modulate: bool = True) -> Array:
-        data = np.ascontiguousarray(volume.T, np.float32)
-        for interpolated in reversed(self.passes):
-            data = interpolated(data)
-        if modulate:
-            data *= self.density
-        return apply_orientation(data, self.resampler.as_output)
-
-
-def with_length(shape: Sequence[int], axis: int, length: int) -> tuple[int, ...]:
-    return (*shape[:axis], length, *shape[axis + 1 :])
-
-
-def last_pass(matrices: Array, axis: int) -> Array:
-    """The maps that move points as some others do along one axis, and not along the rest."""
-    steps = np.tile(np.eye(4), (len(matrices), 1, 1))
-    steps[:, axis] = matrices[:, axis]
-    return steps
-
-
 def on_even_grid(values: Array, places: Array, count: int, axis: int) -> Array:
     """Values that lie at rising ``places`` along an axis, at 0 to ``count - 1`` instead."""
     values, places = (np.broadcast_to(a, places.shape).swapaxes(axis, 2) for a in (values, places))
     even = np.broadcast_to(np.arange(count), (*places.shape[:2], count))
     return np.ascontiguousarray(interp_columns(even, places, values).swapaxes(axis, 2))
-
-
-def between_slices(depths: Array, count: int, axis: int, order: int) -> Pass:
-    """The pass across slices that lie at uneven ``depths`` among ``count`` output planes."""
-    ranks, size = np.argsort(depths, axis), depths.shape[axis]
-    rising = np.take_along_axis(depths, ranks, axis)
-    sampler = ColumnSampler(
-        on_even_grid(counting(size, axis), rising, count, axis), size, axis, order
-    )
-    return lambda data: sampler(np.take_along_axis(data, ranks, axis))
 
 
 def jacobian(field: Array, encoding: Encoding) -> Array:

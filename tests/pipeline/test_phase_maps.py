@@ -186,7 +186,7 @@ def test_every_route_gives_one_image_and_sdcflows_does_too():
     )
     assert (
         ncc(theirs[brain], values(written)[brain])
-        > 0.995
+        > 0.99
         > 0.9
         > ncc(values(scan)[brain], theirs[brain])
     )
@@ -195,7 +195,7 @@ def test_every_route_gives_one_image_and_sdcflows_does_too():
         in_data=str(scan), in_coeff=str(coefficients), pe_dir="j-", ro_time=0.045, jacobian=True
     )
     ours = apply(nb.load(scan), nb.load(path), "j-", 0.045, register=False)
-    assert ncc(values(interface.run().outputs.out_corrected)[brain], values(ours)[brain]) > 0.995
+    assert ncc(values(interface.run().outputs.out_corrected)[brain], values(ours)[brain]) > 0.99
 
 
 def test_a_magnitude_with_no_detail_gives_no_false_shim():

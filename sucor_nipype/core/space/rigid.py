@@ -10,22 +10,25 @@ from ..parallel import each, slabs
 from .sampling import Interpolator
 from .types import Array
 
+# Takes a vector to the flattened matrix of its cross product.
+CROSS = np.array([np.cross(np.eye(3), axis).ravel() for axis in np.eye(3)])
+
 
 def rigid_matrix(parameters: Array) -> Array:
-    """The 4x4 motion for a rotation vector in radians followed by a translation."""
-    angle = float(np.linalg.norm(parameters[:3]))
-    skew = np.cross(np.eye(3), parameters[:3])
-    matrix = np.eye(4)
-    matrix[:3, :3] += np.sinc(angle / np.pi) * skew
-    matrix[:3, :3] += np.sinc(angle / (2 * np.pi)) ** 2 / 2 * skew @ skew
-    matrix[:3, 3] = parameters[3:6]
+    """The 4x4 motion for a rotation vector in radians followed by a translation; or a stack."""
+    angle = np.linalg.norm(parameters[..., :3], axis=-1)[..., None, None]
+    skew = (parameters[..., :3] @ CROSS).reshape(*parameters.shape[:-1], 3, 3)
+    matrix = np.zeros((*parameters.shape[:-1], 4, 4)) + np.eye(4)
+    half = np.sin(angle / 2 + 1e-30) / (angle / 2 + 1e-30)
+    matrix[..., :3, :3] += half * np.cos(angle / 2) * skew + half**2 / 2 * skew @ skew
+    matrix[..., :3, 3] = parameters[..., 3:6]
     return matrix
 
 
 def rigid_about(parameters: Array, centre: Array) -> Array:
     """`rigid_matrix`, with the rotation about a point."""
     matrix = rigid_matrix(parameters)
-    matrix[:3, 3] += centre - matrix[:3, :3] @ centre
+    matrix[..., :3, 3] += centre - matrix[..., :3, :3] @ centre
     return matrix
 
 
@@ -107,3 +110,10 @@ def centre_of(mask: Array, affine: Array) -> Array:
     profiles = (mask.sum(axis=tuple({0, 1, 2} - {axis})) + 1e-9 for axis in range(3))
     voxel = [np.average(np.arange(len(profile)), weights=profile) for profile in profiles]
     return np.asarray(affine[:3, :3] @ voxel + affine[:3, 3])
+
+
+def in_other_frame(parameters: Array, to_frame: Array) -> Array:
+    """Some motions' (..., 6) parameters in other coordinates, given the map from those."""
+    rotation, origin = to_frame[:3, :3], to_frame[:3, 3]
+    shifts = (rigid_matrix(parameters) @ to_frame[:, 3])[..., :3] - origin
+    return np.concatenate([parameters[..., :3] @ rotation, shifts @ rotation], -1, dtype=np.float32)

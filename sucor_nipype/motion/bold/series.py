@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ...console import with_progress
 from ...core.parallel import streamed
 from ...core.space.image import EpiImage, Image
-from ...core.space.rigid import centre_of, surface_displacement
+from ...core.space.rigid import centre_of, in_other_frame, surface_displacement
 from ...core.space.types import Array
 from ...core.tissue.missing_data import finite
 from ...errors import SucorError
@@ -24,10 +25,12 @@ from ...io.motion import (
     read_motion,
     read_unregistered,
 )
+from ...io.slices import slice_order
 from ..reference import MEDIAN_OF, ReferenceVolume
 from ..screening import screen_motion
 from .contrasts import offsets_between
 from .estimation import MotionEstimator
+from .refinement import SliceMotion
 
 ACQUIRED = ("control", "label", "m0scan")
 # Keys that may have a value for each volume, and that change its contrast.
@@ -43,8 +46,15 @@ CONTRAST_KEYS = (
 TABLE_ERROR, TABLE_SHARE = 0.002, 0.3
 
 
-# The motion from the reference to each volume, and the volumes that could not be registered.
-Realignment = tuple[list[Array], list[int]]
+class Realignment(NamedTuple):
+    """The motion from the reference to each volume, and the volumes that could not be registered.
+
+    ``torn`` has the rows of `WithinVolumes` for the volumes in which the head moved.
+    """
+
+    motions: list[Array]
+    unregistered: list[int]
+    torn: Mapping[int, Array] = {}
 
 
 def contrasts_of(reference: ReferenceVolume) -> list[Hashable]:
@@ -71,32 +81,42 @@ def reference_for(reference: ReferenceVolume, indices: Sequence[int]) -> EpiImag
 
 def estimate_motion(reference: ReferenceVolume, field: Array) -> Realignment:
     """Each volume is registered to a reference of its own contrast, and those to each other."""
-    series, contrasts = reference.scan.series, contrasts_of(reference)
+    scan, series, contrasts = reference.scan, reference.scan.series, contrasts_of(reference)
     # The contrast of the reference volume comes first, since it gives the head position.
     ordered = dict.fromkeys([contrasts[reference.candidates[0]], *contrasts])
     members = {c: [n for n, other in enumerate(contrasts) if other == c] for c in ordered if c}
     references = {c: reference_for(reference, indices) for c, indices in members.items()}
     estimators = {c: MotionEstimator(r, field) for c, r in references.items() if r.data.any()}
+    order = slice_order(series, scan.metadata, scan.encoding.axis)
+    by_slice = (
+        {c: SliceMotion(references[c], field, *order, reference.size) for c in estimators}
+        if order
+        else {}
+    )
 
-    def estimate(item: tuple[Hashable, Array]) -> Array | None:
-        return estimators[item[0]].estimate(finite(item[1])) if item[0] in estimators else None
+    def estimate(item: tuple[Hashable, Array]) -> tuple[Array | None, Array | None]:
+        contrast, volume = item[0], finite(item[1])
+        motion = estimators[contrast].estimate(volume) if contrast in estimators else None
+        if motion is None or not by_slice:
+            return motion, None
+        return by_slice[contrast].fit(volume, motion) or (motion, None)
 
     estimates = streamed(estimate, zip(contrasts, series.volumes(), strict=True), field.size)
-    doing = f"{reference.scan.name}: finding the motion"
-    found = {
-        n: m for n, m in enumerate(with_progress(estimates, series.count, doing)) if m is not None
-    }
+    results = [*with_progress(estimates, series.count, f"{scan.name}: finding the motion")]
+    found = {n: motion for n, (motion, _) in enumerate(results) if motion is not None}
     unregistered = [n for n, contrast in enumerate(contrasts) if contrast and n not in found]
-    motions = [np.eye(4)] * series.count
+    motions, torn = [np.eye(4)] * series.count, {}
     if found:
         seen = [c for c in estimators if any(n in found for n in members[c])]
         numbers = [seen.index(contrasts[n]) for n in found]
         offsets = offsets_between([references[c] for c in seen], numbers, [*found.values()])
         for (index, motion), number in zip(found.items(), numbers, strict=True):
             motions[index] = motion @ offsets[number]
+            if (within := results[index][1]) is not None:
+                torn[index] = in_other_frame(within, offsets[number])
         for index in unregistered:
             motions[index] = motions[min(found, key=lambda other: abs(other - index))]
-    return motions, unregistered
+    return Realignment(motions, unregistered, torn)
 
 
 def motion_from_table(
@@ -107,7 +127,7 @@ def motion_from_table(
     if len(parameters) != scan.series.count:
         cause = f"has {len(parameters)} rows, and {scan.name} has {scan.series.count} volumes"
         raise SucorError(table, cause, "Give the table of another echo or part of this run")
-    result = as_motions(parameters, scan.series), read_unregistered(table)
+    result = Realignment(as_motions(parameters, scan.series), read_unregistered(table))
     fits = fits_images(reference, field, result)
     if has_own_sidecar(table):
         wrong = f"{table.name} is not the motion that {scan.name} shows. Is it of another run?"
@@ -125,7 +145,7 @@ def fits_images(reference: ReferenceVolume, field: Array, table: Realignment) ->
     """Judged where each parameter is furthest from its median. None if the images cannot tell."""
     if reference.scan.content.kind is not Kind.MAGNITUDE or not reference.image.data.any():
         return None
-    contrasts, (motions, unregistered) = contrasts_of(reference), table
+    contrasts, (motions, unregistered, _) = contrasts_of(reference), table
     alike = [n for n, c in enumerate(contrasts) if c == contrasts[reference.candidates[0]]]
     if not (indices := [n for n in alike if n not in unregistered]):
         return None
@@ -170,8 +190,8 @@ def realign(
             "of its magnitude, by --motion."
         )
         return None
-    motions, unregistered = estimate_motion(reference, field)
-    if unregistered:
+    found = estimate_motion(reference, field)
+    if unregistered := found.unregistered:
         listed = ", ".join(map(str, unregistered[:12])) + (" and more" if unregistered[12:] else "")
         message = (
             f"{scan.name}: {len(unregistered)} of its volumes could not be registered, being blank "
@@ -180,4 +200,4 @@ def realign(
         if not scan.content.is_time_series:
             message += " If it is a DWI, give its gradient table (bval and bvec) instead."
         warnings.append(message)
-    return motions, unregistered
+    return found

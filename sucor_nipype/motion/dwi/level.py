@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress, product
 
@@ -14,8 +14,10 @@ from ...core.space.sampling import scattered
 from ...core.space.separable import blur
 from ...core.space.types import Array, Encoding
 from ...transforms.resampling import Resampler
-from ...transforms.series import OutputSpace, SeriesTransform
+from ...transforms.series import FieldSlopes, OutputSpace, SeriesTransform, WithinVolumes
+from ...transforms.warps import SliceWarp
 from . import tuning
+from .outliers import slice_losses
 from .table import DiffusionRun
 
 
@@ -86,6 +88,11 @@ class Level:
         self.volumes = [(data, run) for run in runs for data in run.volumes]
         self.stack = np.empty((len(self.volumes), grid.data.size), np.float32)
         share = brain.on_grid(grid.affine, self.shape)
+        self.brain = share.ravel("F")
+        # By the numbers of the runs; and, for each torn volume, its `slice_losses`.
+        self.within: dict[int, WithinVolumes] = {}
+        self.losses: dict[int, tuple[Array, Array, Array]] = {}
+        self.slopes: FieldSlopes | None = None
         region = blur(share, sigma / grid.zooms) > 0.1
         region &= covered.on_grid(grid.affine, self.shape) > 0.9
         if self.shape[2] > 4:
@@ -104,17 +111,54 @@ class Level:
     def image(self, row: Array) -> Image:
         return Image(row.reshape(self.shape, order="F"), self.grid.affine)
 
-    def correct(self, motions: Array, eddy: Array, gains: Array) -> None:
-        transform = SeriesTransform(motions[:, None], eddy, slice_axis=2)
+    def predicted(self, weights: Array) -> Image:
+        rows = np.flatnonzero(weights)
+        span = slice(rows[0], rows[-1] + 1)
+        return self.image(weights[span] @ self.stack[span])
+
+    def correct(
+        self,
+        motions: Array,
+        eddy: Array,
+        gains: Array,
+        outliers: Sequence[Array],
+        predictors: Callable[[], Array],
+    ) -> None:
+        """Each torn volume is filled in from its prediction, its ``outliers`` included."""
         space = OutputSpace(self.grid.affine, self.shape, np.eye(4))
+        transforms = (
+            SeriesTransform(motions, eddy, 2, self.within.get(n), self.slopes)
+            for n in range(len(self.runs))
+        )
         resamplers = {
             id(run): Resampler(run.grid, transform, run.field, space, cubic=False)
-            for run in self.runs
+            for run, transform in zip(self.runs, transforms, strict=True)
         }
+        torn = [
+            n for n, (_, run) in enumerate(self.volumes) if resamplers[id(run)].transform.torn[n]
+        ]
+        known, self.losses = (
+            dict(zip(torn, predictors()[torn] @ self.stack if torn else (), strict=True)),
+            {},
+        )
 
         def one(index: int) -> None:
             data, run = self.volumes[index]
-            self.stack[index] = resamplers[id(run)](data, index).ravel("F") * gains[index]
+            if index not in known:
+                self.stack[index] = resamplers[id(run)](data, index).ravel("F") * gains[index]
+                return
+            warp, expected = SliceWarp(resamplers[id(run)], index), self.image(known[index]).data
+            observed, predicted = warp.compared(data * gains[index], expected)
+            self.stack[index] = warp.joined(expected, observed - predicted, outliers[index]).ravel(
+                "F"
+            )
+            inside = np.nonzero(
+                warp.at_slices(warp.resampler.arranged(self.image(self.brain).data)) > 0.7
+            )
+            losses, weights, squares = slice_losses(
+                inside[0].astype(np.float32), observed[inside], predicted[inside], run.slices
+            )
+            self.losses[index] = losses, weights * len(self.inner) / max(len(inside[0]), 1), squares
 
         with serial_if(self.stack.shape[1] < tuning.MIN_THREADED_VOXELS):
             each(one, range(len(self.volumes)))

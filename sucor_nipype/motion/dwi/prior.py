@@ -99,12 +99,16 @@ class Prior:
     """A Gaussian over the (volumes, 17) parameters of `equations`, with the measured ``offsets`` as
     further terms.
 
-    Only the first ``freedom`` of a volume's motion, its eddy-current field's constant and linear
-    terms, and its quadratic ones, are free.
+    Only the first ``degrees_of_freedom`` of a volume's motion, its eddy-current field's constant
+    and linear terms, and its quadratic ones, are free.
     """
 
     def __init__(
-        self, table: GradientTable, reference: int, offsets: ContrastOffsets, freedom: int
+        self,
+        table: GradientTable,
+        reference: int,
+        offsets: ContrastOffsets,
+        degrees_of_freedom: int,
     ) -> None:
         labels = table.blocks()
         self.blocks = [np.flatnonzero(labels == label) for label in np.unique(labels)]
@@ -116,7 +120,7 @@ class Prior:
         self.eddy = [EddyPrior(table, block) for block in self.blocks]
         self.eddy_precisions: list[Array] = []
         ranks = np.r_[range(6), 6 + np.argsort(np.argsort(DEGREES, kind="stable"))]
-        self.free = np.r_[ranks < freedom, True]
+        self.free = np.r_[ranks < degrees_of_freedom, True]
         self.ridge = np.r_[~self.free[:-1] / PINNED**4, tuning.GAIN**-2]
 
     def update(self, parameters: Array, uncertainty: float, offsets: Sequence[Offset]) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from math import prod
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from ...core.parallel import each, streamed
 from ...core.space.image import Image
 from ...core.space.types import Array
-from ...transforms.resampling import Resampler, with_length
+from ...transforms.resampling import Resampler
+from ...transforms.warps import SliceWarp, with_length
 from ..model import OutlierSlices
 from . import tuning
 from .prediction import predicted_at
@@ -20,7 +21,10 @@ MIN_SHARE = 0.004
 
 
 def with_outliers_replaced(
-    volumes: Iterable[Array], resampler: Resampler, outliers: OutlierSlices, modulate: bool
+    volumes: Callable[[Sequence[int]], Iterable[Array]],
+    resampler: Resampler,
+    outliers: OutlierSlices,
+    modulate: bool,
 ) -> Iterator[Array]:
     """Correct a DWI in one interpolation. It is held in memory once.
 
@@ -30,7 +34,7 @@ def with_outliers_replaced(
     Parameters
     ----------
     volumes, resampler
-        The series as it was acquired, and what corrects it.
+        What reads some volumes as they were acquired, and what corrects them.
     outliers
         The slices to replace, and how each volume is predicted.
     modulate
@@ -50,7 +54,7 @@ def with_outliers_replaced(
         return resampler.warp(index)(volume * ~mask[index].reshape(by_slice), modulate)
 
     stack = np.empty((len(mask), prod(shape)), np.float32)
-    resampled = streamed(without_outliers, enumerate(volumes), prod(shape))
+    resampled = streamed(without_outliers, enumerate(volumes(range(len(mask)))), prod(shape))
     for row, volume in zip(stack, resampled, strict=True):
         row[:] = volume.ravel("F")
 
@@ -71,5 +75,22 @@ def with_outliers_replaced(
     for index, voxels, share, kept in gaps * tuning.REPLACEMENT_SWEEPS:
         rows = np.flatnonzero(weights := outliers.predictors[index])
         stack[index, voxels] = kept + share * predicted_at(voxels, weights[rows], stack, rows)
-    for row, floor in zip(stack, floors, strict=True):
-        yield np.maximum(row, floor).reshape(shape, order="F")
+
+    # A torn volume is resampled again, now that its prediction can fill its gaps.
+    torn = np.flatnonzero(resampler.transform.torn & outliers.predictors.any(axis=1)).tolist()
+    raws = iter(volumes(torn))
+
+    def finished(numbered: tuple[int, Array | None]) -> Array:
+        (index, volume), result = numbered, stack[numbered[0]].reshape(shape, order="F")
+        if volume is not None:
+            rows = np.flatnonzero(weights := outliers.predictors[index])
+            span, warp = slice(rows[0], rows[-1] + 1), SliceWarp(resampler, index)
+            known = (weights[span] @ stack[span]).reshape(shape, order="F")
+            result = warp.joined(
+                known, np.subtract(*warp.compared(volume, known, modulate)), mask[index]
+            )
+            resampler.gaps[index] = warp.gap_share(result)
+        return np.maximum(result, floors[index])
+
+    numbered = ((index, next(raws) if index in torn else None) for index in range(len(mask)))
+    yield from streamed(finished, numbered, prod(shape))

@@ -40,23 +40,29 @@ class Screening:
         places = places @ level.inner_points
         for _ in range(tuning.SCREENING_ROUNDS):
             filled = observed.copy()
-            gaps = [(row, touched(places[row], slices)) for row, slices in self.spoilt(volumes)]
+            gaps = [
+                (row, touched(places[row], slices)) for row, slices in self.spoilt(volumes, level)
+            ]
             fill(filled, np.arange(len(volumes)), gaps, weights)
             counts = [len(self.outliers[index]) for index in volumes]
             scans = zip(places, observed, weights @ filled, counts, strict=True)
-            if not self.judge(volumes, each(lambda scan: slice_losses(*scan), scans), precision):
+            found = zip(volumes, each(lambda scan: slice_losses(*scan), scans), strict=True)
+            if not self.judge(volumes, [level.losses.get(*pair) for pair in found], precision):
                 break
         levels = np.abs(filled.mean(axis=1)) + 1e-3
         self.gains[volumes] *= np.median(levels) / levels
         gaps = []
-        for row, slices in self.spoilt(volumes):
+        for row, slices in self.spoilt(volumes, level):
             to_slices = level.to_slices(volumes[row], motions[volumes[row]]) @ level.grid.affine
             depths = displacement(to_slices[[2, 1, 0, 3]], level.shape[::-1]).ravel()
             gaps.append((row, touched(depths, slices)))
         fill(level.stack, volumes, gaps, weights)
 
-    def spoilt(self, volumes: Array) -> Iterator[tuple[int, Array]]:
-        return ((row, self.outliers[n]) for row, n in enumerate(volumes) if self.outliers[n].any())
+    def spoilt(self, volumes: Array, level: Level) -> Iterator[tuple[int, Array]]:
+        """The rows with outliers, less the torn volumes, whose slices the level judges and
+        fills."""
+        rows = ((row, self.outliers[n]) for row, n in enumerate(volumes) if n not in level.losses)
+        return ((row, slices) for row, slices in rows if slices.any())
 
     def judge(self, volumes: Array, found: Sequence[Sequence[Array]], precision: Array) -> bool:
         """Update the outliers of each run by its `slice_losses`, and say if any changed."""

@@ -14,14 +14,15 @@ from ...console import with_progress
 from ...core.parallel import streamed
 from ...core.space.image import Image
 from ...core.space.orientation import SliceOrientation
+from ...core.space.rigid import in_other_frame
 from ...core.space.types import Array
 from ...core.tissue.missing_data import finite
 from ...core.tissue.slices import likeliest_slice_axis
 from ...errors import SucorError
 from ...fieldmaps.sources import thumbnail
-from ...io.slices import multiband_groups, possible_slice_axes
-from ...transforms.series import SeriesTransform
-from ..model import OutlierSlices
+from ...io.slices import multiband_groups, possible_slice_axes, slice_order
+from ...transforms.series import SeriesTransform, WithinVolumes
+from ..model import MotionTerms, OutlierSlices
 from ..reference import ReferenceVolume
 from . import tuning
 from .estimation import fit_diffusion
@@ -64,6 +65,8 @@ class DiffusionScan:
         self.orientation = SliceOrientation(series.affine, series.shape, self.slice_axis)
         groups = multiband_groups(series.shape[self.slice_axis], scan.metadata)
         self.groups = self.orientation.slices(groups)
+        order = slice_order(series, scan.metadata, scan.encoding.axis)
+        self.is_timed = order is not None and series.shape[order[0]] == len(groups)
 
     def volumes(self) -> Iterator[Array]:
         volumes = self.scan.signal([*compress(self.scan.indices, self.acquired)])
@@ -75,7 +78,13 @@ class DiffusionScan:
         encoding = order.encoding(self.scan.encoding)
         start = head_to_ref @ np.linalg.inv(head_to_native)
         return DiffusionRun(
-            self.volumes, encoding, table, self.groups, Image(hertz, order.affine), start
+            self.volumes,
+            encoding,
+            table,
+            self.groups,
+            Image(hertz, order.affine),
+            start,
+            self.is_timed,
         )
 
     def result(self, fit: DiffusionFit, head_to_native: Array) -> DiffusionResult:
@@ -88,7 +97,7 @@ class DiffusionScan:
             return padded
 
         nearest = np.interp(range(count), fitted, range(len(fitted))).round().astype(int)
-        poses = (fit.motions[nearest] @ head_to_native)[:, None]
+        poses = fit.motions[nearest] @ head_to_native
         slices = fit.outliers, fit.irreplaceable, fit.deviations, fit.squared_deviations
         mask, irreplaceable, deviations, squared = map(
             self.orientation.slices, map(for_all, slices)
@@ -105,7 +114,11 @@ class DiffusionScan:
             fit.screened,
         )
         unlike = ~self.acquired | for_all(np.abs(fit.gains - 1) > tuning.UNLIKE_GAIN)
-        transform = SeriesTransform(poses, for_all(fit.eddy), self.slice_axis)
+        within, slopes = None, fit.slopes and fit.slopes.in_other_frame(head_to_native)
+        if fit.within is not None:
+            parameters = for_all(in_other_frame(fit.within, head_to_native))
+            within = WithinVolumes(self.orientation.slices(self.groups), parameters)
+        transform = SeriesTransform(poses, for_all(fit.eddy), self.slice_axis, within, slopes)
         return DiffusionResult(transform, outliers, fit.mirrored, np.flatnonzero(unlike).tolist())
 
 
@@ -127,7 +140,7 @@ def fit_together(
     fields: Sequence[Image],
     natives: Sequence[Array],
     poses: Sequence[Array],
-    freedom: int,
+    terms: MotionTerms,
 ) -> list[DiffusionResult]:
     """Fit DWI runs of one head, given each one's field in Hz, its pose in the result, and that in
     its reference."""
@@ -136,5 +149,5 @@ def fit_together(
     doing = f"{first.scan.name}: fitting eddy currents and motion"
     progress = partial(with_progress, total=len(tuning.LEVELS), doing=doing, unit="level")
     reference = int(first.acquired[: first.reference_index].sum())
-    fits = fit_diffusion(runs, reference, freedom, progress)
+    fits = fit_diffusion(runs, reference, terms, progress)
     return [*map(DiffusionScan.result, scans, fits, natives)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.space.image import Image
 from ...core.space.types import Array, Encoding
+from ...transforms.series import FieldSlopes
 from . import tuning
 
 # Directions within about 8 degrees count as one.
@@ -78,7 +79,7 @@ class DiffusionRun:
 
     ``volumes`` reads it. ``groups`` has the multiband group of each slice. ``field`` is in Hz, on
     the series' grid and in the head position that the result is to have, and ``start`` takes that
-    position roughly to the run's own.
+    position roughly to the run's own. If it ``is_timed``, the groups are in the order of time.
     """
 
     volumes: Callable[[], Iterable[Array]]
@@ -87,6 +88,7 @@ class DiffusionRun:
     groups: Array
     field: Image
     start: Array
+    is_timed: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,8 @@ class DiffusionFit:
     ----------
     motions : (volumes, 4, 4) array
         Take world points of the reference head, in mm, to those of each volume's.
+    within, slopes
+        The parameters of `WithinVolumes`, and the field's change, if they were fitted.
     eddy : (volumes, 4, 4) array
         The eddy-current field at the scanner's point ``p`` is ``[p, 1] Q [p, 1]`` Hz.
     outliers : (volumes, slices) array
@@ -118,6 +122,8 @@ class DiffusionFit:
     """
 
     motions: Array
+    within: Array | None
+    slopes: FieldSlopes | None
     eddy: Array
     outliers: Array
     irreplaceable: Array

@@ -5,6 +5,8 @@ simulations."""
 LEVELS = ((28, 1.2, 2_000, 6), (28, 0.6, 5_000, 4), (64, 0.7, 14_000, 4))
 # A step is the last of its level if it moves the brain by less than this share of the smoothing.
 SETTLED = 0.015
+# Slice-to-volume registration and a step for whole volumes take so many turns.
+SLICE_ROUNDS = 2
 # With fewer directions, anisotropy cannot be told from lost signal, so no slice is replaced.
 MIN_DIRECTIONS = 6
 # On smaller volumes, threads spend longer waiting for the interpreter than they save.
