@@ -15,6 +15,7 @@ from . import (
     anatomy,
     diffusion,
     hmc,
+    nods,
     paper,
     phase,
     protocols,
@@ -28,7 +29,7 @@ from .harness import DATA, ROOT, as_table, write_table
 
 NEED_ONLY_THE_CLONE = (
     *("protocols", "simulated", "status", "single", "masks", "realigned", "growth"),
-    *("dwi", "dwi-cost", "overruling", "maps"),
+    *("dwi", "dwi-cost", "overruling", "maps", "nods"),
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -59,6 +60,8 @@ tables = {
     "reshimmed": runs.reshimmed,
     "maps": phase.simulated,
     "maps-reference": phase.reference,
+    "nods": nods.simulated,
+    "nods-reference": nods.reference,
     "masks": anatomy.masks,
     "anatomy": anatomy.real_heads,
     "dwi": diffusion.simulated,

@@ -17,6 +17,7 @@ STEP_WORDS = {
     "shim": "shim",
     "motion": "motion",
     "diffusion_motion": "motion",
+    "slice_to_volume": "slice-to-volume",
     "eddy_currents": "eddy currents",
     "outliers": "outlier slices",
 }

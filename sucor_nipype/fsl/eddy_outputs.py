@@ -104,7 +104,7 @@ class EddyFiles:
         )
         to_world = np.linalg.inv(space.to_centre @ space.from_world)
         terms = (to_world.T @ eddy @ to_world)[:, TERMS[0], TERMS[1]] * (1 + np.not_equal(*TERMS))
-        rigid = [space.movpar(np.linalg.inv(motion)) for motion in motions]
+        rigid = space.movpar(np.linalg.inv(motions))
         voxels = scattered(self.inputs.mask, 3000)
         moved = (motions @ affine @ np.vstack([voxels, np.ones(voxels.shape[1])]))[:, :3]
         along = runs[0].scan.shift / np.linalg.norm(runs[0].scan.shift)
@@ -145,7 +145,7 @@ class EddyFiles:
         motions = np.linalg.inv(
             poses.reshape(-1, 4, 4) @ np.linalg.inv(self.runs[0].space.head_to_space)
         )
-        return np.array([*map(self.inputs.space.movpar, motions)])
+        return self.inputs.space.movpar(motions)
 
     def first_order_fields(self) -> Iterator[Array]:
         """In Hz for each degree of the first and the second rotation in the parameters."""

@@ -189,7 +189,7 @@ class FslSpace:
         return self.from_world @ np.linalg.inv(self.from_world @ motion)
 
     def movpar(self, motion: Array, centre: Array | None = None) -> Array:
-        """Three translations in mm, then three rotations in radians.
+        """Three translations in mm, then three rotations in radians; or a stack of those.
 
         These are about the grid's centre, as in topup, or about a world point, as in MCFLIRT.
         """
@@ -198,11 +198,11 @@ class FslSpace:
             to_centre = from_matvec(np.eye(3), -apply_affine(self.from_world, centre))
         matrix = to_centre @ self.matrix(motion) @ np.linalg.inv(to_centre)
         angles = (
-            np.arctan2(matrix[1, 2], matrix[2, 2]),
-            -np.arcsin(np.clip(matrix[0, 2], -1, 1)),
-            np.arctan2(matrix[0, 1], matrix[0, 0]),
+            np.arctan2(matrix[..., 1, 2], matrix[..., 2, 2]),
+            -np.arcsin(np.clip(matrix[..., 0, 2], -1, 1)),
+            np.arctan2(matrix[..., 0, 1], matrix[..., 0, 0]),
         )
-        return np.concatenate([matrix[:3, 3], angles]).round(9)
+        return np.concatenate([matrix[..., :3, 3], np.stack(angles, -1)], -1).round(9)
 
     def motion(self, movpar: Array) -> Array:
         """The inverse of `movpar`."""

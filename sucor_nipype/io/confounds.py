@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..core.space.types import Array
 from .atomic import write_columns, write_json
-from .motion import DISPLACEMENT, SIDECAR, as_cells
+from .motion import DISPLACEMENT, SIDECAR, WITHIN, as_cells
 
 AS_MCFLIRT = "of the volume onto the reference as MCFLIRT gives it, {} FSL's voxel axes"
 DESCRIPTIONS = {
@@ -17,13 +17,18 @@ DESCRIPTIONS = {
     r"trans_.": (f"Translation {AS_MCFLIRT.format('along')}", "mm"),
     r"rot_.": (f"Rotation {AS_MCFLIRT.format('about')} through the centre of gravity", "rad"),
     DISPLACEMENT: (SIDECAR[DISPLACEMENT]["Description"], "mm"),
+    WITHIN: ("Largest framewise displacement between two excitations of the volume", "mm"),
+    "filled_percent": (
+        "Signal that no slice of a torn volume had measured, and was filled in",
+        "%",
+    ),
     "dvars": ("RMS change in the brain mask from the volume before, for a median of 1000", ""),
     "std_dvars": ("DVARS over what the voxels' variances lead one to expect (Nichols, 2013)", ""),
     "global_signal": ("Mean in the brain mask", ""),
     r"cosine\d+": ("Discrete cosine with a period over 128 s", ""),
     r"non_steady_state_outlier\d+": ("1 for one volume before the steady state", ""),
     r"motion_outlier\d+": (
-        "1 for one volume with framewise_displacement over 0.5 or std_dvars over 1.5",
+        "1 for one volume with either displacement over 0.5 or std_dvars over 1.5",
         "",
     ),
     "unregistered": ("1 for a volume that could not be registered", ""),

@@ -17,6 +17,7 @@ from .text import as_number, read_cells, read_json
 PARAMETERS = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 DISPLACEMENT = "framewise_displacement"
 UNREGISTERED = "unregistered"
+WITHIN = "within_volume_displacement"
 FOREIGN_COLUMNS = {"global_signal", "dvars", "std_dvars", "rmsd", "trans_x_derivative1"}
 HEAD_RADIUS_MM = 50
 # The displacement that is given to a volume that could not be registered, so that it is censored.

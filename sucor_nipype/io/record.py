@@ -235,6 +235,9 @@ class TargetRecord(Stored, frozen=True):
     steps: list[str] = field(default_factory=list)
     unregistered_volumes: list[int] = field(default_factory=list)
     motion_outliers: int | None = None
+    within_volume_mm: float | None = None
+    torn_volumes: list[int] = field(default_factory=list)
+    filled_percent: float | None = None
     diffusion_weighted: bool = False
     diffusion: DiffusionRecord | None = None
     table_fault: str | None = None

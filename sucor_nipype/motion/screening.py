@@ -58,8 +58,10 @@ def screen_motion(reference: Image, volumes: Iterable[Array]) -> MotionScreen:
     # The last two sums are the gain and the mean. A blank volume is far from every other.
     places = sums[:, :6] / np.maximum(sums[:, 6:7], 1e-3) + (sums[:, 6:7] < 1e-3)
     candidates = places[:: len(places) // MAX_CANDIDATES + 1]
-    centre = min(candidates, key=lambda place: np.linalg.norm(places - place, axis=1).sum())
-    return MotionScreen(sums[:, 7], np.linalg.norm(places - centre, axis=1))
+    distances = (np.linalg.norm(places - place, axis=1) for place in candidates)
+    # The logarithm finds a place where the head rests. The plain sum would take one between two
+    # such places, where the head is on its way and the volume is torn.
+    return MotionScreen(sums[:, 7], min(distances, key=lambda to: np.log(to + SAME_PLACE).sum()))
 
 
 def motion_weights(reference: Image, size: float) -> Array:

@@ -28,7 +28,7 @@ OVERDISPERSION = 1.5
 USUAL_STEP, STEP_FREEDOM, MAX_OFFSET = 0.001, 1.0, 0.05
 # A volume is torn if its poses spread by this share of the radius, about 0.05 mm, and explain this
 # share of its misfit.
-MIN_SPREAD, MIN_GAIN = 0.0006, 0.003
+MIN_SPREAD, MIN_GAIN = 0.0006, 0.015
 SETTLED = 0.03
 
 
@@ -286,17 +286,30 @@ class SliceComparison:
         places = (self.places.ravel() + shifts).clip(0, size - 1.001)
         below = level.columns.ravel() + stride * places.astype(np.intp)
         lower, upper = self.image.take(below), self.image.take(below + stride)
-        residual = (lower + (places - np.floor(places)) * (upper - lower) - expected).reshape(shape)
-
-        arms = (head - owner.centre.astype(np.float32)[:, None]) / np.float32(owner.radius)
-        rows = motion_jacobian(
-            arms, self.template.gradient.take(nearest, 1) * np.float32(owner.radius)
+        observed = (lower + (places - np.floor(places)) * (upper - lower)).reshape(shape)
+        expected, trust = (
+            expected.reshape(shape),
+            level.trust.ravel("F").take(nearest).reshape(shape),
         )
+        trust *= level.areas
         # Each excitation has a gain of its own, as one that lost signal needs.
-        rows = np.vstack([rows, expected, residual.ravel()]).reshape(8, *shape).swapaxes(0, 1)
-        trust = level.trust.ravel("F").take(nearest).reshape(shape) * level.areas
+        gains = (trust * expected * observed).sum(axis=1) / (
+            (trust * expected**2).sum(axis=1) + 1e-9
+        )
+        residual = observed - gains[:, None] * expected
         scale = robust_scale(residual[trust > 0.3 * trust.max()]) + 1e-4
         weights = trust / (OVERDISPERSION * (scale**2 + np.square(residual / OUTLIER_ONSET)))
-        sums = (rows * weights[:, None] @ rows.swapaxes(1, 2)).astype(float)
-        sums -= sums[:, 6:7] * sums[:, :, 6:7] / (sums[:, 6:7, 6:7] + 1e-9)
-        return SliceEquations(sums[:, :6, :6], sums[:, :6, 7], residual, trust, scale)
+
+        arms, gradient = (
+            head - owner.centre.astype(np.float32)[:, None],
+            self.template.gradient.take(nearest, 1),
+        )
+        rows = motion_jacobian(arms, gradient).reshape(6, *shape).swapaxes(0, 1)
+        weighted, factors = (
+            rows * weights[:, None],
+            gains[:, None] * np.repeat([1, owner.radius], 3),
+        )
+        hessians = weighted @ rows.swapaxes(1, 2) * factors[:, None] * factors[..., None]
+        return SliceEquations(
+            hessians, (weighted @ residual[..., None])[..., 0] * factors, residual, trust, scale
+        )

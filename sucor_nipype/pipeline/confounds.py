@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.space.types import Array
 from ..fsl.formats import FslSpace
-from ..io.motion import DISPLACEMENT, HEAD_RADIUS_MM, PARAMETERS, UNREGISTERED_MM
+from ..io.motion import DISPLACEMENT, HEAD_RADIUS_MM, PARAMETERS, UNREGISTERED_MM, WITHIN
 from ..io.record import DiffusionRecord
 from ..io.scans import Scan
 from ..io.text import as_number
@@ -95,7 +95,7 @@ def mcflirt_parameters(fit: ScanFit) -> Array:
     """(volumes, 6): each volume's motion as fMRIPrep's confounds have it."""
     series, model = fit.scan.series, fit.model
     space = FslSpace(series.affine, series.shape, series.pixdim)
-    return np.array([space.movpar(motion, model.centre) for motion in model.native_to_volume])
+    return space.movpar(model.native_to_volume, model.centre)
 
 
 def framewise_displacement(fit: ScanFit) -> Array:
@@ -112,8 +112,26 @@ def framewise_displacement(fit: ScanFit) -> Array:
     return displacement
 
 
+def within_volume_displacement(fit: ScanFit) -> Array:
+    """In mm: as `framewise_displacement`, between the two excitations that lie furthest apart."""
+    transform, series = fit.model.transform, fit.scan.series
+    space, back = (
+        FslSpace(series.affine, series.shape, series.pixdim),
+        np.linalg.inv(fit.model.head_to_native),
+    )
+    displacement = np.zeros(len(transform.torn))
+    for index in np.flatnonzero(transform.torn).tolist():
+        rows = space.movpar(transform.head_to_excitations(index) @ back, fit.model.centre)
+        displacement[index] = np.max(
+            np.abs(rows - rows[:, None]) @ np.repeat([1, HEAD_RADIUS_MM], 3)
+        )
+    return displacement
+
+
 def motion_confounds(fit: ScanFit) -> dict[str, Array]:
     columns = {DISPLACEMENT: framewise_displacement(fit)}
+    if fit.model.transform.within:
+        columns[WITHIN] = within_volume_displacement(fit)
     for name, values in zip(PARAMETERS, mcflirt_parameters(fit).T, strict=True):
         columns |= expansions(name, values)
     return columns
@@ -121,7 +139,7 @@ def motion_confounds(fit: ScanFit) -> dict[str, Array]:
 
 def motion_outliers(columns: Mapping[str, Array]) -> Array:
     """The volumes to censor."""
-    moved = columns[DISPLACEMENT] > MAX_DISPLACEMENT_MM
+    moved = np.fmax(columns[DISPLACEMENT], columns.get(WITHIN, 0)) > MAX_DISPLACEMENT_MM
     return moved | (columns.get("std_dvars", 0) > MAX_STD_DVARS)
 
 

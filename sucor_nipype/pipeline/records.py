@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..core.space.sampling import scattered
 from ..core.space.types import Array
 from ..core.tissue.statistics import percent
 from ..io.encoding import DIRECTION, READOUT
+from ..io.motion import WITHIN
 from ..io.nifti import stem
 from ..io.record import DiffusionRecord, TargetRecord
 from ..io.scans import Scan
@@ -18,24 +20,28 @@ from ..io.sidecars import name_parts, shim_setting
 from ..motion.model import OutlierSlices
 from ..qc.runs import with_flags
 from ..transforms.resampling import jacobian
-from .confounds import framewise_displacement
+from .confounds import framewise_displacement, motion_outliers
 from .scan_fit import ScanFit
 
 
-def record_of(fit: ScanFit, motion_outliers: int | None) -> TargetRecord:
+def record_of(fit: ScanFit, confounds: Mapping[str, Array]) -> TargetRecord:
     scan, model, found, size = fit.scan, fit.model, fit.coregistration, fit.reference.size
     centre, fieldmap = centre_of(fit.brain, scan.series.affine), fit.run.fieldmap
     if model.realigned:
-        motions = [*model.transform.head_to_volume @ np.linalg.inv(model.head_to_ref)]
+        poses = map(
+            model.transform.head_to_excitations, np.flatnonzero(model.transform.torn).tolist()
+        )
+        motions = np.vstack([model.transform.head_to_volume, *poses]) @ np.linalg.inv(
+            model.head_to_ref
+        )
     elif fit.reference.screen:
-        motions = [fit.reference.motion_to(fit.reference.furthest(), fit.field_in_ref)]
+        motions = fit.reference.motion_to(fit.reference.furthest(), fit.field_in_ref)
     else:
-        motions = []
+        motions = None
     steps = framewise_displacement(fit) if model.realigned else np.empty(0)
     steps = steps[~np.isnan(steps)]
     only_b0 = scan.bvals is not None and scan.bvals.max() <= fit.reference.options.b0_threshold
     is_unmeasured = found.alignment in ("headers", "rejected")
-    folded = jacobian(fit.field_in_ref, scan.encoding)[fit.brain] <= 0
     record = TargetRecord(
         name=scan.name,
         phase_encoding_direction=None if DIRECTION in scan.assumed else scan.encoding.code,
@@ -51,20 +57,27 @@ def record_of(fit: ScanFit, motion_outliers: int | None) -> TargetRecord:
         shim_change_mm=shim_change_mm(fit),
         t1w_mi_before=fit.t1w_mi[0] if fit.t1w_mi else None,
         t1w_mi_after=fit.t1w_mi[1] if fit.t1w_mi else None,
-        folded_percent=percent(folded) if fit.has_field else None,
-        run_motion_mm=max((surface_displacement(m, centre, size) for m in motions), default=None),
+        folded_percent=folded_percent(fit) if fit.has_field else None,
+        run_motion_mm=None if motions is None else surface_displacement(motions, centre, size),
         framewise_displacement_mm=float(steps.mean()) if steps.size else None,
         warnings=fit.warnings,
         volumes=scan.series.count,
         protocol=protocol_of(scan),
         steps=steps_of(fit),
         unregistered_volumes=model.unregistered,
-        motion_outliers=motion_outliers,
+        motion_outliers=int(motion_outliers(confounds).sum()) if confounds else None,
+        within_volume_mm=float(confounds[WITHIN].mean()) if WITHIN in confounds else None,
+        torn_volumes=np.flatnonzero(model.transform.torn).tolist(),
+        filled_percent=float(confounds["filled_percent"].mean()) if WITHIN in confounds else None,
         diffusion_weighted=scan.is_diffusion and scan.series.count > 1 and not only_b0,
         diffusion=diffusion_record(fit, model.outliers) if model.outliers else None,
         table_fault=table_fault(fit),
     )
     return with_flags(record, size, fieldmap.record if fieldmap else None)
+
+
+def folded_percent(fit: ScanFit) -> float:
+    return percent(jacobian(fit.field_in_ref, fit.scan.encoding)[fit.brain] <= 0)
 
 
 def field_kind(fit: ScanFit) -> str:
@@ -115,6 +128,8 @@ def steps_of(fit: ScanFit) -> list[str]:
         "shim": model.shim.any(),
         "motion": model.realigned and not outliers,
         "diffusion_motion": bool(outliers),
+        "slice_to_volume": model.transform.within is not None,
+        "field_slopes": model.transform.slopes is not None,
         "eddy_currents": bool(
             outliers and outliers.bvals.any() and model.transform.scanner_fields.any()
         ),

@@ -17,7 +17,7 @@ from ..core.tissue.masking import analysis_mask
 from ..core.tissue.missing_data import finite
 from ..io.gradients import rotated_bvecs
 from ..io.kinds import Kind
-from ..io.motion import as_parameters
+from ..io.motion import WITHIN, as_parameters
 from ..io.record import TargetRecord
 from ..io.scans import Scan
 from ..motion.bold.refinement import usual_volumes
@@ -27,7 +27,7 @@ from ..motion.dwi.replacement import with_outliers_replaced
 from ..motion.model import OutlierSlices
 from ..transforms.resampling import Resampler
 from ..transforms.series import OutputSpace, SeriesTransform
-from .confounds import SignalStatistics, diffusion_confounds, motion_outliers, time_series_confounds
+from .confounds import SignalStatistics, diffusion_confounds, time_series_confounds
 from .records import diffusion_record, record_of
 from .scan_fit import ScanFit
 
@@ -149,11 +149,15 @@ class CorrectedScan:
     def confounds(self) -> dict[str, Array]:
         """Empty unless it was realigned. Ask for them after the `volumes`."""
         if outliers := self.fit.model.outliers:
-            return diffusion_confounds(self.fit, diffusion_record(self.fit, outliers))
-        return time_series_confounds(self.fit, self.signal) if self.signal else {}
+            columns = diffusion_confounds(self.fit, diffusion_record(self.fit, outliers))
+        else:
+            columns = time_series_confounds(self.fit, self.signal) if self.signal else {}
+        if WITHIN in columns:
+            gaps = (self.resampler.gaps.get(index, 0) for index in range(len(columns[WITHIN])))
+            columns["filled_percent"] = 100 * np.fromiter(gaps, float)
+        return columns
 
     @cached_property
     def record(self) -> TargetRecord:
-        """Ask for it after the `volumes`, since it counts the confounds' outliers."""
-        censored = int(motion_outliers(self.confounds).sum()) if self.confounds else None
-        return record_of(self.fit, censored)
+        """Ask for it after the `volumes`, since it sums up the confounds."""
+        return record_of(self.fit, self.confounds)

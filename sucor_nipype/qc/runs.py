@@ -130,7 +130,8 @@ def fold_notes(target: TargetRecord) -> Iterator[Flag]:
 def run_flags(target: TargetRecord, size: float) -> Iterator[Flag]:
     name, furthest = target.name, target.run_motion_mm or 0
     # A DWI's volumes are seconds apart, so its steps are larger at the same speed.
-    restless = (target.framewise_displacement_mm or 0) / (3 if target.diffusion else 1)
+    step = max(target.framewise_displacement_mm or 0, target.within_volume_mm or 0)
+    restless = step / (3 if target.diffusion else 1)
     if furthest > GROSS_MOTION * size:
         yield Flag(
             "gross_motion",
@@ -140,7 +141,7 @@ def run_flags(target: TargetRecord, size: float) -> Iterator[Flag]:
     elif restless > MAX_MEAN_DISPLACEMENT_MM:
         yield Flag(
             "gross_motion",
-            f"In {name} the head moved {target.framewise_displacement_mm:.1f} mm from each volume "
+            f"In {name} the head moved {step:.1f} mm within each volume or from one "
             "to the next, on average. Consider leaving it out.",
         )
     if (lost := len(target.unregistered_volumes)) > MAX_UNREGISTERED_SHARE * (target.volumes or 0):

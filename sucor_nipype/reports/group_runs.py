@@ -46,6 +46,7 @@ RUN_COLUMNS: dict[str, dict[str, Any]] = {
     "volumes": {"Description": "How many volumes it has"},
     "run_motion_mm": {"Description": "Furthest that the brain's surface moved", "Units": "mm"},
     "framewise_displacement_mm": {"Description": "Mean, if it was realigned", "Units": "mm"},
+    "within_volume_mm": {"Description": "Mean, if its slice order is known", "Units": "mm"},
     "motion_outliers": {"Description": "Volumes that its confounds mark for censoring"},
     "unregistered_volumes": {"Description": "Volumes that could not be registered"},
     "eddy_current_mm": {"Description": "Mean displacement by eddy currents", "Units": "mm"},
@@ -95,6 +96,7 @@ def corrected_row(subject: str, scan: StoredScan, stored: StoredSubject, folder:
         volumes=target.volumes,
         run_motion_mm=target.run_motion_mm,
         framewise_displacement_mm=target.framewise_displacement_mm,
+        within_volume_mm=target.within_volume_mm,
         motion_outliers=target.motion_outliers,
         unregistered_volumes=len(target.unregistered_volumes) if realigned else None,
         eddy_current_mm=float(np.mean(diffusion.eddy_current_mm))

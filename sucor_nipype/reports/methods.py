@@ -11,12 +11,17 @@ REFERENCES = {
     "Abdul-Rahman et al., 2007": "Abdul-Rahman HS, Gdeisat MA, Burton DR, Lalor MJ, Lilley F, "
     "Moore CJ (2007). Fast and robust three-dimensional best path phase unwrapping algorithm. "
     "Applied Optics 46, 6623-6635.",
+    "Andersson et al., 2001": "Andersson JLR, Hutton C, Ashburner J, Turner R, Friston K (2001). "
+    "Modeling geometric deformations in EPI time series. NeuroImage 13, 903-919.",
     "Andersson et al., 2003": "Andersson JLR, Skare S, Ashburner J (2003). How to "
     "correct susceptibility distortions in spin-echo echo-planar images: application to "
     "diffusion tensor imaging. NeuroImage 20, 870-888.",
     "Andersson et al., 2016": "Andersson JLR, Graham MS, Zsoldos E, Sotiropoulos SN (2016). "
     "Incorporating outlier detection and replacement into a non-parametric framework for movement "
     "and distortion correction of diffusion MR images. NeuroImage 141, 556-572.",
+    "Andersson et al., 2017": "Andersson JLR, Graham MS, Drobnjak I, Zhang H, Filippini N, "
+    "Bastiani M (2017). Towards a comprehensive framework for movement and distortion correction "
+    "of diffusion MR images: within volume movement. NeuroImage 152, 450-466.",
     "Andersson and Sotiropoulos, 2016": "Andersson JLR, Sotiropoulos SN (2016). An integrated "
     "approach to correction for off-resonance effects and subject movement in diffusion MR "
     "imaging. NeuroImage 125, 1063-1078.",
@@ -67,6 +72,11 @@ STEPS = {
     "diffusion_motion": "Head motion in diffusion series was estimated by registering each volume "
     "to a Gaussian-process prediction from the others (Andersson and Sotiropoulos, 2016), and the "
     "gradient table was rotated to match (Leemans and Jones, 2009).",
+    "slice_to_volume": "Where the head moved during a volume, each excitation was given its own "
+    "pose, and gaps between the slices were filled from the other volumes (Andersson et al., "
+    "2017).",
+    "field_slopes": "The field's change with pitch and roll was fitted and corrected (Andersson et "
+    "al., 2001).",
     "eddy_currents": "A quadratic eddy-current field was estimated with it for each volume.",
     "outliers": "Outlier slices were replaced by the prediction (Andersson et al., 2016).",
     "cubic": "Scans were resampled once, with cubic B-splines (Jezzard and Balaban, 1995).",

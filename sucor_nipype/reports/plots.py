@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.space.types import Array
+from ..io.motion import DISPLACEMENT, WITHIN
 from ..io.record import DiffusionRecord, TargetRecord
 from .templating import render
 
 WIDTH, HEIGHT = 900, 80
-COLOURS = {"x": "#c2410c", "y": "#15803d", "z": "#1d4ed8", "": "#333"}
-COLOURS |= {"motion": "#333", "eddy currents": "#7e22ce"}
+COLOURS = {"x": "#c2410c", "y": "#15803d", "z": "#1d4ed8", "between volumes": "#333"}
+COLOURS |= {"within": "#0891b2", "motion": "#333", "eddy currents": "#7e22ce"}
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,13 @@ def panel(title: str, series: dict[str, Array]) -> Panel:
     return Panel(title, low + 0.0, high, lines)
 
 
-def motion_plot(parameters: Array, displacement: Array, record: TargetRecord) -> str:
+def motion_plot(parameters: Array, confounds: Mapping[str, Array], record: TargetRecord) -> str:
+    names = {"between volumes": DISPLACEMENT, "within": WITHIN}
+    steps = {words: np.nan_to_num(confounds[n]) for words, n in names.items() if n in confounds}
     panels = [
         panel("Translation (mm)", dict(zip("xyz", parameters.T[:3], strict=True))),
         panel("Rotation (°)", dict(zip("xyz", np.degrees(parameters.T[3:]), strict=True))),
-        panel("Framewise displacement (mm)", {"": np.nan_to_num(displacement)}),
+        panel("Framewise displacement (mm)", steps),
     ]
     if record.diffusion:
         found = {

@@ -11,7 +11,6 @@ from ..core.space.image import Image
 from ..core.tissue.masking import brain_mask
 from ..io.atomic import write_text
 from ..io.encoding import parse_direction
-from ..io.motion import DISPLACEMENT
 from ..io.record import Flag, Record
 from ..pipeline.resample import CorrectedScan
 from ..qc import Assessment
@@ -80,8 +79,7 @@ def draw_scan(corrected: CorrectedScan) -> dict[str, str]:
         "thumbnail": thumbnail(after, size),
     }
     if fit.model.realigned:
-        displacement = corrected.confounds[DISPLACEMENT]
-        figures["motion"] = motion_plot(corrected.motion_parameters, displacement, record)
+        figures["motion"] = motion_plot(corrected.motion_parameters, corrected.confounds, record)
     if record.diffusion and "outliers" in record.steps:
         figures["outliers"] = outlier_plot(record.diffusion)
     return figures

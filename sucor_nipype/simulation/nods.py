@@ -127,12 +127,12 @@ def restless_runs(
     return runs
 
 
-def restless_dwi(seed: int, kind: str, voxel: float = 3.2) -> RestlessSeries:
+def restless_dwi(seed: int, kind: str, voxel: float = 3.2, table: str = "shell") -> RestlessSeries:
     """One shell with eddy currents. A slice loses signal if the head moves fast during it."""
     scanner, bands = DiffusionSession(seed, 0.5, voxel), (2, 1)[seed % 2]
     session, random = scanner.session, scanner.random
     (bvals, gradients), protocol = (
-        gradient_table("shell", random),
+        gradient_table(table, random),
         Protocol(echo_time=0.08, snr=np.inf),
     )
     timing, ways = slice_timing(session.shape[2], bands, True), ways_of_moving(random, 6)
@@ -156,5 +156,5 @@ def restless_dwi(seed: int, kind: str, voxel: float = 3.2) -> RestlessSeries:
             speeds[np.unique(timing, return_inverse=True)[1]] > 3.5
         ) * (bval > 0)
     image = nb.Nifti1Image(with_noise(series, 1000 / scanner.snr, random), session.affine)
-    keys, table = sidecar(timing, "j-", READOUT_TIME), (gradients * [-1, 1, 1]).T
-    return RestlessSeries(image, still, keys, *session.truth(), poses, bvals=bvals, bvecs=table)
+    keys, bvecs = sidecar(timing, "j-", READOUT_TIME), (gradients * [-1, 1, 1]).T
+    return RestlessSeries(image, still, keys, *session.truth(), poses, bvals=bvals, bvecs=bvecs)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # A pass that moves no voxel by this share of its size is left out.
 NEGLIGIBLE_VOXELS = 1e-3
 # A voxel is measured in full if a slice lies within 0.7 of their spacing.
-FULL_WEIGHT = np.float32(0.3)
+FULL_WEIGHT = 0.3
 
 
 class Warp:
@@ -88,7 +88,7 @@ class SliceWarp:
     correction of diffusion MR images: within volume movement. NeuroImage 152, 450-466.
     """
 
-    def __init__(self, resampler: Resampler, index: int) -> None:
+    def __init__(self, resampler: Resampler, index: int, power: int = 1) -> None:
         self.resampler, self.index, transform = resampler, index, resampler.transform
         assert transform.within
         pe, axis, shape = resampler.pe, resampler.slices, resampler.shifts.shape
@@ -99,7 +99,7 @@ class SliceWarp:
         depths = resampler.coordinate(to_depths[:, axis], self.shape)
         self.at_slices = ColumnSampler(depths, shape[axis], axis, min(resampler.order, 2))
         self.spread = Spreader(
-            depths, shape[axis], axis, float(np.abs(to_depths[:, axis, axis]).mean())
+            depths, shape[axis], axis, float(np.abs(to_depths[:, axis, axis]).mean()), power
         )
 
         _, tangent, shifts = with_scanner_field(resampler, *transform.of_volume(index))
@@ -153,8 +153,8 @@ class SliceWarp:
 class Spreader:
     """Takes values at uneven ``depths`` in each column to ``count`` even planes.
 
-    Each plane gets a weighted mean of the slices within their usual ``spacing``. For even slices
-    that is linear interpolation.
+    Each plane gets a weighted mean of the slices within their usual ``spacing``. The weights are a
+    ``power`` of those of linear interpolation; a higher one keeps more detail, and more noise.
 
     References
     ----------
@@ -162,7 +162,7 @@ class Spreader:
     National Conference, 517-524.
     """
 
-    def __init__(self, depths: Array, count: int, axis: int, spacing: float) -> None:
+    def __init__(self, depths: Array, count: int, axis: int, spacing: float, power: int) -> None:
         self.width = max(spacing, 1.0)
         reach = ceil(self.width - 0.25)
         # Planes past both ends take what falls outside.
@@ -173,12 +173,11 @@ class Spreader:
         starts, self.stride = column_starts(self.padded, axis)
         self.index = flat_index(below + np.float32(reach + 1), starts, self.stride).ravel()
         offset = ((depths - below) / np.float32(self.width)).ravel()
-        self.weights = [
-            (1 - np.abs(offset - np.float32(tap / self.width))).clip(0)
-            for tap in range(1 - reach, reach + 1)
-        ]
+        taps = np.arange(1 - reach, reach + 1, dtype=np.float32) / np.float32(self.width)
+        nearness = ((1 - np.abs(offset - tap)).clip(0) for tap in taps)
+        self.weights = [each**power for each in nearness]
         total = self.summed(self.weights)
-        self.scale = 1 / np.maximum(total, FULL_WEIGHT)
+        self.scale = 1 / np.maximum(total, np.float32(FULL_WEIGHT**power))
         self.measured = total * self.scale
 
     def summed(self, taps: Sequence[Array]) -> Array:

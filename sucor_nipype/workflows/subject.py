@@ -19,6 +19,7 @@ from ..bids.planner import usable_plan
 from ..bids.selection import Selection, checked_filters
 from ..bids.settings import refuse_other_settings
 from ..core.pairs import can_transport
+from ..io.slices import slice_order
 from ..options import Options
 from ..reports.methods import correction_text, estimation_text
 from ..telemetry import without_telemetry
@@ -128,4 +129,6 @@ def planned_text(plan: SubjectPlan, options: Options) -> str:
         if options.realign and scan.series.count > 1:
             diffusion = {"diffusion_motion", "eddy_currents", "outliers"}
             steps |= diffusion if scan.is_diffusion else {"motion"}
+            if slice_order(scan.series, scan.metadata, scan.encoding.axis):
+                steps.add("slice_to_volume")
     return " ".join([*dict.fromkeys(texts), correction_text(steps)]).strip() + "\n"

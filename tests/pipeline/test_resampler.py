@@ -6,10 +6,10 @@ from nibabel.affines import from_matvec
 from scipy import ndimage
 
 from sucor_nipype.core.space.image import EpiGrid, Image
-from sucor_nipype.core.space.rigid import rigid_matrix
+from sucor_nipype.core.space.rigid import rigid_matrix, rigid_parameters
 from sucor_nipype.core.space.types import Encoding
 from sucor_nipype.transforms.resampling import Resampler
-from sucor_nipype.transforms.series import OutputSpace, SeriesTransform
+from sucor_nipype.transforms.series import OutputSpace, SeriesTransform, WithinVolumes
 from tests.support import rms
 
 SHAPE = (44, 48, 40)
@@ -42,7 +42,7 @@ def test_any_pose_field_and_output_grid(seed):
     axes = np.eye(3)[:, random.permutation(3)] * random.choice([-2.5, 2.2], 3)
     shape = (24, 26, 22)
     space = OutputSpace(from_matvec(axes, -axes @ shape / 2), shape, head_to_space)
-    transform = SeriesTransform(pose[None, None], eddy[None])
+    transform = SeriesTransform(pose[None], eddy[None])
     resampler = Resampler(EpiGrid(AFFINE, SHAPE, encoding), transform, Image(hertz, AFFINE), space)
 
     head = points_of(space.voxels_to_head, shape)
@@ -59,11 +59,15 @@ def test_each_slice_may_have_a_pose_of_its_own(slice_axis):
     random = np.random.default_rng(slice_axis)
     head, count = smooth(random, 2.5), SHAPE[slice_axis]
     nod = rigid_matrix(np.r_[0.01, 0.03, 0.01, 1, 2.5, 1])
-    poses = np.array([nod if number % 2 else np.eye(4) for number in range(count)])
     world = points_of(AFFINE, SHAPE)
     odd = np.indices(SHAPE)[slice_axis].ravel() % 2
     torn = np.where(odd, at(head, np.linalg.solve(nod, world)), head.ravel()).reshape(SHAPE)
     grid, inner = EpiGrid(AFFINE, SHAPE, Encoding(1, 1, 0.05)), (slice(8, -8),) * 3
-    transform = SeriesTransform(poses[None], slice_axis=slice_axis)
-    result = Resampler(grid, transform, None, OutputSpace.of(grid, np.eye(4)))(torn)
+    within = WithinVolumes(np.arange(count) % 2, np.outer([-1, 1], rigid_parameters(nod) / 2)[None])
+    transform = SeriesTransform(
+        rigid_matrix(within.parameters[:, 1]), slice_axis=slice_axis, within=within
+    )
+    resampler = Resampler(grid, transform, None, OutputSpace.of(grid, np.eye(4)))
+    result = resampler(torn, known=0.8 * head)
+    assert rms((resampler(torn) - head)[inner]) < 0.15 * rms((torn - head)[inner])
     assert rms((result - head)[inner]) < 0.15 * rms((torn - head)[inner])

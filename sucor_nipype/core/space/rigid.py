@@ -100,9 +100,10 @@ def motion_matrix(degrees: Array, mm: Array, affine: Array, shape: Sequence[int]
 
 
 def surface_displacement(motion: Array, centre: Array, size: float) -> float:
-    """The furthest, in mm, that a motion takes a pole of a sphere of diameter ``size``."""
+    """The furthest, in mm, that any of some motions takes a pole of a sphere of that diameter."""
     poles = centre + size / 2 * np.vstack([np.eye(3), -np.eye(3)])
-    return float(np.linalg.norm(poles @ motion[:3, :3].T + motion[:3, 3] - poles, axis=1).max())
+    moves = (motion - np.eye(4)) @ np.c_[poles, np.ones(6)].T
+    return float(np.linalg.norm(moves, axis=-2).max())
 
 
 def centre_of(mask: Array, affine: Array) -> Array:

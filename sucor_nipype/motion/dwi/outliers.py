@@ -50,15 +50,17 @@ def median_of(values: Array, wanted: Array, axis: int) -> Array:
     return np.where(counts, middle / 2, 0)
 
 
-def z_scores(values: Array, weights: Array, sound: Array) -> Array:
+def z_scores(values: Array, weights: Array, sound: Array, torn: Array) -> Array:
     """Of (volumes, slices) values, by the largest robust scale: the slice's, the volume's or
-    all."""
+    all. A ``torn`` volume has none of its own, since motion may have dimmed most of its slices."""
     scaled = values * np.sqrt(weights / (weights.max() + 1e-20))
     sizes, seen = (
         np.abs(scaled),
         sound & (weights > tuning.MIN_SLICE * weights.max(axis=1)[:, None]),
     )
-    scale = np.maximum(median_of(sizes, seen, 1), np.median(sizes[seen]) if seen.any() else 0)
+    scale = np.maximum(
+        median_of(sizes, seen, 1) * ~torn[:, None], np.median(sizes[seen]) if seen.any() else 0
+    )
     # A few volumes cannot give a slice a scale of its own.
     if len(values) >= tuning.MIN_DIRECTIONS:
         scale = np.maximum(scale, median_of(sizes, sound, 0))
@@ -95,7 +97,7 @@ def plain_dropouts(sums: Array, weighted: Array) -> Array:
 
 
 def find_outliers(
-    losses: Array, weights: Array, squares: Array, known: Array, groups: Array
+    losses: Array, weights: Array, squares: Array, known: Array, groups: Array, torn: Array
 ) -> tuple[Array, Array, Array]:
     """Judge slices singly, and with those that were excited at the same time.
 
@@ -107,6 +109,8 @@ def find_outliers(
         The outliers that were kept from the predictions.
     groups : (slices,) array
         Each slice's multiband group, from 0.
+    torn : (volumes,) array
+        Whether the head moved during each.
 
     Returns
     -------
@@ -123,7 +127,9 @@ def find_outliers(
     sound = ~known & (sizes >= min(1, sizes.max()))
     sizes[[0, -1]] = tuning.END_SLICE * np.minimum(sizes[[0, -1]], 1)
     # A volume's own level is no fault of its slices.
-    losses = 1 - (1 - losses) / np.maximum(1 - median_of(losses, sound, 1), 0.05)
+    # Motion only darkens, so a torn volume's is that of its brighter half.
+    bright = sound & (~torn[:, None] | (losses <= median_of(losses, sound, 1)))
+    losses = 1 - (1 - losses) / np.maximum(1 - median_of(losses, bright, 1), 0.05)
     members = groups[:, None] == np.arange(groups.max() + 1)
     group_weights = weights @ members
     group_losses = (losses * weights) @ members / (group_weights + 1e-20)
@@ -133,13 +139,13 @@ def find_outliers(
     def strength(values: Array, weights: Array, sizes: Array, known: Array) -> Array:
         share = values * np.square(np.minimum(sizes, 1))
         matters = (share > tuning.MIN_LOSS) | ((-share > tuning.MIN_EXCESS) & is_outvoted)
-        return np.abs(z_scores(values, weights, ~known)) * matters / tuning.MIN_Z
+        return np.abs(z_scores(values, weights, ~known, torn)) * matters / tuning.MIN_Z
 
     together = strength(group_losses, group_weights, sizes @ members, known @ members)
     strengths = np.maximum(together[:, groups], strength(losses, weights, sizes, known))
     usual = median_of(squares, sound, 1) + 1e-12
     by_slice = median_of(squares / usual, ~known, 0)
-    squared = z_scores(squares - usual * by_slice, weights, ~known)
+    squared = z_scores(squares - usual * by_slice, weights, ~known, torn)
     usual = usual * np.maximum(by_slice, 1)
     excess = (squares - usual) * np.square(np.minimum(sizes, 1))
     striped = excess / np.maximum(tuning.MIN_STRIPES * usual, tuning.MIN_EXCESS**2) * is_outvoted
@@ -150,4 +156,4 @@ def find_outliers(
     # An outlier spoils the others' predictions of that slice, so the worst are taken first.
     worst = tuning.WORST_FIRST * (strengths * ~known).max(axis=0)
     outliers = (strengths > 1) & (known | (strengths >= worst))
-    return outliers, -z_scores(losses, weights, ~known), squared
+    return outliers, -z_scores(losses, weights, ~known, torn), squared

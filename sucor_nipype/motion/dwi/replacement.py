@@ -18,6 +18,8 @@ from .prediction import predicted_at
 
 # A spline's tail that is smaller than this is not filled in.
 MIN_SHARE = 0.004
+# A prediction lacks a volume's finest anisotropy, so the slices' rest is spread less than a BOLD's.
+SHARPNESS = 2
 
 
 def with_outliers_replaced(
@@ -84,7 +86,7 @@ def with_outliers_replaced(
         (index, volume), result = numbered, stack[numbered[0]].reshape(shape, order="F")
         if volume is not None:
             rows = np.flatnonzero(weights := outliers.predictors[index])
-            span, warp = slice(rows[0], rows[-1] + 1), SliceWarp(resampler, index)
+            span, warp = slice(rows[0], rows[-1] + 1), SliceWarp(resampler, index, SHARPNESS)
             known = (weights[span] @ stack[span]).reshape(shape, order="F")
             result = warp.joined(
                 known, np.subtract(*warp.compared(volume, known, modulate)), mask[index]

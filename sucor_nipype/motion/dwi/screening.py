@@ -47,7 +47,9 @@ class Screening:
             counts = [len(self.outliers[index]) for index in volumes]
             scans = zip(places, observed, weights @ filled, counts, strict=True)
             found = zip(volumes, each(lambda scan: slice_losses(*scan), scans), strict=True)
-            if not self.judge(volumes, [level.losses.get(*pair) for pair in found], precision):
+            if not self.judge(
+                volumes, [level.losses.get(*pair) for pair in found], precision, level
+            ):
                 break
         levels = np.abs(filled.mean(axis=1)) + 1e-3
         self.gains[volumes] *= np.median(levels) / levels
@@ -64,7 +66,9 @@ class Screening:
         rows = ((row, self.outliers[n]) for row, n in enumerate(volumes) if n not in level.losses)
         return ((row, slices) for row, slices in rows if slices.any())
 
-    def judge(self, volumes: Array, found: Sequence[Sequence[Array]], precision: Array) -> bool:
+    def judge(
+        self, volumes: Array, found: Sequence[Sequence[Array]], precision: Array, level: Level
+    ) -> bool:
         """Update the outliers of each run by its `slice_losses`, and say if any changed."""
         changed = False
         for number in np.unique(self.table.runs[volumes]):
@@ -72,7 +76,12 @@ class Screening:
             losses, weights, squares = np.array([found[row] for row in rows]).swapaxes(0, 1)
             known = np.array([self.outliers[index] for index in volumes[rows]])
             outliers, *deviations = find_outliers(
-                losses, weights * precision[rows, None], squares, known, self.runs[number].groups
+                losses,
+                weights * precision[rows, None],
+                squares,
+                known,
+                self.runs[number].groups,
+                np.isin(volumes[rows], [*level.losses]),
             )
             changed |= bool((outliers != known).any())
             for row, index in enumerate(volumes[rows]):
