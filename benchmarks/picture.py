@@ -12,10 +12,12 @@ import nibabel as nb
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.ndimage import distance_transform_edt
 
 from sucor_nipype import apply, estimate
 from sucor_nipype.core.space.types import Array
 from sucor_nipype.io.text import read_json
+from sucor_nipype.simulation.nods import restless_runs
 from sucor_nipype.workflows import init_subject_wf
 
 from .harness import ROOT
@@ -84,6 +86,28 @@ def draw_demo(demo: Path) -> None:
     figure.savefig(ROOT / "docs/demo.png", dpi=90)
 
 
+def draw_torn() -> None:
+    """The most torn volume of a simulated run."""
+    case = restless_runs(1003)["jerks"]
+    keys, affine = case.metadata, case.series.affine
+    # Outside the brain the true field is rougher than any estimate, so it is carried on from there.
+    nearest = distance_transform_edt(~case.brain, return_distances=False, return_indices=True)
+    field = nb.Nifti1Image(case.field[tuple(nearest)], affine)
+    setting = field, keys["PhaseEncodingDirection"], keys["TotalReadoutTime"]
+    stages = {
+        "As acquired": case.series,
+        "One pose for the volume": apply(case.series, *setting, realign=True),
+        "One for each excitation": apply(case.series, *setting, realign=True, metadata=keys),
+        "The head at rest": apply(nb.Nifti1Image(case.still, affine), *setting),
+    }
+    index = np.ptp(case.poses[..., 0], axis=1).argmax()
+    figure = Figure(figsize=(12, 2.4), facecolor="black", layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, 4), stages.items(), strict=True):
+        plane = image.dataobj[image.shape[0] // 2 - 3, ..., index]
+        show(axes, plane, title, cmap="gray", vmin=0, vmax=np.percentile(case.still, 99.5))
+    figure.savefig(ROOT / "docs/torn.png", dpi=90)
+
+
 def draw_graph(demo: Path) -> None:
     """The BIDS-App's graph for one subject, by Graphviz."""
     with TemporaryDirectory() as folder:
@@ -100,4 +124,5 @@ def draw_graph(demo: Path) -> None:
 
 if __name__ == "__main__":
     draw_demo(Path(sys.argv[1]))
+    draw_torn()
     draw_graph(Path(sys.argv[1]))

@@ -28,7 +28,8 @@ class RestlessSeries:
     """``still`` is the same series with the head at rest and no noise.
 
     ``poses`` (volumes, slices, 6) are as in `Session`. A BOLD run has a ``task`` for each volume,
-    which is in step with some of its motion, and an ``active`` region. A DWI has a gradient table.
+    which is in step with some of its motion, and an ``active`` region; ``response`` is
+    the task's part of the series. A DWI has a gradient table.
     """
 
     series: nb.Nifti1Image
@@ -39,6 +40,7 @@ class RestlessSeries:
     poses: Array
     task: Array | None = None
     active: Array | None = None
+    response: Array | None = None
     bvals: Array | None = None
     bvecs: Array | None = None
 
@@ -110,10 +112,11 @@ def restless_runs(
     for kind in KINDS:
         way, share = trajectory(np.arange(volumes)[:, None] + timing, kind, random)
         task = (np.arange(volumes) // 4 % 2 + (share.mean(axis=1) > 0.3)).clip(0, 1)
-        series = np.empty((*shape, volumes), np.float32)
+        series, response = np.empty((2, *shape, volumes), np.float32)
         for index, place in np.ndindex(share.shape):
             rest, active = at(int(way[index, place]), float(share[index, place]))[..., place]
-            series[..., place, index] = rest + ACTIVATION * task[index] * active
+            response[..., place, index] = ACTIVATION * task[index] * active
+            series[..., place, index] = rest + response[..., place, index]
         rest, active = scanned(0, 0)[..., None]
         runs[kind] = RestlessSeries(
             nb.Nifti1Image(with_noise(series, noise, random), session.affine),
@@ -123,6 +126,7 @@ def restless_runs(
             ways[way] * share[..., None],
             task,
             session.sample(region) > 0.7,
+            response,
         )
     return runs
 

@@ -56,8 +56,11 @@ def test_torn_volumes_are_mended_and_the_response_is_kept(kind):
     assert confounds["filled_percent"][torn].max() > 0
     assert np.abs(image.extra["motion"][:, 3] - np.radians(case.poses[..., 0].mean(1))).max() < 0.01
     task, active = case.task - case.task.mean(), case.active & case.brain
-    found, true = (np.mean(data[active] @ task) for data in (values(image), case.still))
-    assert 0.8 < found / true < 1.25
+    # What motion leaves is in step with the task too, so the same run at rest is taken off.
+    resting = corrected(case, series=with_data(case.series, values(case.series) - case.response))
+    response = values(image) - values(resting)
+    found, true = (np.mean(data[active] @ task) for data in (response, case.still))
+    assert 0.95 < found / true < 1.05
 
 
 def test_a_still_head_comes_out_as_with_rigid_volumes():
@@ -94,7 +97,7 @@ def test_the_storage_order_and_the_route_do_not_matter():
 
 
 def test_eddy_obeys_its_flags_for_motion_within_volumes():
-    case = restless_dwi(0, "jerks", voxel=5, table="twelve")
+    case = restless_dwi(0, "jerks", voxel=4.5)
     nb.save(case.series, "dwi.nii")
     for name, data in ("field", case.field), ("mask", case.brain):
         nb.save(with_data(case.series, data), f"{name}.nii")
