@@ -2,11 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from math import isfinite
 from typing import Any
 
 from .errors import SucorError
+
+NATIVE, T1W = "native", "T1w"
+# With fMRIPrep's names for them.
+SPACES = {"native": NATIVE, "func": NATIVE, "run": NATIVE, "t1w": T1W, "anat": T1W}
+
+
+def spaces_named(names: str | Iterable[str]) -> tuple[str, ...]:
+    words = " ".join([names] if isinstance(names, str) else names).replace(",", " ").split()
+    if unknown := [word for word in words or [""] if word.lower() not in SPACES]:
+        cause = f"{unknown[0]!r} is not native or T1w, and SuCor writes no other space"
+        remedy = "For a template or a surface, run fMRIPrep with SuCor's fields: see sucor-fmriprep"
+        raise SucorError("--output-spaces", cause, remedy)
+    return tuple(s for s in (NATIVE, T1W) if s in {SPACES[word.lower()] for word in words})
 
 
 def option(default: Any, kind: type, description: str, choices: tuple[str, ...] = ()) -> Any:
@@ -51,7 +65,12 @@ class Options:
         False, bool, "also write a session's DWI runs that belong together as one series"
     )
 
+    output_spaces: tuple[str, ...] = option(
+        (NATIVE,), tuple, "where the runs are written: native, T1w, or both"
+    )
+
     def __post_init__(self) -> None:
+        object.__setattr__(self, "output_spaces", spaces_named(self.output_spaces))
         if self.merge_dwi and not self.realign:
             raise SucorError(
                 "--merge-dwi", "needs the runs in one head position", "Leave out --no-realign"
@@ -74,7 +93,7 @@ READING = ("b0_threshold", "use_estimated_readout_time", "fallback_total_readout
 CHOOSING = ("b0_threshold", "max_volumes")
 ESTIMATING = ("method", "noise", "max_volumes", "interpolation", *READING)
 APPLYING = ("interpolation", "jacobian", "register", "realign", *READING)
-EVERY = (*ESTIMATING, *APPLYING, "merge_dwi")
+EVERY = (*ESTIMATING, *APPLYING, "merge_dwi", "output_spaces")
 
 
 def options_from(source: object, names: tuple[str, ...]) -> Options:

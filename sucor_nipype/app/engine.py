@@ -13,10 +13,12 @@ from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
-from ..bids.plan import SubjectPlan
+from ..bids.outputs import scan_outputs
+from ..bids.plan import RunPlan, SubjectPlan
 from ..console import say
 from ..errors import SucorError, explain
 from ..interfaces.base import PROBLEM_FILE
+from ..options import T1W
 from ..workflows.graph import SubjectGraph, batch_node, field_node, sink_node
 from ..workflows.subject import subject_wf_name
 from .job import Job, Outcome
@@ -116,15 +118,29 @@ def collect(job: Job, outcome: Outcome, plan: SubjectPlan, progress: Progress) -
     for batch in plan.batches(job.options):
         files = {str(file.path): file for run in batch for file in run.files}
         if folder / sink_node(batch_node(batch)) in progress.finished:
-            outcome.corrected |= {file.name for file in files.values()}
+            note_written(job, outcome, plan, batch)
         else:
             unfinished += files.values()
-        if (problem := problems.get(batch_node(batch))) and problem.file not in files:
+        t1ws = [str(run.t1w.path) for run in batch if run.t1w]
+        if (problem := problems.get(batch_node(batch))) and problem.file not in (*files, *t1ws):
             unusable |= files.keys()  # no one of them is to blame
     outcome.failures += problems.values()
     if unfinished and not problems:
         outcome.failures.append(unexplained(job, unfinished[0].path, progress.crash))
     return plan.without(unusable)
+
+
+def note_written(job: Job, outcome: Outcome, plan: SubjectPlan, batch: Sequence[RunPlan]) -> None:
+    for run, file in ((each, file) for each in batch for file in each.files):
+        outputs = scan_outputs(file, run, plan).items()
+        spaces = [
+            space for space, each in outputs if (job.output_dir / each.files["json"]).exists()
+        ]
+        outcome.corrected |= {file.name} if spaces else set()
+        if plan.space and T1W not in spaces:
+            cause = f"could not be aligned with {plan.space.name}, so it is not in that space"
+            remedy = "Check that both are of one head, and that neither is mirrored"
+            outcome.failures.append(SucorError(file.path, cause, remedy))
 
 
 def unexplained(job: Job, source: Path, crash: Exception | None) -> SucorError:

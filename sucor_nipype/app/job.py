@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from .._version import __version__
+from ..bids.outputs import refuse_other_t1w
 from ..bids.plan import SubjectPlan
 from ..bids.planner import plan_subject
 from ..bids.selection import Selection
@@ -39,7 +40,13 @@ class Job:
         return f"sucor_{__version__.replace('.', '_')}_wf"
 
     def plan(self, subject: str) -> SubjectPlan:
-        return plan_subject(self.bids_dir, subject, self.options, self.selection)
+        plan = plan_subject(self.bids_dir, subject, self.options, self.selection)
+        try:
+            if not self.overwrite:
+                refuse_other_t1w(self.output_dir, plan)
+        except SucorError as error:
+            return SubjectPlan(subject, problems=[error], exists=False)
+        return plan
 
 
 @dataclass

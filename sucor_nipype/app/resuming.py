@@ -60,6 +60,7 @@ def fingerprint(job: Job, plan: SubjectPlan) -> str:
     """Changes with any input, option or output of a subject."""
     outputs, files = all_outputs(plan, job.options), [*plan.targets]
     files += [file for e in plan.estimates for file in (*e.inputs, e.t1w) if file]
+    files += [run.t1w for run in plan.runs if run.t1w]
     paths = [path for file in files for path in (file.path, *files_beside(file.path))]
     paths += [path for each in outputs for path in existing_files(each, job.output_dir)]
     paths += [job.output_dir / f"sub-{plan.subject}.html", log_path(job.output_dir, plan.subject)]

@@ -20,6 +20,7 @@ STEP_WORDS = {
     "slice_to_volume": "slice-to-volume",
     "eddy_currents": "eddy currents",
     "outliers": "outlier slices",
+    "t1w_space": "in the T1w's space",
 }
 
 
@@ -50,6 +51,8 @@ def plan_lines(plan: SubjectPlan, options: Options) -> Iterator[str]:
             yield f"              because {run.reasons[target]}"
     if plan.runs:
         yield f"  motion and eddy currents are {'corrected' if options.realign else 'left'}"
+    if plan.space:
+        yield f"  the runs are written in the space of {plan.space.relative}"
     yield from (f"  not corrected: {name}: {reason}" for name, reason in plan.uncorrected.items())
     yield from (f"  not used: {name}: {reason}" for name, reason in plan.unused.items())
     yield from (f"  warning: {note}" for note in plan.notes)

@@ -13,7 +13,8 @@ from ..io.text import read_json
 from .settings import SETTINGS_KEY, of_study
 
 GENERATOR = "SuCor"
-# BIDS does not yet define fmapid, references, transforms, time series, or tables with a desc.
+# BIDS does not yet define fmapid, references, transforms, time series, tables with a desc, or masks
+# in perf.
 IGNORED = (
     "*_fmapid-*",
     "*_xfm.txt",
@@ -25,6 +26,7 @@ IGNORED = (
     "*.bval",
     "*.bvec",
     "*_aslcontext.tsv",
+    "**/perf/*_mask.*",
     "*.html",
     "figures",
     "group_sucor*",

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..io.layout import FIELD_SIDECAR
+from ..errors import SucorError
+from ..io.layout import FIELD_SIDECAR, IN_T1W
 from ..io.nifti import stem
-from ..options import Options
+from ..options import NATIVE, T1W, Options
 from ..pipeline.write import files_for
 from .index import BidsFile
 from .labels import first_files
@@ -22,6 +23,7 @@ from .settings import SETTINGS_KEY
 REFERENCE_SUFFIXES = {"func": "boldref", "dwi": "dwiref", "perf": "aslref"}
 # Of scans whose names differ only in the suffix, the first gives the reference and the mask.
 SERIES_ORDER = ("bold", "cbv", "dwi", "asl", "sbref", "m0scan")
+ON_GRID = ("image", "json", "bval", "bvec", "context", "reference", "mask")
 SHARED_FILES = ("reference", "mask", "to_t1w", "confounds")
 
 
@@ -35,9 +37,9 @@ class Outputs:
 
 @dataclass(frozen=True)
 class Merge:
-    """A merged DWI, and the places of its runs among the scans of their batch."""
+    """A merged DWI in each space, and the places of its runs among the scans of their batch."""
 
-    outputs: Outputs
+    outputs: dict[str, Outputs]
     members: list[int]
 
 
@@ -91,7 +93,8 @@ def shared_files(base: str, datatype: str) -> dict[str, Path]:
     return {kind: Path(f"{base}_{end}") for kind, end in zip(SHARED_FILES, endings, strict=True)}
 
 
-def scan_outputs(file: BidsFile, run: RunPlan, plan: SubjectPlan) -> Outputs:
+def scan_outputs(file: BidsFile, run: RunPlan, plan: SubjectPlan) -> dict[str, Outputs]:
+    """In each space, wanted or not. What is not written is removed."""
     base, estimate = shared_name([file]), plan.estimate_for(run)
     files = files_for(corrected_name(file))
     del files["confounds"]
@@ -107,7 +110,41 @@ def scan_outputs(file: BidsFile, run: RunPlan, plan: SubjectPlan) -> Outputs:
         files["to_fmap"] = Path(f"{base}_from-boldref_to-{estimate.label}_mode-image_xfm.txt")
     if file.suffix == "m0scan" and file.links["IntendedFor"]:
         metadata["IntendedFor"] = [derived_intent(e, file, plan) for e in file.links["IntendedFor"]]
-    return Outputs(files, metadata)
+    return in_each_space(Outputs(files, metadata), plan)
+
+
+def anatomy_outputs(t1w: BidsFile, plan: SubjectPlan) -> Outputs:
+    base = shared_name([t1w])
+    endings = {
+        "image": "preproc_T1w.nii.gz",
+        "json": "preproc_T1w.json",
+        "mask": "brain_mask.nii.gz",
+    }
+    metadata = {"SkullStripped": False, "Sources": [raw_uri(t1w)], SETTINGS_KEY: plan.settings}
+    files = {kind: Path(f"{base}_desc-{ending}") for kind, ending in endings.items()}
+    return Outputs(files, metadata | {"SpatialReference": raw_uri(t1w)})
+
+
+def in_t1w(name: object) -> str:
+    """A derivative's path or URI in the T1w's space. Other names stay as they are."""
+    return re.sub(r"((?:_chunk-\w+)?(?:_desc-[^/]*))$", rf"{IN_T1W}\1", str(name), count=1)
+
+
+def in_each_space(native: Outputs, plan: SubjectPlan) -> dict[str, Outputs]:
+    """The tables of motion and of confounds hold for both, and are listed with both."""
+    files = {
+        kind: Path(in_t1w(path)) if kind in ON_GRID else path
+        for kind, path in native.files.items()
+        if kind != "to_t1w"
+    }
+    if "reference" in files and files["reference"].name.endswith("_dwiref.nii.gz"):
+        files["dwiref"] = Path(str(files["reference"]).replace("_desc-preproc", ""))  # QSIRecon's
+    metadata = native.metadata.copy()
+    for key in metadata.keys() & {"Sources", "IntendedFor"}:
+        metadata[key] = [name if "_fmapid-" in name else in_t1w(name) for name in metadata[key]]
+    if plan.space:
+        metadata["SpatialReference"] = uri(anatomy_outputs(plan.space, plan).files["image"])
+    return {NATIVE: native, T1W: Outputs(files, metadata)}
 
 
 def derived_intent(entry: str, m0: BidsFile, plan: SubjectPlan) -> str:
@@ -141,14 +178,28 @@ def merge_outputs(batch: Sequence[RunPlan], plan: SubjectPlan, options: Options)
         sources = [uri(corrected_name(file)) for file in group]
         kept = {kind: path for kind, path in paths.items() if kind not in ("motion", "confounds")}
         outputs = Outputs(kept, {"Sources": sources, "SpatialReference": sources[0]})
-        merges.append(Merge(outputs, [*map(files.index, group)]))
+        merges.append(Merge(in_each_space(outputs, plan), [*map(files.index, group)]))
     return merges
 
 
 def all_outputs(plan: SubjectPlan, options: Options) -> list[Outputs]:
     merges = (merge_outputs(batch, plan, options) for batch in plan.batches(options))
+    scans = (scan_outputs(file, run, plan) for run in plan.runs for file in run.files)
     return [
         *(field_outputs(estimate, plan) for estimate in plan.estimates),
-        *(scan_outputs(file, run, plan) for run in plan.runs for file in run.files),
-        *(merge.outputs for batch in merges for merge in batch),
+        *([anatomy_outputs(plan.space, plan)] if plan.space else []),
+        *(outputs for by_space in scans for outputs in by_space.values()),
+        *(outputs for batch in merges for merge in batch for outputs in merge.outputs.values()),
     ]
+
+
+def refuse_other_t1w(output_dir: Path, plan: SubjectPlan) -> None:
+    """A subject's runs share one space, even if a new session or a filter offers another T1w."""
+    if plan.space is None:
+        return
+    t1w = anatomy_outputs(plan.space, plan).files["image"]
+    for found in (output_dir / f"sub-{plan.subject}").glob("**/anat/*_desc-preproc_T1w.nii.gz"):
+        if found != output_dir / t1w:
+            cause = f"is the T1w of the earlier results, and this job would take {t1w.name}"
+            remedy = "Choose that one by --bids-filter-file, or give --overwrite for all sessions"
+            raise SucorError(found, cause, remedy)

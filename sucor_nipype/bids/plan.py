@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..errors import SucorError
-from ..options import Options
+from ..options import T1W, Options
 from .index import BidsFile, natural
 from .links import gives_field, grouped, scans_of, usable
 
@@ -63,12 +63,17 @@ class EstimatePlan:
 
 @dataclass(frozen=True)
 class RunPlan:
-    """A run's echoes and parts, with its sbref or M0; the label of its field, if it has one; and
-    why each file gets that."""
+    """A run's echoes and parts, with its sbref or M0; the label of its field, if it has one;
+    why each file gets that; and its T1w."""
 
     files: list[BidsFile]
     fmapid: str | None
     reasons: Mapping[BidsFile, str]
+    t1w: BidsFile | None = None
+
+    def without(self, files: Collection[str]) -> RunPlan:
+        t1w = None if self.t1w and str(self.t1w.path) in files else self.t1w
+        return replace(self, files=[f for f in self.files if str(f.path) not in files], t1w=t1w)
 
 
 @dataclass(frozen=True)
@@ -93,6 +98,12 @@ class SubjectPlan:
     dwi_names: frozenset[str] = frozenset()
     sessions: frozenset[str | None] = frozenset()
     settings: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def space(self) -> BidsFile | None:
+        """The T1w in whose space the runs are to be written, if any."""
+        wanted = T1W in self.settings.get("output_spaces", ())
+        return self.runs[0].t1w if wanted and self.runs else None
 
     @property
     def targets(self) -> list[BidsFile]:
@@ -120,9 +131,7 @@ class SubjectPlan:
 
     def without(self, files: Collection[str]) -> SubjectPlan:
         """The plan less some files that turned out to be unusable."""
-        runs = (
-            replace(r, files=[f for f in r.files if str(f.path) not in files]) for r in self.runs
-        )
+        runs = (run.without(files) for run in self.runs)
         estimates = [
             estimate.without(files, self.targets_of(estimate)) for estimate in self.estimates
         ]

@@ -12,7 +12,7 @@ from ..errors import SucorError
 from ..io.phase import USUAL_MM_PER_HZ
 from ..io.scans import distorted_alike, require_field
 from ..io.sidecars import shim_setting
-from ..options import Options
+from ..options import T1W, Options
 from .anatomy import anatomy_label, anatomy_warnings, best_anatomical
 from .candidates import Candidate, Origin
 from .estimators import Estimator, sdcflows_estimators, with_given_directions
@@ -37,6 +37,15 @@ def plan_subject(root: Path, subject: str, options: Options, selection: Selectio
     except SucorError as error:
         return SubjectPlan(subject, problems=[error], exists=False)
     plan = Planner(files, options, selection).plan(root / f"sub-{subject}")
+    if T1W in options.output_spaces and plan.runs and not plan.space:
+        cause = "has no readable T1w, so its runs cannot be written in that space"
+        remedy = "Add one, check the filter file, or leave T1w out of --output-spaces"
+        problems = [*plan.problems, SucorError(root / f"sub-{subject}", cause, remedy)]
+        left = plan.uncorrected | {file.name: "there is no T1w" for file in plan.targets}
+        failed = plan.failed.union(file.name for file in plan.targets)
+        return replace(
+            plan, estimates=[], runs=[], problems=problems, uncorrected=left, failed=failed
+        )
     return replace(
         plan, notes=[*plan.notes, *merge_notes(plan.targets if options.merge_dwi else [])]
     )
@@ -141,7 +150,7 @@ class Planner:
         warnings += fmriprep_warnings(label, not candidate.identifier, targets, estimators)
         warnings += source_warnings(candidate.sources, targets)
         for run in grouped(targets, self.pairing.links.family.get):
-            self.runs.append(RunPlan(run, label, {file: claims[file].reason for file in run}))
+            self.runs.append(RunPlan(run, label, {file: claims[file].reason for file in run}, t1w))
         estimate = EstimatePlan(label, candidate.identifier, candidate.sources, t1w, warnings)
         scans = scans_of(self.pairing.targets_of(candidate))
         if candidate.is_phase_map:
@@ -171,16 +180,15 @@ class Planner:
             chosen = (
                 [new for old, new in run.files.items() if old in self.chosen] for run in group
             )
-            wanted = [
-                RunPlan(files, label, dict.fromkeys(files, reason)) for files in chosen if files
-            ]
+            runs_files = [files for files in chosen if files]
+            t1w = self.t1w_for(source or runs_files[0][0]) if runs_files else None
+            wanted = [RunPlan(each, label, dict.fromkeys(each, reason), t1w) for each in runs_files]
             self.runs += wanted
             passed_over = [*self.pairs_passed_over(group)] if wanted else []
             if source and found and label and wanted:
                 targets = [file for run in wanted for file in run.files]
                 warnings = [*source_warnings([source], targets), *passed_over]
                 warnings += anatomy_warnings(found[0], source)
-                t1w = found[0] if found[0].suffix != "T2w" else self.t1w_for(source)
                 yield EstimatePlan(label, None, [source], t1w, warnings, *found)
             else:
                 self.notes += passed_over
@@ -215,6 +223,9 @@ class Planner:
                 )
 
     def t1w_for(self, scan: BidsFile) -> BidsFile | None:
+        """The nearest; or, if the runs are to share its space, that of the subject's first scan."""
+        if T1W in self.options.output_spaces:
+            scan = next((file for file in self.files if file.is_epi and file.scan), scan)
         files = [f for f in self.anatomicals() if f.suffix != "T2w"]
         if found := best_anatomical(files, scan, self.files):
             return found[0]

@@ -24,6 +24,7 @@ BY_SUBJECT = ("pe_dir", "undistorted", "use_estimated_readout_time", "fallback_t
 
 def settings_of(options: Options, selection: Selection) -> dict[str, Any]:
     return asdict(options) | {
+        "output_spaces": [*options.output_spaces],
         "from_anatomy": selection.from_anatomy,
         "pe_dir": dict(sorted(selection.pe_dirs.items())),
         "undistorted": sorted(selection.undistorted),

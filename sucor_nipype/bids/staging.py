@@ -5,39 +5,40 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.space.types import Array
 from ..io import itk
 from ..io.atomic import copy_file, write_json, write_text
 from ..io.layout import figure_path, sidecar_beside
-from ..io.nifti import open_image
-from ..io.record import RECORD_KEY, Flag, TargetRecord, to_json
+from ..io.nifti import open_image, write_image
+from ..io.record import MERGE_KEY, RECORD_KEY, TargetRecord, to_json
 from ..io.sdcflows import never_parallel
+from ..options import NATIVE, T1W
+from ..pipeline.anatomy import Anatomy
 from ..pipeline.merging import merge_runs
 from ..pipeline.resample import CorrectedScan
 from ..pipeline.scan_fit import ScanFit
+from ..pipeline.t1w_space import ScanInT1w, anatomical_images
 from ..pipeline.write import sidecar_of, write
-from ..qc.t1w import Agreement
-from ..reports.review import FieldReview, draw_scan
-from .outputs import Merge, Outputs, uri
+from ..qc.runs import unfitted_field_flags
+from ..reports.review import FieldReview
+from ..reports.run_figures import RunMaps, draw_scan
+from .outputs import ON_GRID, Merge, Outputs, uri
 
 
 @dataclass(frozen=True)
-class FieldContext:
-    """What a run's derivatives need of its field, beyond the field itself.
+class Destination:
+    """A scan's outputs in each of the wanted spaces, and what they need of its field and its T1w.
 
-    ``t1w`` is the T1w's URI, and ``agreement`` is there only if the T1w can judge the field.
-    ``why_none`` says why a field that was planned could not be fitted.
+    ``t1w`` is a URI. ``why_none`` says why a field that was planned could not be fitted.
     """
 
+    outputs: Mapping[str, Outputs]
+    t1w: str | None = None
     label: str | None = None
     coefficients: Path | None = None
-    t1w: str | None = None
-    head_to_t1w: Array | None = None
-    agreement: Agreement | None = None
     why_none: str | None = None
 
 
@@ -55,34 +56,72 @@ def stage_figures(root: Path, outputs: Outputs, figures: Mapping[str, str]) -> N
         write_text(root / figure_path(outputs.files["json"], kind), svg)
 
 
+def stage_anatomy(root: Path, outputs: Outputs, anatomy: Anatomy) -> None:
+    for kind, image in anatomical_images(anatomy).items():
+        write_image(path := root / outputs.files[kind], image)
+        sources = {"Sources": [uri(outputs.files["image"])], "Type": "Brain"}
+        write_json(sidecar_beside(path), outputs.metadata | (sources if kind == "mask" else {}))
+
+
+class Staged(NamedTuple):
+    """A scan that has been written in one space."""
+
+    corrected: CorrectedScan
+    image: Path
+    sidecar: dict[str, Any]
+
+
 def stage_batch(
-    root: Path, scans: Sequence[tuple[ScanFit, Outputs, FieldContext]], merges: Sequence[Merge]
+    root: Path, scans: Sequence[tuple[ScanFit, Destination]], merges: Sequence[Merge]
 ) -> list[TargetRecord]:
     """Resample, review and write some fitted scans, and merge those that are to be."""
     merges = [merge for merge in merges if can_merge([scans[n][0] for n in merge.members])]
-    records, sidecars, kept = [], [], {}
-    for number, (fit, outputs, context) in enumerate(scans):
-        corrected = CorrectedScan(fit)
-        write(corrected, {k: root / path for k, path in outputs.files.items() if k != "json"})
-        flags = [*corrected.record.flags]
-        if context.why_none:
-            flags.append(
-                Flag("field_left_out", f"{fit.scan.name} has no field, since {context.why_none}")
-            )
-        records.append(corrected.record.replace(fmapid=context.label, flags=flags))
-        sidecars.append(sidecar_of(corrected, records[-1]) | outputs.metadata)
-        if not fit.has_field:
-            sidecars[-1]["Sources"] = outputs.metadata["Sources"][:1]
-        stage_figures(root, outputs, draw_scan(corrected))
-        stage_transforms(root, outputs, fit, context)
-        write_json(root / outputs.files["json"], sidecars[-1])
+    records, kept = [], {}
+    for number, (fit, destination) in enumerate(scans):
+        record, staged = stage_scan(root, fit, destination)
+        records += [record] if record else []
         if any(number in merge.members for merge in merges):
-            kept[number] = corrected, root / outputs.files["image"]
+            kept[number] = staged
     for merge in merges:
-        runs, its_sidecars = zip(*((kept[n], sidecars[n]) for n in merge.members), strict=True)
-        stage_merge(root, merge.outputs, runs, its_sidecars)
-        stage_transforms(root, merge.outputs, *scans[merge.members[0]][::2])
+        for space in kept[merge.members[0]]:
+            stage_merge(root, merge.outputs[space], [kept[n][space] for n in merge.members])
+            stage_transforms(root, merge.outputs[space], *scans[merge.members[0]])
     return records
+
+
+def stage_scan(
+    root: Path, fit: ScanFit, destination: Destination
+) -> tuple[TargetRecord | None, dict[str, Staged]]:
+    """The first space gives the tables, the record and the figures, which hold for both."""
+    spaces = [space for space in destination.outputs if space == NATIVE or fit.anatomy]
+    record, staged = None, {}
+    for space in spaces:
+        corrected = CorrectedScan(fit) if space == NATIVE else ScanInT1w(fit)
+        outputs = destination.outputs[space]
+        paths = {k: root / path for k, path in outputs.files.items() if k in ON_GRID or not record}
+        sidecar_path = paths.pop("json")
+        if record is None:
+            maps = RunMaps(corrected)
+            write(corrected, paths, maps.watch(corrected.volumes()))
+            record = completed(corrected.record, destination, spaces)
+            stage_figures(root, outputs, draw_scan(corrected, maps))
+        else:
+            write(corrected, paths, corrected.resampled())
+        sidecar = sidecar_of(corrected, record) | outputs.metadata
+        if not fit.has_field:
+            sidecar["Sources"] = outputs.metadata["Sources"][:1]
+        stage_transforms(root, outputs, fit, destination)
+        write_json(sidecar_path, sidecar)
+        staged[space] = Staged(corrected, paths["image"], sidecar)
+    return record, staged
+
+
+def completed(
+    record: TargetRecord, destination: Destination, spaces: Sequence[str]
+) -> TargetRecord:
+    flags = [*record.flags, *unfitted_field_flags(record.name, destination.why_none)]
+    steps = record.steps + ["t1w_space"] * (T1W in spaces)
+    return record.replace(fmapid=destination.label, flags=flags, steps=steps)
 
 
 def can_merge(fits: Sequence[ScanFit]) -> bool:
@@ -98,28 +137,24 @@ def can_merge(fits: Sequence[ScanFit]) -> bool:
     return False
 
 
-def stage_merge(
-    root: Path,
-    outputs: Outputs,
-    runs: Sequence[tuple[CorrectedScan, Path]],
-    sidecars: Sequence[Mapping[str, Any]],
-) -> None:
+def stage_merge(root: Path, outputs: Outputs, runs: Sequence[Staged]) -> None:
     files = {kind: root / path for kind, path in outputs.files.items()}
-    gains = merge_runs(runs, files)
+    gains = merge_runs([(run.corrected, run.image) for run in runs], files)
     shared = {
         key: value
-        for key, value in sidecars[0].items()
-        if key != RECORD_KEY and all(sidecar.get(key) == value for sidecar in sidecars)
+        for key, value in runs[0].sidecar.items()
+        if all(run.sidecar.get(key) == value for run in runs)
     }
-    write_json(files["json"], shared | outputs.metadata | {"MergeGains": gains})
+    # By BIDS's rules each run inherits from this sidecar, so it has no key that theirs lack.
+    write_json(files["json"], shared | outputs.metadata | {RECORD_KEY: {MERGE_KEY: gains}})
 
 
-def stage_transforms(root: Path, outputs: Outputs, fit: ScanFit, context: FieldContext) -> None:
+def stage_transforms(root: Path, outputs: Outputs, fit: ScanFit, destination: Destination) -> None:
     """The transforms, and the sidecars of the reference and the mask."""
     files = outputs.files
     # fMRIPrep would apply an overruled field as it stands. With no transform, it stops instead.
-    if "to_fmap" in files and context.coefficients and fit.coregistration.sign == 1:
-        knots = open_image(context.coefficients)
+    if "to_fmap" in files and destination.coefficients and fit.coregistration.sign == 1:
+        knots = open_image(destination.coefficients)
         centre = knots.affine[:3, :3] @ (np.array(knots.shape) - 1) / 2 + knots.affine[:3, 3]
         pose = never_parallel(fit.head_to_boldref(), knots.affine, fit.scan.series.affine, centre)
         itk.write_affine(root / files["to_fmap"], pose)
@@ -131,9 +166,10 @@ def stage_transforms(root: Path, outputs: Outputs, fit: ScanFit, context: FieldC
     }
     write_json(root / sidecar_beside(files["reference"]), about | {"SkullStripped": False})
     write_json(root / sidecar_beside(files["mask"]), about | {"Type": "Brain"})
-    if context.head_to_t1w is not None:
-        # ITK's transforms take the points of the image that is resampled onto.
-        t1w_to_native = fit.model.head_to_native @ np.linalg.inv(context.head_to_t1w)
-        itk.write_affine(root / files["to_t1w"], t1w_to_native)
-        sources = [uri(files["reference"]), context.t1w]
+    if "dwiref" in files:
+        copy_file(root / files["reference"], root / files["dwiref"])
+    if fit.anatomy and "to_t1w" in files:
+        images = fit.anatomy.anatomy.file.image, fit.scan.series.image
+        itk.write_affine(root / files["to_t1w"], itk.between(*images, fit.anatomy.t1w_to_native))
+        sources = [uri(files["reference"]), destination.t1w]
         write_json(root / sidecar_beside(files["to_t1w"]), {"Sources": sources})

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from ..errors import SucorError
 from ..io.atomic import remove_stale
-from ..io.layout import FIELD_SIDECAR, field_sidecars, figures_of, run_sidecars
+from ..io.layout import FIELD_SIDECAR, IN_T1W, T1W_SIDECAR, field_sidecars, figures_of, run_sidecars
 from ..io.record import RECORD_KEY
 from ..io.sidecars import name_parts
 from ..io.text import read_json
@@ -23,7 +24,7 @@ from .settings import SETTINGS_KEY
 
 # Only these are ever removed, so whatever a user has put beside the results stays.
 SHARED_ENDINGS = (
-    *("desc-preproc_*ref.*", "desc-brain_mask.*", "desc-confounds_timeseries.*"),
+    *("desc-preproc_*ref.*", "dwiref.nii.gz", "desc-brain_mask.*", "desc-confounds_timeseries.*"),
     *("from-preproc_to-T1w_mode-image_xfm.*", "from-boldref_to-*_mode-image_xfm.txt"),
     *(
         f"desc-{kind}_fieldmap.nii.gz"
@@ -33,7 +34,7 @@ SHARED_ENDINGS = (
 
 
 @dataclass(frozen=True)
-class Current:
+class Written:
     """What a job has written for a subject, from the output folder; and what the job covers."""
 
     subject: str
@@ -43,61 +44,63 @@ class Current:
     settings: Mapping[str, Any]
 
     @classmethod
-    def of(cls, plan: SubjectPlan, options: Options) -> Current:
+    def of(cls, plan: SubjectPlan, options: Options) -> Written:
         files = [path for each in all_outputs(plan, options) for path in each.files.values()]
         return cls(plan.subject, files, sorted(plan.sessions, key=str), plan.labels, plan.settings)
 
 
-def remove_stale_results(bids_dir: Path, output_dir: Path, current: Current) -> None:
+def remove_stale_results(bids_dir: Path, output_dir: Path, current: Written) -> None:
     """What jobs with other sessions or filters have written stays, as long as its sources do."""
-    written = {output_dir / path for path in current.files}
-    sidecars = {}
-    for path in (
-        *run_sidecars(output_dir, current.subject),
+    written, folder = {output_dir / p for p in current.files}, output_dir / f"sub-{current.subject}"
+    found = [*run_sidecars(output_dir, current.subject), *folder.glob("**/*_desc-merged_dwi.json")]
+    found += [
         *field_sidecars(output_dir, [current.subject]),
-    ):
+        *folder.glob(f"**/anat/*{T1W_SIDECAR}"),
+    ]
+    sidecars = {}
+    for path in found:
         with suppress(SucorError):
             sidecars[path] = read_json(path)
-    others = [
-        path
-        for path in sidecars
-        if path not in written and name_parts(path.stem)[0].get("ses") in current.sessions
-    ]
-    fields = [path for path in others if path.name.endswith(FIELD_SIDECAR)]
-    merged = [path for path in others if "MergeGains" in sidecars[path]]
-    merged += (
-        p
-        for p in output_dir.glob(f"sub-{current.subject}/**/*_desc-merged_dwi.json")
-        if p not in written
-    )
-    stale = [p for p in others if p not in (*fields, *merged) and is_gone(bids_dir, sidecars[p])]
+    others = {p: keys for p, keys in sidecars.items() if p not in written}
+    ours = {p: keys for p, keys in others.items() if entity(p, "ses") in current.sessions}
 
-    def images(paths: Sequence[Path]) -> set[str]:
+    def images(paths: Iterable[Path]) -> set[str]:
         return {uri(path.with_suffix(".nii.gz").relative_to(output_dir)) for path in paths}
 
-    present, redone = images([p for p in sidecars if p not in stale]), images([*written])
-    for path in merged:
-        content = read_json(path)
-        sources, is_alike = (
-            set(content.get("Sources", ())),
-            content.get(SETTINGS_KEY) == current.settings,
-        )
-        if sources - present or sources <= redone or (sources & redone and not is_alike):
-            stale.append(path)
-    kept = [path for path in sidecars if path not in stale]
-    needed = {sidecars[path].get(RECORD_KEY, {}).get("Fmapid") for path in kept}
-    sources = {source for path in kept for source in sidecars[path].get("Sources", ())}
-    for path in fields:
-        label = name_parts(path.stem)[0]["fmapid"]
-        if label not in (*needed, *current.labels) and sources.isdisjoint(images([path])):
-            stale.append(path)
-    kept = [path for path in kept if path not in stale]
-    remove_stale(
-        *stale, *(file for path in stale for file in files_of(path, kept) if file not in written)
-    )
+    stale = {p for p, keys in ours.items() if p.parent.name != "fmap" and is_gone(bids_dir, keys)}
+    present, redone = images(sidecars.keys() - stale), images(written)
+    stale |= {p for p, keys in ours.items() if is_outdated_merge(keys, present, redone, current)}
+    kept = [keys for path, keys in sidecars.items() if path not in stale]
+    labels = {*current.labels, *(keys.get(RECORD_KEY, {}).get("Fmapid") for keys in kept)}
+    used = {
+        name for keys in kept for name in (*keys.get("Sources", ()), keys.get("SpatialReference"))
+    }
+    sources = [
+        p for p in ours if p.name.endswith(FIELD_SIDECAR) and entity(p, "fmapid") not in labels
+    ]
+    sources += (p for p in others if p.name.endswith(T1W_SIDECAR))
+    stale |= {path for path in sources if used.isdisjoint(images([path]))}
+
+    rest = [*sidecars.keys() - stale]
+    remove_stale(*stale, *(f for path in stale for f in files_of(path, rest) if f not in written))
     # A run that now has another field, or none, must not keep its transform to the earlier one.
     for path in written.intersection(sidecars):
         remove_stale(*set(path.parent.glob(f"{base_of(path)}_from-boldref_to-*")) - written)
+
+
+def entity(path: Path, name: str) -> str | None:
+    return name_parts(path.stem)[0].get(name)
+
+
+def is_outdated_merge(
+    sidecar: Mapping[str, Any], present: set[str], redone: set[str], current: Written
+) -> bool:
+    """Whether it is a merged series whose runs are gone, or were all or otherwise made again."""
+    runs = set(sidecar.get("Sources", ()))
+    if not (runs and all(name.startswith("bids::") for name in runs)):
+        return False
+    is_alike = sidecar.get(SETTINGS_KEY) == current.settings
+    return bool(runs - present or runs <= redone or (runs & redone and not is_alike))
 
 
 def is_gone(bids_dir: Path, sidecar: Mapping[str, Any]) -> bool:
@@ -109,16 +112,17 @@ def is_gone(bids_dir: Path, sidecar: Mapping[str, Any]) -> bool:
 
 
 def base_of(sidecar: Path) -> str:
-    return sidecar.name.partition("_desc-")[0]
+    return sidecar.name.partition("_desc-")[0].replace(IN_T1W, "")
 
 
 def files_of(sidecar: Path, kept: Sequence[Path]) -> Iterator[Path]:
     """A result's files; and those that it shares by name, unless a kept result has that name
     too."""
-    yield from with_sidecars(files_for(sidecar.with_suffix(".nii.gz")))
+    for name in sidecar.stem, sidecar.stem.replace(IN_T1W, ""):  # its tables have no space
+        yield from with_sidecars(files_for(sidecar.with_name(f"{name}.nii.gz")))
     yield from figures_of(sidecar).values()
     if not any(
         base_of(other) == base_of(sidecar) and other.parent == sidecar.parent for other in kept
     ):
-        for ending in SHARED_ENDINGS:
-            yield from sidecar.parent.glob(f"{base_of(sidecar)}_{ending}")
+        for space, ending in product(("", IN_T1W), SHARED_ENDINGS):
+            yield from sidecar.parent.glob(f"{base_of(sidecar)}{space}_{ending}")

@@ -55,6 +55,11 @@ def add_options(parser: Any, names: Sequence[str]) -> None:
             )
         elif about["kind"] is bool:
             parser.add_argument(*spellings(flag), action="store_true", help=about["help"])
+        elif about["kind"] is tuple:
+            words = f"{about['help']} (default: {' '.join(option.default)})"  # type: ignore[arg-type]
+            parser.add_argument(
+                *spellings(flag), nargs="+", default=option.default, metavar="SPACE", help=words
+            )
         else:
             default = "" if option.default is None else " (default: %(default)s)"
             parser.add_argument(

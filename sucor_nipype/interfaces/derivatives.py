@@ -21,10 +21,10 @@ from nipype.interfaces.io import add_traits
 from ..bids.datasink import seal, sink
 from ..bids.index import natural
 from ..bids.outputs import Merge, Outputs
-from ..bids.staging import FieldContext, stage_batch, stage_field
+from ..bids.staging import Destination, stage_anatomy, stage_batch, stage_field
 from ..bids.stale import remove_stale_results
-from ..core.registration.anatomical import Coregistrar
 from ..core.space.image import Image
+from ..core.space.types import Array
 from ..fieldmaps.fieldmap import load_fieldmap
 from ..io import itk
 from ..io.atomic import write_json
@@ -32,6 +32,7 @@ from ..io.nifti import open_image
 from ..io.record import Record, TargetRecord, read_record, to_json
 from ..io.scans import load_scan
 from ..options import APPLYING, options_from
+from ..pipeline.anatomy import Anatomy, AnatomyLink
 from ..pipeline.estimate_folder import IMAGES
 from ..pipeline.fit import fit
 from ..pipeline.runs import Run
@@ -47,19 +48,21 @@ STAGED = "derivatives"
 
 @dataclass(frozen=True)
 class FieldLink:
-    """A field's label, the URI of its T1w, and that image's path if it can judge the field."""
+    """A field's label, and the path of its T1w if that can judge it."""
 
     label: str
-    t1w: str | None
     checked_by: Path | None
 
 
 @dataclass(frozen=True)
 class RunJob:
-    """For each scan of a run: its file, its metadata and its outputs."""
+    """For each scan of a run: its file, its metadata and its outputs in each wanted space. Then its
+    field, and the path and the URI of its T1w."""
 
-    scans: list[tuple[Path, dict[str, Any], Outputs]]
+    scans: list[tuple[Path, dict[str, Any], dict[str, Outputs]]]
     field: FieldLink | None
+    t1w: Path | None
+    t1w_uri: str | None
 
 
 class GatheringInputSpec(DynamicTraitedSpec, spec_with(())):  # type: ignore[misc]
@@ -99,22 +102,36 @@ class Gathering(SucorInterface):
             if name.startswith(prefix) and given(v) is not None
         }
 
-    def context_of(self, link: FieldLink, record: Record | None) -> FieldContext:
-        coefficients = self.outputs_of(f"sucor_{link.label}")["coeff"]
+    def to_t1w(
+        self, link: FieldLink, record: Record | None
+    ) -> tuple[Array | None, Agreement | None]:
+        """The map from a field's head to the T1w; and their agreement, if the T1w can judge it."""
         if not (found := self.outputs_of(f"t1w_{link.label}")):
-            return FieldContext(link.label, coefficients)
-        to_t1w, agreement = itk.read_affine(found["transform"]), None
-        if link.checked_by and record:
-            version = link.checked_by.stat().st_mtime_ns
-            t1w = prepared_t1w(link.checked_by, version, record.measures.object_size_mm or 1.0)
-            agreement = Agreement(t1w, to_t1w, found["mi_before"], found["mi_after"])
-        return FieldContext(link.label, coefficients, link.t1w, to_t1w, agreement)
+            return None, None
+        motion = itk.read_affine(found["transform"])
+        if not (link.checked_by and record):
+            return motion, None
+        t1w = anatomy_at(link.checked_by).coregistrar(record.measures.object_size_mm or 1.0)
+        return motion, Agreement(t1w, motion, found["mi_before"], found["mi_after"])
+
+
+def anatomy_at(path: Path) -> Anatomy:
+    return kept_anatomy(path, path.stat().st_mtime_ns)
 
 
 @lru_cache(maxsize=1)
-def prepared_t1w(path: Path, _version: int, size: float) -> Coregistrar:
-    """The runs of one field come in turn, and share the work of preparing their T1w."""
-    return Coregistrar(open_image(path).opening(), size)
+def kept_anatomy(path: Path, _version: int) -> Anatomy:
+    """A subject's runs come in turn, and share the work of preparing their T1w."""
+    return Anatomy(open_image(path))
+
+
+class StageAnatomy(Gathering):
+    """Write the T1w and its mask. Its job is the raw file and the `Outputs`."""
+
+    def work(self, folder: Path) -> dict[str, Any]:
+        path, outputs = self.inputs.job
+        stage_anatomy(folder / STAGED, outputs, anatomy_at(path))
+        return {"staged": seal(folder / STAGED)}
 
 
 class CorrectRunsInputSpec(GatheringInputSpec, spec_with(APPLYING)):  # type: ignore[misc]
@@ -132,17 +149,27 @@ class CorrectRuns(Gathering):
         options, runs, destinations = options_from(self.inputs, APPLYING), [], []
         for job in jobs:
             scans = [load_scan(p, options, metadata=m, remedies=REMEDIES) for p, m, _ in job.scans]
-            fieldmap, context = None, FieldContext()
+            fieldmap, motion, agreement, destination = (
+                None,
+                None,
+                None,
+                Destination({}, job.t1w_uri),
+            )
             found = self.outputs_of(f"sucor_{job.field.label}") if job.field else {}
             if "why_none" in found:
-                context = FieldContext(why_none=found["why_none"])
+                destination = replace(destination, why_none=found["why_none"])
             elif job.field:
                 fieldmap = load_fieldmap(str(found["fieldmap"]), scans[0].series)
-                context = self.context_of(job.field, fieldmap.record)
-            runs.append(Run(scans, fieldmap, t1w=context.agreement))
-            destinations += [(outputs, context) for *_, outputs in job.scans]
+                motion, agreement = self.to_t1w(job.field, fieldmap.record)
+                destination = replace(
+                    destination, label=job.field.label, coefficients=found["coeff"]
+                )
+            anatomy = AnatomyLink(anatomy_at(job.t1w), motion) if job.t1w else None
+            runs.append(Run(scans, fieldmap, t1w=agreement, anatomy=anatomy))
+            destinations += [replace(destination, outputs=outputs) for *_, outputs in job.scans]
         fits = zip(fit(runs, options, folder), destinations, strict=True)
-        records = stage_batch(folder / STAGED, [(each, *where) for each, where in fits], merges)
+        (folder / STAGED).mkdir(exist_ok=True)
+        records = stage_batch(folder / STAGED, [*fits], merges)
         log_warnings(message for record in records for message in record.messages)
         paths = [write_json(folder / f"{n}.json", to_json(r)) for n, r in enumerate(records)]
         return {"staged": seal(folder / STAGED), "records": paths}
@@ -169,7 +196,7 @@ class ReviewField(Gathering):
             return {"staged": folder / STAGED}
         field, estimate = read_estimate(files)
         record = estimate.record.replace(warnings=[*job.warnings, *estimate.record.warnings])
-        agreement = self.context_of(job.link, record).agreement
+        agreement = self.to_t1w(job.link, record)[1]
         had_t1w = job.link.checked_by is not None
         review = review_field(field, replace(estimate, record=record), had_t1w, agreement)
         log_warnings(f"check: {f.reason}" for f in review.record.flags if f not in record.flags)
@@ -218,7 +245,7 @@ class DerivativesSink(SucorInterface):
 
 class RemoveStale(Gathering):
     """Runs after a subject's sinks. Its job is the raw folder, the output folder and a
-    `Current`."""
+    `Written`."""
 
     _always_run = True
 

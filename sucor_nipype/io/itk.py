@@ -60,6 +60,12 @@ def affine_in_itk(scan: nb.Nifti1Image) -> Array:
     return np.diag([mm, mm, mm, 1]) @ (qform if differs and not prefers_sform else scan.affine)
 
 
+def between(fixed: nb.Nifti1Image, moving: nb.Nifti1Image, motion: Array) -> Array:
+    """A map from the world of one image to that of another, for those worlds as ITK has them."""
+    voxels = np.linalg.solve(moving.affine, motion @ fixed.affine)
+    return np.asarray(affine_in_itk(moving) @ voxels @ np.linalg.inv(affine_in_itk(fixed)))
+
+
 def warp_image(field: Array, scan: nb.Nifti1Image, encoding: Encoding) -> nb.Nifti1Image:
     """The displacement from each corrected point to its signal in the scan, in LPS millimetres."""
     affine = affine_in_itk(scan)

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-FIELD_SIDECAR = "_desc-preproc_fieldmap.json"
-NOT_SCANS = (FIELD_SIDECAR, "_boldref.json", "_dwiref.json", "_aslref.json")
+FIELD_SIDECAR, T1W_SIDECAR = "_desc-preproc_fieldmap.json", "_desc-preproc_T1w.json"
+NOT_SCANS = (FIELD_SIDECAR, "_boldref.json", "_dwiref.json", "_aslref.json", T1W_SIDECAR)
+IN_T1W = "_space-T1w"
 WORK_FOLDER = ".work"
 
 
@@ -52,7 +53,7 @@ def subject_folder(path: Path) -> Path:
 
 def figure_path(sidecar: Path, kind: str) -> Path:
     """Where the field or the run that has this sidecar keeps one of its figures."""
-    name = sidecar.stem.replace("_desc-preproc_", f"_desc-{kind}_")
+    name = sidecar.stem.replace(IN_T1W, "").replace("_desc-preproc_", f"_desc-{kind}_")
     return subject_folder(sidecar) / "figures" / f"{name}.svg"
 
 

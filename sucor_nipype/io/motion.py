@@ -44,8 +44,8 @@ SIDECAR = {
 } | {
     DISPLACEMENT: {
         "Description": "Sum of the absolute changes in MCFLIRT's six parameters, with rotations at "
-        f"{HEAD_RADIUS_MM} mm (Power et al., 2012). It is {UNREGISTERED_MM:g} at a volume that "
-        "could not be registered",
+        f"{HEAD_RADIUS_MM} mm (Power et al., 2012), or at the radius of a smaller head. It is "
+        f"{UNREGISTERED_MM:g} at a volume that could not be registered",
         "Units": "mm",
     },
     UNREGISTERED: {

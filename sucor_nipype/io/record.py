@@ -19,6 +19,8 @@ from .text import read_json
 FORMAT_VERSION = 5
 # The key under which a corrected scan's sidecar holds its `TargetRecord`.
 RECORD_KEY = "SucorCorrection"
+# A merged series has only this under that key.
+MERGE_KEY = "MergeGains"
 
 Kind = TypeVar("Kind")
 
@@ -238,6 +240,12 @@ class TargetRecord(Stored, frozen=True):
     within_volume_mm: float | None = None
     torn_volumes: list[int] = field(default_factory=list)
     filled_percent: float | None = None
+    tsnr: float | None = None
+    instability_percent: float | None = None
+    neighbour_correlation: float | None = None
+    mean_difference_percent: float | None = None
+    mask_ml: float | None = None
+    t1w_registered: bool | None = None
     diffusion_weighted: bool = False
     diffusion: DiffusionRecord | None = None
     table_fault: str | None = None

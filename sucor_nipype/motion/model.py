@@ -79,6 +79,8 @@ class MotionModel:
         The centre of gravity in native space, about which MCFLIRT states rotations.
     unregistered
         The volumes that could not be registered. Each has the pose of the nearest that could.
+    unmeasured
+        Those that were computed from others, and are too noisy to show a pose. Likewise.
     outliers
         For a realigned DWI.
     field_sign, shim
@@ -90,6 +92,7 @@ class MotionModel:
     head_to_native: Array
     centre: Array
     unregistered: list[int] = field(default_factory=list)
+    unmeasured: list[int] = field(default_factory=list)
     outliers: OutlierSlices | None = None
     field_sign: int = 1
     shim: Array = field(default_factory=lambda: np.zeros((4, 4)))
@@ -133,7 +136,8 @@ def read_model(path: Path) -> MotionModel:
                 within=WithinVolumes(**parts["within"]) if parts["within"] else None,
                 slopes=FieldSlopes(**parts["slopes"]) if parts["slopes"] else None,
             ),
-            **parts[""] | {"unregistered": parts[""]["unregistered"].tolist()},
+            **parts[""]
+            | {name: parts[""][name].tolist() for name in ("unregistered", "unmeasured")},
             outliers=OutlierSlices(**parts["outliers"]) if parts["outliers"] else None,
         )
     except (ValueError, TypeError, KeyError, EOFError, BadZipFile) as error:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.space.image import Image
 from ..core.space.rigid import centre_of
+from ..core.tissue.masking import brain_mask
 from ..core.tissue.missing_data import finite
 from ..io.kinds import Kind
 from ..io.scans import Scan
@@ -21,6 +22,7 @@ from ..motion.reference import ReferenceVolume
 from ..options import Options
 from ..qc.runs import is_worse, shims_of
 from ..transforms.series import SeriesTransform
+from .anatomy import AnatomyLink, PlacedAnatomy, place
 from .checks import coverage_warnings, scan_warnings
 from .realignment import find_motion
 from .runs import CALIBRATION, Run, with_its_run
@@ -58,8 +60,10 @@ def fit(runs: Sequence[Run], options: Options, scratch: Path | None = None) -> l
             by_suffix.setdefault(suffix, first)
             firsts.append((first, scans))
     find_motion([first for first, _ in firsts])
-    fits = {}
+    fits: dict[int, ScanFit] = {}
     for first, scans in firsts:
+        if first.run.anatomy:
+            first.anatomy = aligned_anatomy(first, first.run.anatomy, fits.values())
         fits[id(scans[0])] = first
         fits |= {id(scan): following(first, scan) for scan in scans[1:]}
     return [fits[id(scan)] for run in runs for scan in run.scans]
@@ -148,6 +152,27 @@ def find_pose(reference: ReferenceVolume, run: Run, calibration: ScanFit | None)
     )
 
 
+def aligned_anatomy(
+    fit: ScanFit, link: AnatomyLink, earlier: Iterable[ScanFit]
+) -> PlacedAnatomy | None:
+    """By way of the field's reference, whose contrast is better, if the run is aligned to that."""
+    for other in earlier:
+        is_m0 = other is fit.calibration and fit.scan.content.suffix == "asl"
+        if (is_m0 and fit.model.realigned) or other.scan.name == fit.fitted_with:
+            return other.anatomy  # the two are written in one head position
+    model, size = fit.model, fit.reference.size
+    epi = fit.unwarped_reference().moved(model.head_to_native @ np.linalg.inv(model.head_to_ref))
+    if fit.coregistration.alignment in ("registered", "estimated"):
+        if link.head_to_t1w is None:
+            return None
+        return place(
+            link.anatomy, model.head_to_native @ np.linalg.inv(link.head_to_t1w), epi, size
+        )
+    brain = brain_mask(epi, size)
+    found = link.anatomy.coregistrar(size).search(epi, brain) if brain.any() else None
+    return place(link.anatomy, found.motion, epi, size) if found else None
+
+
 def following(first: ScanFit, scan: Scan) -> ScanFit:
     """The fit of another echo or part."""
     shares = scan.series.count == first.scan.series.count or not first.model.realigned
@@ -157,7 +182,7 @@ def following(first: ScanFit, scan: Scan) -> ScanFit:
     result.coregistration = replace(
         result.coregistration, agreements=first.coregistration.agreements
     )
-    result.t1w_mi = first.t1w_mi
+    result.t1w_mi, result.anatomy = first.t1w_mi, first.anatomy
     find_motion([result])
     if shares:
         result.warnings = [*dict.fromkeys(first.warnings + result.warnings)]

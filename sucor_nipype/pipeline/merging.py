@@ -9,10 +9,9 @@ import numpy as np
 
 from ..core.space.types import Array
 from ..io.gradients import write_table
-from ..io.nifti import header_like, image_like, open_image, write_image, write_volumes
-from ..transforms.series import OutputSpace
+from ..io.nifti import image_like, open_image, write_image, write_volumes
 from .resample import MIN_MEASURED, CorrectedScan
-from .write import corrected_header
+from .write import header_of
 
 
 def gain_between(bvals: Sequence[Array], means: Sequence[Array]) -> float:
@@ -47,21 +46,24 @@ def merge_runs(
     list of float
         Each run's gain.
     """
-    first, like = runs[0][0], runs[0][0].scan.series.image
-    parts = [(on_grid_of(first, run), path) for run, path in runs]
+    first, like = runs[0][0], runs[0][0].like
+    parts = [
+        (run, path) if same_grid(first, run) else (run.on_grid_of(first), None)
+        for run, path in runs
+    ]
     mask = first.mask.copy()
     for run, _ in parts[1:]:
-        mask &= run.resampler.measured_share() >= MIN_MEASURED
+        mask &= run.measured_share >= MIN_MEASURED
 
-    def volumes(run: CorrectedScan, path: Path) -> Iterator[Array]:
-        return open_image(path).volumes() if run.is_native else run.volumes()
+    def volumes(run: CorrectedScan, path: Path | None) -> Iterator[Array]:
+        return open_image(path).volumes() if path else run.volumes()
 
     bvals = [np.asarray(run.scan.bvals) for run, _ in parts]
     means = [np.array([volume[mask].mean() for volume in volumes(*part)]) for part in parts]
     gains = [1.0] + [
         gain_between([bvals[0], bvals[n]], [means[0], means[n]]) for n in range(1, len(runs))
     ]
-    header = corrected_header(like) if first.fit.has_field else header_like(like, like.shape)
+    header = header_of(first)
     header["dim"][[0, 4]] = 4, sum(map(len, bvals))
     scaled = zip(parts, np.array(gains, np.float32), strict=True)
     write_volumes(
@@ -75,8 +77,6 @@ def merge_runs(
     return gains
 
 
-def on_grid_of(first: CorrectedScan, run: CorrectedScan) -> CorrectedScan:
-    grid, other = first.scan.grid, run.scan.grid
-    if grid.shape == other.shape and np.allclose(grid.affine, other.affine, atol=0.05):
-        return run
-    return CorrectedScan(run.fit, OutputSpace.of(grid, run.fit.model.head_to_native))
+def same_grid(first: CorrectedScan, second: CorrectedScan) -> bool:
+    one, other = first.space, second.space
+    return one.shape == other.shape and np.allclose(one.affine, other.affine, atol=0.05)

@@ -19,12 +19,13 @@ from ..io.motion import as_motions, as_parameters
 from ..io.scans import Scan
 from ..io.slices import slice_order
 from ..motion.bold.refinement import field_slopes
-from ..motion.bold.series import contrasts_of, realign
+from ..motion.bold.series import realign
 from ..motion.dwi.series import DiffusionScan, fit_together
 from ..motion.dwi.volumes import GradientTableError, lacks_signs
 from ..motion.model import MotionModel
 from ..transforms.series import SeriesTransform, WithinVolumes
 from .scan_fit import ScanFit
+from .signal_measures import like_reference
 
 MIN_SHARED_BRAIN = 0.7
 
@@ -61,7 +62,7 @@ def checked_model(model: MotionModel, scan: Scan) -> MotionModel:
 def realign_time_series(fit: ScanFit, table: Path | None) -> None:
     if (found := realign(fit.reference, fit.field_in_ref, table, fit.warnings)) is None:
         return
-    (motions, unregistered, torn), scan, series = found, fit.scan, fit.scan.series
+    (motions, unregistered, torn, unmeasured), scan, series = found, fit.scan, fit.scan.series
     native, native_to_ref = fit.coregistration.pose, np.eye(4)
     if fit.calibration and fit.scan.content.suffix == "asl":
         # Perfusion is a ratio to the M0, so the two must come out in one position.
@@ -79,12 +80,8 @@ def realign_time_series(fit: ScanFit, table: Path | None) -> None:
         within = WithinVolumes(order[1], parameters)
         transform = replace(transform, slice_axis=order[0], within=within)
     if table is None and scan.has_pe_axis:
-        contrasts = contrasts_of(fit.reference)
-        usual = contrasts[fit.reference.candidates[0]]
-        alike = [n for n, each in enumerate(contrasts) if each == usual and n not in unregistered]
-        slopes = field_slopes(
-            scan, np.array(alike, int), transform, fit.field, head_to_ref, fit.reference.size
-        )
+        alike = np.setdiff1d(np.flatnonzero(like_reference(fit)), [*unregistered, *unmeasured])
+        slopes = field_slopes(scan, alike, transform, fit.field, head_to_ref, fit.reference.size)
         transform = replace(transform, slopes=slopes)
     fit.model = replace(
         fit.model,
@@ -92,6 +89,7 @@ def realign_time_series(fit: ScanFit, table: Path | None) -> None:
         head_to_ref=head_to_ref,
         head_to_native=native,
         unregistered=unregistered,
+        unmeasured=[*unmeasured],
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,10 @@ from .confounds import framewise_displacement, motion_outliers
 from .scan_fit import ScanFit
 
 
-def record_of(fit: ScanFit, confounds: Mapping[str, Array]) -> TargetRecord:
+def record_of(
+    fit: ScanFit, confounds: Mapping[str, Array], measures: Mapping[str, Any]
+) -> TargetRecord:
+    """``measures`` are further keys of the record."""
     scan, model, found, size = fit.scan, fit.model, fit.coregistration, fit.reference.size
     centre, fieldmap = centre_of(fit.brain, scan.series.affine), fit.run.fieldmap
     if model.realigned:
@@ -60,20 +64,33 @@ def record_of(fit: ScanFit, confounds: Mapping[str, Array]) -> TargetRecord:
         folded_percent=folded_percent(fit) if fit.has_field else None,
         run_motion_mm=None if motions is None else surface_displacement(motions, centre, size),
         framewise_displacement_mm=float(steps.mean()) if steps.size else None,
-        warnings=fit.warnings,
+        warnings=[*fit.warnings, *anatomy_warnings(fit, confounds)],
         volumes=scan.series.count,
         protocol=protocol_of(scan),
-        steps=steps_of(fit),
+        steps=steps_of(fit) + ["tissues"] * ("a_comp_cor_00" in confounds),
         unregistered_volumes=model.unregistered,
-        motion_outliers=int(motion_outliers(confounds).sum()) if confounds else None,
+        motion_outliers=int(motion_outliers(fit, confounds).sum()) if confounds else None,
         within_volume_mm=float(confounds[WITHIN].mean()) if WITHIN in confounds else None,
         torn_volumes=np.flatnonzero(model.transform.torn).tolist(),
         filled_percent=float(confounds["filled_percent"].mean()) if WITHIN in confounds else None,
         diffusion_weighted=scan.is_diffusion and scan.series.count > 1 and not only_b0,
         diffusion=diffusion_record(fit, model.outliers) if model.outliers else None,
         table_fault=table_fault(fit),
+        t1w_registered=fit.anatomy is not None if fit.run.anatomy else None,
+        **measures,
     )
     return with_flags(record, size, fieldmap.record if fieldmap else None)
+
+
+def anatomy_warnings(fit: ScanFit, confounds: Mapping[str, Array]) -> list[str]:
+    name, lacking = fit.scan.name, [n for n in ("white_matter", "csf") if n not in confounds]
+    if fit.anatomy and not fit.anatomy.segmentation:
+        return [f"No brain like that of {name} was found in the T1w, so it has a mask of its own."]
+    if fit.anatomy and "global_signal" in confounds and lacking:
+        return [
+            f"The T1w shows no {' and no '.join(lacking)} in {name}, so its confounds lack that."
+        ]
+    return []
 
 
 def folded_percent(fit: ScanFit) -> float:

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from math import prod
+from typing import Any
 
+import nibabel as nb
 import numpy as np
 
 from ..console import with_progress
 from ..core.parallel import streamed
 from ..core.space.image import Image
 from ..core.space.types import Array
-from ..core.tissue.masking import analysis_mask
+from ..core.tissue.masking import analysis_mask, mask_by_anatomy
 from ..core.tissue.missing_data import finite
+from ..io.encoding import DIRECTION, READOUT
 from ..io.gradients import rotated_bvecs
 from ..io.kinds import Kind
 from ..io.motion import WITHIN, as_parameters
@@ -25,11 +28,14 @@ from ..motion.bold.series import contrasts_of
 from ..motion.dwi.complex_parts import resample_complex
 from ..motion.dwi.replacement import with_outliers_replaced
 from ..motion.model import OutlierSlices
+from ..qc.signal import SignalStatistics
 from ..transforms.resampling import Resampler
 from ..transforms.series import OutputSpace, SeriesTransform
-from .confounds import SignalStatistics, diffusion_confounds, time_series_confounds
+from .anatomy import tissue_masks
+from .confounds import diffusion_confounds, time_series_confounds
 from .records import diffusion_record, record_of
 from .scan_fit import ScanFit
+from .signal_measures import signal_measures
 
 # A voxel of the mask lay in the field of view in at least this share of the volumes.
 MIN_MEASURED = 0.95
@@ -84,7 +90,15 @@ class CorrectedScan:
         self.signal: SignalStatistics | None = None
 
     def volumes(self, replace_outliers: bool = True) -> Iterator[Array]:
-        """A time series' confounds are gathered as its volumes go by."""
+        """A realigned series' confounds and measures are gathered as its volumes go by."""
+        volumes, model = self.resampled(replace_outliers), self.fit.model
+        if model.realigned:
+            tissues = {} if model.outliers else self.tissues
+            self.signal = SignalStatistics({"brain": self.mask} | tissues)
+            volumes = self.signal.watch(volumes)
+        return with_progress(volumes, len(self.scan.indices), f"{self.scan.name}: correcting")
+
+    def resampled(self, replace_outliers: bool = True) -> Iterator[Array]:
         scan, model = self.scan, self.fit.model
         # The slices of a real or imaginary part have phases of their own, which no other predicts.
         has_phase = scan.content.kind is not Kind.MAGNITUDE and (
@@ -94,11 +108,11 @@ class CorrectedScan:
         if outliers and not replace_outliers:
             outliers = replace(outliers, mask=np.zeros_like(outliers.mask))
         known = self.usual_volumes() if model.transform.torn.any() and not model.outliers else []
-        volumes = resample(scan, self.resampler, self.fit.modulated, outliers, known)
-        if model.realigned and not model.outliers:
-            self.signal = SignalStatistics(self.mask)
-            volumes = self.signal.watch(volumes)
-        return with_progress(volumes, len(scan.indices), f"{scan.name}: correcting")
+        return resample(scan, self.resampler, self.fit.modulated, outliers, known)
+
+    def on_grid_of(self, other: CorrectedScan) -> CorrectedScan:
+        """For a scan that is written in the same head position as the other."""
+        return CorrectedScan(self.fit, replace(other.space, head_to_space=self.space.head_to_space))
 
     def usual_volumes(self) -> list[Array | None]:
         """What each volume of a time series is expected to look like."""
@@ -120,11 +134,45 @@ class CorrectedScan:
     @cached_property
     def mask(self) -> Array:
         """A brain mask for analysis, less what left the field of view."""
-        mask = analysis_mask(self.reference, self.resampler.hertz, self.fit.reference.size)
-        mask &= self.resampler.measured_share() >= MIN_MEASURED
+        fit, image, size = self.fit, self.reference, self.fit.reference.size
+        if fit.anatomy and fit.anatomy.segmentation:
+            brain = fit.anatomy.segmentation.brain.moved(self.t1w_to_space)
+            mask = mask_by_anatomy(image, brain, size, is_distorted=not fit.has_field)
+        else:
+            mask = analysis_mask(image, self.resampler.hertz, size)
+        mask &= self.measured_share >= MIN_MEASURED
         if self.scan.is_diffusion:
             mask &= self.reference.data > 0  # no tensor can be fitted without a b=0 signal
         return mask
+
+    @cached_property
+    def measured_share(self) -> Array:
+        return self.resampler.measured_share()
+
+    @property
+    def t1w_to_space(self) -> Array:
+        assert self.fit.anatomy
+        t1w_to_head = np.linalg.solve(self.fit.model.head_to_native, self.fit.anatomy.t1w_to_native)
+        return np.asarray(self.space.head_to_space @ t1w_to_head)
+
+    @cached_property
+    def tissues(self) -> dict[str, Array]:
+        """Eroded masks of white matter and of fluid, if a T1w shows them."""
+        if not (self.fit.anatomy and self.fit.anatomy.segmentation):
+            return {}
+        to_t1w = np.linalg.solve(self.t1w_to_space, self.space.affine)
+        return tissue_masks(self.fit.anatomy.segmentation, to_t1w, self.mask)
+
+    @property
+    def like(self) -> nb.Nifti1Image:
+        """An image with the header that the outputs are to have."""
+        return self.scan.series.image
+
+    @property
+    def metadata(self) -> Mapping[str, Any]:
+        """The keys of the raw sidecar, as far as they hold on this grid."""
+        encoding = self.scan.encoding
+        return {**self.scan.metadata, DIRECTION: encoding.code, READOUT: encoding.readout_time}
 
     @property
     def bvecs(self) -> Array | None:
@@ -160,4 +208,8 @@ class CorrectedScan:
     @cached_property
     def record(self) -> TargetRecord:
         """Ask for it after the `volumes`, since it sums up the confounds."""
-        return record_of(self.fit, self.confounds)
+        measures = {}
+        if self.signal:
+            litres = abs(np.linalg.det(self.space.affine)) * self.mask.sum() / 1e6
+            measures = signal_measures(self.fit, self.signal) | {"mask_ml": 1000 * float(litres)}
+        return record_of(self.fit, self.confounds, measures)

@@ -26,6 +26,7 @@ from ..options import Options
 
 if TYPE_CHECKING:
     from ..qc.t1w import Agreement
+    from .anatomy import AnatomyLink
 
 CALIBRATION = {"bold": "sbref", "cbv": "sbref", "asl": "m0scan"}
 
@@ -46,6 +47,8 @@ class Run:
         What realignment is to fit.
     t1w
         One that took no part in the field, and so can tell whether that does harm.
+    anatomy
+        The T1w that is to give its mask, its tissues and a second space.
     """
 
     scans: Sequence[Scan]
@@ -54,6 +57,7 @@ class Run:
     motion: Path | MotionModel | None = None
     terms: MotionTerms = field(default_factory=MotionTerms)
     t1w: Agreement | None = None
+    anatomy: AnatomyLink | None = None
 
     def series(self) -> list[list[Scan]]:
         """Each with the scan to fit first. Calibration scans come before those that need them."""

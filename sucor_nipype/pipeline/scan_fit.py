@@ -19,6 +19,7 @@ from ..motion.reference import ReferenceVolume
 from ..motion.shim import with_shim
 from ..transforms.resampling import unwarp
 from ..transforms.series import OutputSpace
+from .anatomy import PlacedAnatomy
 from .runs import Run
 
 
@@ -29,7 +30,7 @@ class ScanFit:
     ``calibration`` is the fit of its sbref or M0. ``table_error`` says why a DWI's gradient table
     could not be used, and ``table_doubt`` why one that was used may be wrong. ``fitted_with`` names
     the DWI whose head position it ends in. ``t1w_mi`` is its mutual information with the T1w,
-    without the field and with it.
+    without the field and with it. ``anatomy`` is its run's T1w, if that could be aligned.
     """
 
     run: Run
@@ -42,6 +43,7 @@ class ScanFit:
     table_doubt: str | None = None
     fitted_with: str | None = None
     t1w_mi: tuple[float, float] | None = None
+    anatomy: PlacedAnatomy | None = None
 
     @property
     def scan(self) -> Scan:

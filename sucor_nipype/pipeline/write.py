@@ -13,7 +13,7 @@ from ..core.space.types import Array
 from ..io.atomic import copy_file, refuse_to_overwrite, remove_stale, write_json
 from ..io.confounds import write_confounds
 from ..io.content import CORRECTED_MARK, write_context
-from ..io.encoding import ASSUMED, DIRECTION, READOUT
+from ..io.encoding import ASSUMED
 from ..io.gradients import write_table
 from ..io.motion import DISPLACEMENT, motion_path, write_motion
 from ..io.nifti import header_like, image_like, stem, write_image, write_volumes
@@ -28,6 +28,11 @@ def corrected_header(like: nb.Nifti1Image, dtype: type = np.float32) -> nb.Nifti
     header = header_like(like, like.shape, dtype)
     header["intent_name"] = CORRECTED_MARK
     return header
+
+
+def header_of(corrected: CorrectedScan) -> nb.Nifti1Header:
+    like = corrected.like
+    return corrected_header(like) if corrected.fit.has_field else header_like(like, like.shape)
 
 
 def files_for(image: Path) -> dict[str, Path]:
@@ -48,9 +53,10 @@ def with_sidecars(paths: Paths) -> list[Path]:
 def sidecar_of(corrected: CorrectedScan, record: TargetRecord) -> dict[str, Any]:
     """The scan's own, less the links by which a later tool would correct it a second time."""
     scan, fit = corrected.scan, corrected.fit
-    keys = {key: value for key, value in scan.metadata.items() if key not in LINK_KEYS}
-    keys |= {DIRECTION: scan.encoding.code, READOUT: scan.encoding.readout_time}
-    keys = {key: value for key, value in keys.items() if key not in (ASSUMED, *scan.assumed)}
+    dropped = *LINK_KEYS, ASSUMED, *scan.assumed
+    keys = {key: value for key, value in corrected.metadata.items() if key not in dropped}
+    if scan.content.is_time_series:
+        keys.setdefault("SliceTimingCorrected", False)
     keys["SusceptibilityCorrection"] = record.field_kind
     keys["Interpolation"] = fit.reference.options.interpolation
     keys["JacobianModulation"] = any(fit.modulated)
@@ -80,11 +86,10 @@ def write(
     dict
         Those of the ``paths`` that were written.
     """
-    scan, like = corrected.scan, corrected.scan.series.image
+    scan, like = corrected.scan, corrected.like
     refuse_to_overwrite([], with_sidecars(paths))
     volumes = corrected.volumes() if volumes is None else volumes
-    header = corrected_header(like) if corrected.fit.has_field else header_like(like, like.shape)
-    write_volumes(paths["image"], header, volumes)
+    write_volumes(paths["image"], header_of(corrected), volumes)
     remove_stale(*(path for path in with_sidecars(paths) if path != paths["image"]))
     for kind, table in ("bval", scan.bvals), ("bvec", corrected.bvecs):
         if kind in paths and table is not None:
@@ -97,13 +102,13 @@ def write(
         write_image(paths["reference"], image_like(like, corrected.reference.data))
     if "mask" in paths:
         write_image(paths["mask"], image_like(like, corrected.mask.astype(np.uint8)))
-    if corrected.confounds and "motion" in paths:
+    if "motion" in paths and corrected.confounds:
         displacement, unregistered = (
             corrected.confounds[DISPLACEMENT],
             corrected.fit.model.unregistered,
         )
         write_motion(paths["motion"], corrected.motion_parameters, displacement, unregistered)
-    if corrected.confounds and "confounds" in paths:
+    if "confounds" in paths and corrected.confounds:
         write_confounds(paths["confounds"], corrected.confounds)
     if "json" in paths:
         write_json(paths["json"], sidecar_of(corrected, corrected.record))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..io.motion import HEAD_RADIUS_MM
 from ..io.record import Flag, Record, TargetRecord
 
 # fMRIPrep's limit on framewise displacement.
@@ -17,11 +18,22 @@ MAX_OUTLIER_PERCENT = 10.0
 MAX_FOLDED_PERCENT = 0.25
 MIN_TARGET_AGREEMENT = 0.4
 MAX_T1W_LOSS = 0.03
+# How far a region's signal may stray, in percent. A restless head makes it stray by up to 5 in a
+# time series; and in a DWI, anisotropy by up to 20.
+MAX_INSTABILITY, MAX_DWI_INSTABILITY = 10, 35
+# Under these, a run is little but noise.
+MIN_TSNR, MIN_NEIGHBOUR_CORRELATION = 5, 0.2
+
+
+def head_radius(size: float) -> float:
+    """Where a rotation is measured: at Power's 50 mm, unless the head is smaller than that."""
+    return min(HEAD_RADIUS_MM, size / 2)
 
 
 def with_flags(target: TargetRecord, size: float, field: Record | None) -> TargetRecord:
     """A scan's record with its flags and notes. ``size`` is the head's diameter in mm."""
     flags = [*field_flags(target, field), *coregistration_flags(target), *run_flags(target, size)]
+    flags += signal_flags(target)
     if field and target.field_sign and target.agreement_negated is None:  # no shim was fitted
         flags += shim_flags(field, target.name, target.shim_setting)
     notes = [
@@ -72,12 +84,22 @@ def field_flags(target: TargetRecord, field: Record | None) -> Iterator[Flag]:
         )
 
 
+def unfitted_field_flags(name: str, why_none: str | None) -> list[Flag]:
+    return [Flag("field_left_out", f"{name} has no field, since {why_none}")] if why_none else []
+
+
 def coregistration_flags(target: TargetRecord) -> Iterator[Flag]:
     name, agreements = (
         target.name,
         (target.agreement, target.agreement_negated, target.agreement_uncorrected),
     )
     agreement = max((value for value in agreements if value is not None), default=1)
+    if target.t1w_registered is False:
+        yield Flag(
+            "registration_failed",
+            f"{name} could not be aligned with the T1w, which may be of another head, or mirrored. "
+            "So it has no tissue confounds, and nothing in the T1w's space.",
+        )
     if target.alignment == "rejected":
         yield Flag(
             "registration_failed",
@@ -138,7 +160,7 @@ def run_flags(target: TargetRecord, size: float) -> Iterator[Flag]:
             f"In {name} the head went {furthest:.0f} mm from its place. So large a motion changes "
             "the field and the signal, which realignment cannot undo. Consider leaving it out.",
         )
-    elif restless > MAX_MEAN_DISPLACEMENT_MM:
+    elif restless > MAX_MEAN_DISPLACEMENT_MM * head_radius(size) / HEAD_RADIUS_MM:
         yield Flag(
             "gross_motion",
             f"In {name} the head moved {step:.1f} mm within each volume or from one "
@@ -165,6 +187,20 @@ def run_flags(target: TargetRecord, size: float) -> Iterator[Flag]:
         )
     if target.table_fault:
         yield Flag("gradient_table", target.table_fault)
+
+
+def signal_flags(target: TargetRecord) -> Iterator[Flag]:
+    name, strays = target.name, target.instability_percent or 0
+    if strays > (MAX_DWI_INSTABILITY if target.diffusion else MAX_INSTABILITY):
+        yield Flag(
+            "signal_unstable",
+            f"In {name} the signal of whole regions strays by {strays:.0f} %, as when a coil "
+            "fails. Look at its figures, and consider leaving it out.",
+        )
+    elif (target.tsnr or MIN_TSNR) < MIN_TSNR or (
+        target.neighbour_correlation or 1
+    ) < MIN_NEIGHBOUR_CORRELATION:
+        yield Flag("signal_unstable", f"{name} is little but noise. Consider leaving it out.")
 
 
 def motion_notes(target: TargetRecord, size: float) -> Iterator[Flag]:

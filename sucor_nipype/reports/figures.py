@@ -62,11 +62,16 @@ class Figures:
         return [level[..., None] for level in levels]
 
     def flicker(
-        self, images: Sequence[Image], titles: Sequence[str], outline: str = "", alike: bool = True
+        self,
+        images: Sequence[Image],
+        titles: Sequence[str],
+        outline: str = "",
+        alike: bool = True,
+        border: str = "",
     ) -> str:
         """Images that are ``alike`` share one scale of grey."""
         pictures = self.greys(*images) if alike else [self.greys(image)[0] for image in images]
-        return self.svg(pictures, titles, outline=outline)
+        return self.svg(pictures, titles, outline=outline, border=border)
 
     def difference(self, before: Sequence[Image], after: Sequence[Image]) -> str:
         bar = ColourBar(HEAT, 0, 100, "% of mean", (False, True))
@@ -154,6 +159,7 @@ class Figures:
         titles: Sequence[str],
         bar: ColourBar | None = None,
         outline: str = "",
+        border: str = "",
     ) -> str:
         height, width = self.brain.shape
         frames = [
@@ -166,6 +172,7 @@ class Figures:
             frames=frames,
             bar=bar,
             outline=outline,
+            border=border,
             labels=self.mosaic.labels,
         )
 

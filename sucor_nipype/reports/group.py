@@ -65,6 +65,8 @@ RUN_SHOWN = {
     "run_motion_mm": "Motion (mm)",
     "framewise_displacement_mm": "Mean FD (mm)",
     "motion_outliers": "Motion outliers",
+    "tsnr": "tSNR",
+    "neighbour_correlation": "Neighbours",
     "eddy_current_mm": "Eddy (mm)",
     "outlier_slices_percent": "Outlier slices (%)",
     "misplaced_percent": "Misplaced (%)",

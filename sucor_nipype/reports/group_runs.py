@@ -49,19 +49,33 @@ RUN_COLUMNS: dict[str, dict[str, Any]] = {
     "within_volume_mm": {"Description": "Mean, if its slice order is known", "Units": "mm"},
     "motion_outliers": {"Description": "Volumes that its confounds mark for censoring"},
     "unregistered_volumes": {"Description": "Volumes that could not be registered"},
+    "tsnr": {"Description": "Median temporal SNR in its mask"},
+    "instability_percent": {"Description": "How far whole regions' signal strays", "Units": "%"},
+    "neighbour_correlation": {"Description": "Of a DWI's volumes with their nearest directions"},
+    "mean_difference_percent": {"Description": "An ASL series' control less label", "Units": "%"},
+    "mask_ml": {"Description": "The volume of its mask", "Units": "ml"},
     "eddy_current_mm": {"Description": "Mean displacement by eddy currents", "Units": "mm"},
     "outlier_slices_percent": {"Description": "Slices of a DWI that had lost signal", "Units": "%"},
     "misplaced_percent": {"Description": "Brain that its field may leave 2 mm off", "Units": "%"},
     "outlier_in": {"Description": "The measures in which it stands out within its protocol"},
 }
-# The measures that runs are compared by, each with a deviation that is too small to matter.
+# The measures that runs are compared by, each with a deviation that is too small to matter. It is
+# negative where less is worse.
 COMPARED = {
     "run_motion_mm": 0.3,
     "framewise_displacement_mm": 0.03,
     "eddy_current_mm": 0.1,
     "outlier_slices_percent": 0.3,
     "misplaced_percent": 0.5,
+    "instability_percent": 1,
+    "tsnr": -2,
+    "neighbour_correlation": -0.02,
 }
+AS_RECORDED = (
+    *("volumes", "run_motion_mm", "framewise_displacement_mm", "within_volume_mm"),
+    *("motion_outliers", "tsnr", "instability_percent", "neighbour_correlation"),
+    *("mean_difference_percent", "mask_ml"),
+)
 # Iglewicz and Hoaglin's limit for robust z-scores, and the fewest runs that can give a scale.
 MAX_Z, MIN_RUNS = 3.5, 5
 
@@ -93,11 +107,7 @@ def corrected_row(subject: str, scan: StoredScan, stored: StoredSubject, folder:
         field=target.field_kind,
         realigned="no" if target.framewise_displacement_mm is None else "yes",
         protocol=target.protocol or name_parts(target.name)[1].partition(".")[0],
-        volumes=target.volumes,
-        run_motion_mm=target.run_motion_mm,
-        framewise_displacement_mm=target.framewise_displacement_mm,
-        within_volume_mm=target.within_volume_mm,
-        motion_outliers=target.motion_outliers,
+        **{name: getattr(target, name) for name in AS_RECORDED},
         unregistered_volumes=len(target.unregistered_volumes) if realigned else None,
         eddy_current_mm=float(np.mean(diffusion.eddy_current_mm))
         if diffusion and "eddy_currents" in target.steps
@@ -119,8 +129,8 @@ def mark_outliers(rows: Sequence[Row]) -> None:
             peers[row["protocol"], name].append(row)
     for (_, name), alike in peers.items():
         values = np.array([row[name] for row in alike])
-        excess = values - np.median(values)
-        limit = MAX_Z * max(MAD_TO_SIGMA * float(np.median(np.abs(excess))), COMPARED[name])
+        excess = (values - np.median(values)) * np.sign(COMPARED[name])
+        limit = MAX_Z * max(MAD_TO_SIGMA * float(np.median(np.abs(excess))), abs(COMPARED[name]))
         for index in np.flatnonzero((excess > limit) & (len(alike) >= MIN_RUNS)):
             alike[index]["outlier_in"] = ",".join(filter(None, [alike[index]["outlier_in"], name]))
 

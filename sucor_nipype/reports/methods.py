@@ -25,6 +25,8 @@ REFERENCES = {
     "Andersson and Sotiropoulos, 2016": "Andersson JLR, Sotiropoulos SN (2016). An integrated "
     "approach to correction for off-resonance effects and subject movement in diffusion MR "
     "imaging. NeuroImage 125, 1063-1078.",
+    "Behzadi et al., 2007": "Behzadi Y, Restom K, Liau J, Liu TT (2007). A component based noise "
+    "correction method (CompCor) for BOLD and perfusion based fMRI. NeuroImage 37, 90-101.",
     "Chigurupati and Garyfallidis, 2026": "Chigurupati S, Garyfallidis E (2026). SuCor: "
     "Susceptibility Distortion Correction via Parameter-Free and Self-Regularized Optimal "
     "Transport. arXiv:2603.16758.",
@@ -35,6 +37,9 @@ REFERENCES = {
     "34, 65-73.",
     "Leemans and Jones, 2009": "Leemans A, Jones DK (2009). The B-matrix must be rotated when "
     "correcting for subject motion in DTI data. Magnetic Resonance in Medicine 61, 1336-1349.",
+    "Maes et al., 1997": "Maes F, Collignon A, Vandermeulen D, Marchal G, Suetens P (1997). "
+    "Multimodality image registration by maximization of mutual information. IEEE Transactions on "
+    "Medical Imaging 16, 187-198.",
     "Morozov, 1966": "Morozov VA (1966). On the solution of functional equations by the method of "
     "regularization. Soviet Mathematics Doklady 7, 414-417.",
     "Studholme et al., 2000": "Studholme C, Constable RT, Duncan JS (2000). Accurate alignment of "
@@ -79,6 +84,10 @@ STEPS = {
     "al., 2001).",
     "eddy_currents": "A quadratic eddy-current field was estimated with it for each volume.",
     "outliers": "Outlier slices were replaced by the prediction (Andersson et al., 2016).",
+    "t1w_space": "Runs were aligned rigidly with the T1w by mutual information (Maes et al., "
+    "1997), and written in its space.",
+    "tissues": "Mean signals and principal components (Behzadi et al., 2007) were taken from "
+    "eroded masks of the T1w's white matter and ventricles.",
     "cubic": "Scans were resampled once, with cubic B-splines (Jezzard and Balaban, 1995).",
     "linear": "Scans were resampled once, with linear interpolation (Jezzard and Balaban, 1995).",
     "jacobian": "Intensities were modulated by the Jacobian.",

@@ -93,6 +93,13 @@ class Mosaic:
         self.inside = np.isfinite(points[0])
         self.world = mask.affine[:3, :3] @ points[:, self.inside] + mask.affine[:3, 3:]
 
+    def voxels(self) -> Array:
+        """The flat indices, in Fortran's order, of the voxels in its cuts."""
+        shown = np.zeros(self.shape, bool)
+        for row in self.rows:
+            shown.swapaxes(0, row.normal)[row.cuts] = True
+        return np.flatnonzero(shown.ravel("F"))
+
     def sample(self, image: Image, order: int = 2) -> Array:
         if image.data.shape == self.shape and np.allclose(image.affine, self.affine):
             return np.concatenate([row.sample(image.data, self.cell) for row in self.rows])

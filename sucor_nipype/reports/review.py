@@ -8,24 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from ..core.space.image import Image
-from ..core.tissue.masking import brain_mask
 from ..io.atomic import write_text
 from ..io.encoding import parse_direction
 from ..io.record import Flag, Record
-from ..pipeline.resample import CorrectedScan
 from ..qc import Assessment
 from ..qc.flags import with_status
 from ..qc.t1w import Agreement, compare_with_t1w
-from ..transforms.series import OutputSpace
 from .estimators import estimator_of
-from .figures import Figures, thumbnail
-from .plots import motion_plot, outlier_plot
+from .figures import Figures
 from .report import write_report
 from .stored import StoredField
 
 BEFORE_AND_AFTER = ("Before", "After")
 T1W_NOT_ALIGNED = Flag(
-    "registration_failed", "The T1w could not be aligned, so its measures are left out."
+    "registration_failed",
+    "The T1w could not be aligned, so its measures are left out. It may be of another head, "
+    "or mirrored.",
 )
 
 
@@ -58,31 +56,6 @@ def review_field(
         images = [Image(pair[0], affine) for pair in (estimate.before, estimate.after)]
         figures["anatomy"] = draw.flicker(images, BEFORE_AND_AFTER, draw.edges(aligned))
     return FieldReview(record, figures)
-
-
-def draw_scan(corrected: CorrectedScan) -> dict[str, str]:
-    """A scan's figures as SVG."""
-    fit, record, edges = corrected.fit, corrected.record, ""
-    pose, size = fit.model.head_to_ref, fit.reference.size
-    # Both are shown where the head lay, so that only the distortion differs.
-    before, after = fit.reference.image, corrected.reference
-    if not np.allclose(pose, corrected.space.head_to_space):
-        after = CorrectedScan(fit, OutputSpace.of(fit.scan.grid, pose)).reference
-    brain = brain_mask(after, size)
-    brain = brain if brain.any() else np.ones_like(brain)
-    draw = Figures(Image(brain, after.affine), fit.scan.encoding.axis, size)
-    if agreement := fit.run.t1w:
-        t1w, t1w_to_ref = agreement.anatomy, pose @ np.linalg.inv(agreement.to_t1w)
-        edges = draw.edges(t1w.t1w.moved(t1w_to_ref))
-    figures = {
-        "sdc": draw.flicker([before, after], BEFORE_AND_AFTER, edges),
-        "thumbnail": thumbnail(after, size),
-    }
-    if fit.model.realigned:
-        figures["motion"] = motion_plot(corrected.motion_parameters, corrected.confounds, record)
-    if record.diffusion and "outliers" in record.steps:
-        figures["outliers"] = outlier_plot(record.diffusion)
-    return figures
 
 
 def write_single_report(reviewed: FieldReview, folder: Path) -> Path:

@@ -13,9 +13,16 @@ from nipype.pipeline.engine import Node, Workflow
 
 from ..bids.index import BidsFile
 from ..bids.links import scans_of
-from ..bids.outputs import Outputs, field_outputs, merge_outputs, raw_uri, scan_outputs
+from ..bids.outputs import (
+    Outputs,
+    anatomy_outputs,
+    field_outputs,
+    merge_outputs,
+    raw_uri,
+    scan_outputs,
+)
 from ..bids.plan import EstimatePlan, RunPlan, SubjectPlan
-from ..bids.stale import Current
+from ..bids.stale import Written
 from ..interfaces import ExtractB0, SuCor, T1wAgreement
 from ..interfaces.base import SucorInterface
 from ..interfaces.derivatives import (
@@ -26,6 +33,7 @@ from ..interfaces.derivatives import (
     RemoveStale,
     ReviewField,
     RunJob,
+    StageAnatomy,
 )
 from ..interfaces.fallback import FallbackAgreement, FallbackSuCor
 from ..io.nifti import stem
@@ -53,8 +61,7 @@ def sink_node(source: str) -> str:
 
 
 def link_to(estimate: EstimatePlan) -> FieldLink:
-    t1w, judge = estimate.t1w, estimate.checked_by
-    return FieldLink(estimate.label, raw_uri(t1w) if t1w else None, judge.path if judge else None)
+    return FieldLink(estimate.label, estimate.checked_by.path if estimate.checked_by else None)
 
 
 class SubjectGraph:
@@ -78,8 +85,16 @@ class SubjectGraph:
             self.add_review(e, [n for b, n in batches if any(r.fmapid == e.label for r in b)])
             for e in plan.estimates
         ]
-        tidy = RemoveStale((bids_dir, output_dir, Current.of(plan, options)))
-        self.gather([*self.run_sinks, *self.field_sinks], self.add(tidy, "remove_stale", []))
+        tidy = RemoveStale((bids_dir, output_dir, Written.of(plan, options)))
+        sinks = [*self.run_sinks, *self.field_sinks, *self.add_anatomy()]
+        self.gather(sinks, self.add(tidy, "remove_stale", []))
+
+    def add_anatomy(self) -> list[Node]:
+        if (t1w := self.plan.space) is None:
+            return []
+        outputs = anatomy_outputs(t1w, self.plan)
+        interface = StageAnatomy((t1w.path, outputs), in_files=[str(t1w.path)])
+        return [self.add_sink(self.add(interface, "anat", []), [outputs])]
 
     def chosen(self, names: Sequence[str]) -> dict[str, Any]:
         return {name: getattr(self.options, name) for name in names}
@@ -125,19 +140,25 @@ class SubjectGraph:
 
     def add_batch(self, batch: Sequence[RunPlan]) -> Node:
         plan, jobs, files = self.plan, [], [file for run in batch for file in run.files]
+        outputs: list[Outputs] = []
         for run in batch:
-            scans = [(f.path, dict(f.metadata), scan_outputs(f, run, plan)) for f in run.files]
-            estimate = plan.estimate_for(run)
-            jobs.append(RunJob(scans, link_to(estimate) if estimate else None))
+            scans, estimate = [], plan.estimate_for(run)
+            for file in run.files:
+                by_space = scan_outputs(file, run, plan)
+                wanted = {space: by_space[space] for space in self.options.output_spaces}
+                scans.append((file.path, dict(file.metadata), wanted))
+                outputs += by_space.values()
+            t1w = (run.t1w.path, raw_uri(run.t1w)) if run.t1w else (None, None)
+            jobs.append(RunJob(scans, link_to(estimate) if estimate else None, *t1w))
         merges = merge_outputs(batch, plan, self.options)
-        paths = [str(file.path) for file in files]
+        paths = [str(file.path) for file in (*files, batch[0].t1w) if file]
         interface = CorrectRuns((jobs, merges), in_files=paths, **self.chosen(APPLYING))
         interface.activity = f"correcting {', '.join(file.name for file in files)}"
         node = self.add(interface, batch_node(batch), files, self.threads)
         for label in dict.fromkeys(run.fmapid for run in batch if run.fmapid):
             self.gather(self.estimators[label], node)
-        outputs = [outputs for job in jobs for *_, outputs in job.scans]
-        self.run_sinks.append(self.add_sink(node, outputs + [merge.outputs for merge in merges]))
+        outputs += (each for merge in merges for each in merge.outputs.values())
+        self.run_sinks.append(self.add_sink(node, outputs))
         return node
 
     def add_review(self, estimate: EstimatePlan, batches: Sequence[Node]) -> Node:

@@ -14,6 +14,7 @@ from niworkflows.engine.workflows import LiterateWorkflow
 
 from ..bids.derivatives import check_destination, describe_dataset
 from ..bids.links import scans_of
+from ..bids.outputs import refuse_other_t1w
 from ..bids.plan import SubjectPlan
 from ..bids.planner import usable_plan
 from ..bids.selection import Selection, checked_filters
@@ -66,7 +67,7 @@ def init_subject_wf(
     name
         The workflow's; by default it is made from the subject's label.
     **options
-        The BIDS-App's options by their Python names, such as ``method`` or ``b0_threshold``.
+        The BIDS-App's options by their Python names, such as ``method`` or ``output_spaces``.
 
     Returns
     -------
@@ -92,6 +93,7 @@ def init_subject_wf(
         logging.getLogger("nipype.workflow").warning("%s", message)
     if not overwrite:
         refuse_other_settings(destination, [plan.subject], chosen, selection)
+        refuse_other_t1w(destination, plan)
     describe_dataset(root, destination, plan.settings)
     workflow = LiterateWorkflow(name=name or subject_wf_name(plan.subject))
     workflow.__desc__ = planned_text(plan, chosen)
@@ -121,6 +123,7 @@ def planned_text(plan: SubjectPlan, options: Options) -> str:
         method = estimate.method(options.method)
         transported = can_transport(scan.shift for scan in scans_of(estimate.sources))
         texts.append(estimation_text(method, transported=transported))
+    steps |= {"t1w_space"} if plan.space else set()
     steps |= {"no_field" for run in plan.runs if run.fmapid is None}
     for scan in scans_of(plan.targets):
         steps.add(options.interpolation)

@@ -53,13 +53,26 @@ class Coregistrar:
         self.t1w = without_background_noise(finite, size).shrunk(size / 160)
 
     def search(self, epi: Image, mask: Array) -> AnatomicalFit | None:
-        """None if no start leads to a clear peak."""
-        peak, fit = self.best(epi, mask)
-        return fit if peak > tuning.MIN_PEAK else None
+        """None if no start leads to a clear peak, or if the two are mirror images."""
+        levels = self.levels(epi, mask)
+        peak, fit = self.best(epi, mask, levels)
+        is_sound = peak > tuning.MIN_PEAK and self.mirror_gain(levels, fit) < tuning.MIRRORED
+        return fit if is_sound else None
 
-    def best(self, epi: Image, mask: Array) -> tuple[float, AnatomicalFit]:
+    def mirror_gain(self, levels: Sequence[MutualInformation], fit: AnatomicalFit) -> float:
+        """The information with left and right exchanged, over that of the fit.
+
+        A head is nearly symmetric, so its mirror image fits too. Only its sulci can tell.
+        """
+        motion, mirror = np.linalg.inv(fit.motion), np.diag([-1.0, 1, 1, 1])
+        mirror[0, 3] = 2 * levels[-1].centre[0]
+        return levels[-1](self.fittest(levels, [motion @ mirror])) / levels[-1](motion)
+
+    def best(
+        self, epi: Image, mask: Array, levels: Sequence[MutualInformation] = ()
+    ) -> tuple[float, AnatomicalFit]:
         """The best alignment from the headers or a global search, and the height of its peak."""
-        levels = [self.similarity(epi, mask, *level) for level in tuning.MI_LEVELS]
+        levels = levels or self.levels(epi, mask)
         starts, finest = [np.eye(4)], levels[-1]
 
         def peak(motion: Array) -> float:
@@ -87,6 +100,9 @@ class Coregistrar:
             winner = max(winner, *(self.optimised(finest, start) for start in starts), key=peak)
         motion = np.linalg.inv(winner)
         return peak(winner), AnatomicalFit(motion, self.information(epi, mask, motion))
+
+    def levels(self, epi: Image, mask: Array) -> list[MutualInformation]:
+        return [self.similarity(epi, mask, *level) for level in tuning.MI_LEVELS]
 
     def fittest(self, levels: Sequence[MutualInformation], starts: list[Array]) -> Array:
         """Optimise the starts from coarse to fine, and keep only the best after each level."""

@@ -40,6 +40,8 @@ WEAK_PEAK = 2.4
 # A true fit is a peak: a tenth of the head away, the information is far lower.
 # On real heads, true fits are 1.9 to 9 times higher, and those that went astray at most 1.35.
 MIN_PEAK = 1.8
+# One image is mirrored if its mirror image shares this many times the information.
+MIRRORED = 1.03
 
 # EPI to EPI of another contrast
 # The regression's own smoothing, as a share of the caller's: more blurs away the sulci that the two

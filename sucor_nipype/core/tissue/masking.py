@@ -22,6 +22,8 @@ MAX_REACH, MAX_BULGE = 0.1, 0.033
 MIN_BRIGHTNESS, MAX_THIN_PART = 0.58, 0.047
 # An island with less than this share of the brain's volume is muscle near the coil.
 MIN_ISLAND = 0.25
+# As shares of the object: the sigmas of the layer that may be scalp, and of a usual distortion.
+SCALP_DEPTH, MAX_SHIFT = 1 / 30, 1 / 35
 
 
 def brain_mask(image: Image, size: float) -> Array:
@@ -51,7 +53,8 @@ def brain_mask(image: Image, size: float) -> Array:
 
 
 def analysis_mask(image: Image, field: Array, size: float) -> Array:
-    """`brain_mask`, grown into thin parts, and where a steep field has darkened the edge.
+    """`brain_mask`, grown into thin parts and lesions, and where a steep field has darkened the
+    edge.
 
     Parameters
     ----------
@@ -93,7 +96,22 @@ def analysis_mask(image: Image, field: Array, size: float) -> Array:
     bright = blur(relative.clip(0, 1.3), size / 70 / zooms) > MIN_BRIGHTNESS
     near = inside | hollow | (bright & (distance < MAX_THIN_PART))
     grown = ndimage.binary_propagation(inside, mask=near)  # not across the skull
-    return brain | (Image(grown.astype(np.float32), share.affine).grown(brain.shape) > 0.5)
+    whole = ndimage.binary_fill_holes(grown).astype(np.float32)  # a lesion may be as dark as air
+    return brain | (Image(whole, share.affine).grown(brain.shape) > 0.5)
+
+
+def mask_by_anatomy(image: Image, brain: Image, size: float, is_distorted: bool) -> Array:
+    """An aligned T1w's ``brain``, and what of an EPI volume's cannot be scalp.
+
+    That is its deep part, and any that the T1w does not cover; and, if it is still distorted, what
+    lies near.
+    """
+    grid, own = (image.affine, image.data.shape), brain_mask(image, size)
+    seen = brain.covers(*grid) > 0
+    deep = blur(own.astype(np.float32), SCALP_DEPTH * size / image.zooms) > 0.97
+    share = brain.on_grid(*grid)
+    displaced = own & is_distorted & (blur(share, MAX_SHIFT * size / image.zooms) > 0.1)
+    return np.asarray(np.where(seen, (share > 0.5) | deep | displaced, own))
 
 
 def beyond_hull(points: Array, others: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,21 +49,23 @@ TABLE_ERROR, TABLE_SHARE = 0.002, 0.3
 class Realignment(NamedTuple):
     """The motion from the reference to each volume, and the volumes that could not be registered.
 
-    ``torn`` has the rows of `WithinVolumes` for the volumes in which the head moved.
+    ``torn`` has the rows of `WithinVolumes` for the volumes in which the head moved. ``unmeasured``
+    are as in `MotionModel`.
     """
 
     motions: list[Array]
     unregistered: list[int]
     torn: Mapping[int, Array] = {}
+    unmeasured: Sequence[int] = ()
 
 
-def contrasts_of(reference: ReferenceVolume) -> list[Hashable]:
-    """What sets each volume's contrast, or None for one that was computed from the others."""
+def contrasts_of(reference: ReferenceVolume) -> list[tuple[str, ...] | None]:
+    """What sets each volume's contrast, or None for a map of perfusion."""
     scan, count = reference.scan, reference.scan.series.count
     lists = (scan.metadata.get(key) for key in CONTRAST_KEYS)
     varied = [map(str, v) for v in lists if isinstance(v, list) and len(v) == count]
     contrasts = zip(scan.content.volume_types or ["control"] * count, *varied, strict=True)
-    return [contrast if contrast[0] in ACQUIRED else None for contrast in contrasts]
+    return [contrast if contrast[0] in (*ACQUIRED, "deltam") else None for contrast in contrasts]
 
 
 def reference_for(reference: ReferenceVolume, indices: Sequence[int]) -> EpiImage:
@@ -88,35 +90,35 @@ def estimate_motion(reference: ReferenceVolume, field: Array) -> Realignment:
     references = {c: reference_for(reference, indices) for c, indices in members.items()}
     estimators = {c: MotionEstimator(r, field) for c, r in references.items() if r.data.any()}
     order = slice_order(series, scan.metadata, scan.encoding.axis)
-    by_slice = (
-        {c: SliceMotion(references[c], field, *order, reference.size) for c in estimators}
-        if order
-        else {}
-    )
+    acquired = [c for c in estimators if c[0] in ACQUIRED] if order else []
+    by_slice = {
+        c: SliceMotion(references[c], field, *order, reference.size) for c in acquired if order
+    }
 
-    def estimate(item: tuple[Hashable, Array]) -> tuple[Array | None, Array | None]:
+    def estimate(item: tuple[Any, Array]) -> tuple[Array | None, Array | None]:
         contrast, volume = item[0], finite(item[1])
         motion = estimators[contrast].estimate(volume) if contrast in estimators else None
-        if motion is None or not by_slice:
+        if motion is None or contrast not in by_slice:
             return motion, None
         return by_slice[contrast].fit(volume, motion) or (motion, None)
 
     estimates = streamed(estimate, zip(contrasts, series.volumes(), strict=True), field.size)
     results = [*with_progress(estimates, series.count, f"{scan.name}: finding the motion")]
     found = {n: motion for n, (motion, _) in enumerate(results) if motion is not None}
-    unregistered = [n for n, contrast in enumerate(contrasts) if contrast and n not in found]
+    lost = [n for n in range(series.count) if n not in found]
+    unregistered = [n for n in lost if (contrasts[n] or "?")[0] in ACQUIRED]
     motions, torn = [np.eye(4)] * series.count, {}
     if found:
-        seen = [c for c in estimators if any(n in found for n in members[c])]
+        seen: list[Hashable] = [c for c in estimators if any(n in found for n in members[c])]
         numbers = [seen.index(contrasts[n]) for n in found]
         offsets = offsets_between([references[c] for c in seen], numbers, [*found.values()])
         for (index, motion), number in zip(found.items(), numbers, strict=True):
             motions[index] = motion @ offsets[number]
             if (within := results[index][1]) is not None:
                 torn[index] = in_other_frame(within, offsets[number])
-        for index in unregistered:
+        for index in lost:
             motions[index] = motions[min(found, key=lambda other: abs(other - index))]
-    return Realignment(motions, unregistered, torn)
+    return Realignment(motions, unregistered, torn, [n for n in lost if n not in unregistered])
 
 
 def motion_from_table(
@@ -145,7 +147,7 @@ def fits_images(reference: ReferenceVolume, field: Array, table: Realignment) ->
     """Judged where each parameter is furthest from its median. None if the images cannot tell."""
     if reference.scan.content.kind is not Kind.MAGNITUDE or not reference.image.data.any():
         return None
-    contrasts, (motions, unregistered, _) = contrasts_of(reference), table
+    contrasts, (motions, unregistered, *_) = contrasts_of(reference), table
     alike = [n for n, c in enumerate(contrasts) if c == contrasts[reference.candidates[0]]]
     if not (indices := [n for n in alike if n not in unregistered]):
         return None
