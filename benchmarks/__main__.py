@@ -24,12 +24,13 @@ from . import (
     speed,
     status,
     studies,
+    t1w,
 )
 from .harness import DATA, ROOT, as_table, write_table
 
 NEED_ONLY_THE_CLONE = (
     *("protocols", "simulated", "status", "single", "masks", "realigned", "growth"),
-    *("dwi", "dwi-cost", "overruling", "maps", "nods"),
+    *("dwi", "dwi-cost", "overruling", "maps", "nods", "t1w"),
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -62,6 +63,7 @@ tables = {
     "maps-reference": phase.reference,
     "nods": nods.simulated,
     "nods-reference": nods.reference,
+    "t1w": t1w.simulated,
     "masks": anatomy.masks,
     "anatomy": anatomy.real_heads,
     "dwi": diffusion.simulated,

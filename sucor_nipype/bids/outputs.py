@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -162,13 +161,14 @@ def mergeable(batch: Sequence[RunPlan]) -> list[list[BidsFile]]:
 
 
 def merge_outputs(batch: Sequence[RunPlan], plan: SubjectPlan, options: Options) -> list[Merge]:
-    """Each is named by what its runs' names share or, where that is taken, by the first run's."""
+    """Each is named by what its runs' names share or by the first run's, where any other run would
+    inherit from a sidecar of that name."""
     files = [file for run in batch for file in run.files]
-    everywhere = (group for each in plan.batches(options) for group in mergeable(each))
-    uses, merges = Counter([*plan.dwi_names, *map(shared_name, everywhere)]), []
+    merges = []
     for group in mergeable(batch) if options.merge_dwi else ():
         name = shared_name(group)
-        if uses[name] > 1:
+        others = plan.dwi_names - {shared_name([file]) for file in group}
+        if name in plan.dwi_names or any({*name.split("_")} <= {*o.split("_")} for o in others):
             paths = files_for(Path(f"{shared_name(group[:1])}_desc-merged_dwi.nii.gz"))
         else:
             paths = files_for(Path(f"{name}_desc-preproc_dwi.nii.gz"))

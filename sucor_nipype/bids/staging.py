@@ -13,7 +13,7 @@ from ..io import itk
 from ..io.atomic import copy_file, write_json, write_text
 from ..io.layout import figure_path, sidecar_beside
 from ..io.nifti import open_image, write_image
-from ..io.record import MERGE_KEY, RECORD_KEY, TargetRecord, to_json
+from ..io.record import MERGE_KEY, TargetRecord, to_json
 from ..io.sdcflows import never_parallel
 from ..options import NATIVE, T1W
 from ..pipeline.anatomy import Anatomy
@@ -138,15 +138,17 @@ def can_merge(fits: Sequence[ScanFit]) -> bool:
 
 
 def stage_merge(root: Path, outputs: Outputs, runs: Sequence[Staged]) -> None:
+    """By BIDS's rules each run inherits from the merged series' sidecar. So that has only what all
+    of theirs have, and they all tell of the merge."""
     files = {kind: root / path for kind, path in outputs.files.items()}
     gains = merge_runs([(run.corrected, run.image) for run in runs], files)
-    shared = {
-        key: value
-        for key, value in runs[0].sidecar.items()
-        if all(run.sidecar.get(key) == value for run in runs)
-    }
-    # By BIDS's rules each run inherits from this sidecar, so it has no key that theirs lack.
-    write_json(files["json"], shared | outputs.metadata | {RECORD_KEY: {MERGE_KEY: gains}})
+    merge = {MERGE_KEY: {"Sources": outputs.metadata["Sources"], "Gains": gains}}
+    for run in runs:
+        write_json(sidecar_beside(run.image), run.sidecar | merge)
+    alike = (
+        item for item in runs[0].sidecar.items() if all(item in r.sidecar.items() for r in runs)
+    )
+    write_json(files["json"], dict(alike) | merge)
 
 
 def stage_transforms(root: Path, outputs: Outputs, fit: ScanFit, destination: Destination) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 from ..errors import SucorError
 from ..io.atomic import remove_stale
 from ..io.layout import FIELD_SIDECAR, IN_T1W, T1W_SIDECAR, field_sidecars, figures_of, run_sidecars
-from ..io.record import RECORD_KEY
+from ..io.record import MERGE_KEY, RECORD_KEY
 from ..io.sidecars import name_parts
 from ..io.text import read_json
 from ..options import Options
@@ -96,8 +96,8 @@ def is_outdated_merge(
     sidecar: Mapping[str, Any], present: set[str], redone: set[str], current: Written
 ) -> bool:
     """Whether it is a merged series whose runs are gone, or were all or otherwise made again."""
-    runs = set(sidecar.get("Sources", ()))
-    if not (runs and all(name.startswith("bids::") for name in runs)):
+    runs = set(sidecar.get(MERGE_KEY, sidecar).get("Sources", ()))
+    if RECORD_KEY in sidecar or not (runs and all(name.startswith("bids::") for name in runs)):
         return False
     is_alike = sidecar.get(SETTINGS_KEY) == current.settings
     return bool(runs - present or runs <= redone or (runs & redone and not is_alike))

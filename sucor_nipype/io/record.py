@@ -19,8 +19,8 @@ from .text import read_json
 FORMAT_VERSION = 5
 # The key under which a corrected scan's sidecar holds its `TargetRecord`.
 RECORD_KEY = "SucorCorrection"
-# A merged series has only this under that key.
-MERGE_KEY = "MergeGains"
+# That under which a merged series, and each of its runs, lists those runs and their gains.
+MERGE_KEY = "SucorMerge"
 
 Kind = TypeVar("Kind")
 

@@ -47,7 +47,9 @@ def signal_measures(fit: ScanFit, signal: SignalStatistics) -> dict[str, float |
         bvals = fit.model.outliers.bvals
         shells = np.rint(np.log1p(bvals) / SHELL)
         return {
-            "neighbour_correlation": signal.neighbour_correlation(bvals, scan.bvecs),
+            "neighbour_correlation": signal.neighbour_correlation(
+                bvals, scan.bvecs[:, scan.indices]
+            ),
             "instability_percent": signal.instability(shells == np.unique(shells)[:, None]),
         }
     alike, weights = like_reference(fit) & sound_volumes(fit, means), difference_weights(fit)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..errors import SucorError
 from ..io.layout import field_sidecars, figures_of, run_sidecars
-from ..io.record import MERGE_KEY, RECORD_KEY, Flag, Record, TargetRecord, as_record, read_record
+from ..io.record import RECORD_KEY, Flag, Record, TargetRecord, as_record, read_record
 from ..io.sidecars import name_parts
 from ..io.text import read_json
 
@@ -67,8 +67,7 @@ def read_subject(folder: Path, subject: str) -> StoredSubject:
             scans |= {scan.record.name: scan for scan in scans_within(stored)}
     for sidecar in run_sidecars(folder, subject):
         try:
-            content = read_json(sidecar).get(RECORD_KEY)
-            if content and not (isinstance(content, dict) and MERGE_KEY in content):
+            if content := read_json(sidecar).get(RECORD_KEY):
                 target = as_record(content, TargetRecord, sidecar)
                 scans[target.name] = StoredScan(target, figures_of(sidecar))
         except SucorError as error:

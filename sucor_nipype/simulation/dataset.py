@@ -67,14 +67,21 @@ def write_dataset(root: Path) -> dict[str, Truth]:
 
 
 def save_scan(
-    subject: Path, name: str, data: NDArray[Any], affine: NDArray[Any], **metadata: object
+    subject: Path,
+    name: str,
+    data: NDArray[Any],
+    affine: NDArray[Any],
+    session: str = "",
+    **metadata: Any,
 ) -> None:
     image = nb.Nifti1Image(data.astype(np.int16), affine)
     image.header.set_xyzt_units("mm", "sec")
     image.header["pixdim"][4] = REPETITION_TIME
     datatype, _, rest = name.partition("/")
-    write_image(subject / datatype / f"{subject.name}_{rest}.nii.gz", image)
-    write_json(subject / datatype / f"{subject.name}_{rest}.json", metadata)
+    folders = [subject.name, f"ses-{session}"] if session else [subject.name]
+    base = Path(subject.parent, *folders, datatype, "_".join([*folders, rest]))
+    write_image(Path(f"{base}.nii.gz"), image)
+    write_json(Path(f"{base}.json"), metadata)
 
 
 def write_bare(root: Path) -> None:

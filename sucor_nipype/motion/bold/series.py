@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -109,7 +109,7 @@ def estimate_motion(reference: ReferenceVolume, field: Array) -> Realignment:
     unregistered = [n for n in lost if (contrasts[n] or "?")[0] in ACQUIRED]
     motions, torn = [np.eye(4)] * series.count, {}
     if found:
-        seen: list[Hashable] = [c for c in estimators if any(n in found for n in members[c])]
+        seen: list[Any] = [c for c in estimators if any(n in found for n in members[c])]
         numbers = [seen.index(contrasts[n]) for n in found]
         offsets = offsets_between([references[c] for c in seen], numbers, [*found.values()])
         for (index, motion), number in zip(found.items(), numbers, strict=True):
