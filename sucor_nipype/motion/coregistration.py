@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 
 from ..core.registration import tuning
+from ..core.registration.contrast import ContrastRegistration
 from ..core.registration.epi import EpiRegistration
 from ..core.registration.synthesis import SynthesisRegistration
+from ..core.space.columns import steepness
 from ..core.space.image import EpiImage, Image
 from ..core.space.types import Array
 from ..transforms.resampling import unwarp
@@ -40,6 +43,13 @@ class Coregistration:
     sign: int = 1
     shim: Array = field(default_factory=lambda: np.zeros((4, 4)))
     agreements: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the images gave the pose, or bore it out."""
+        return (
+            bool(self.agreements) if self.alignment == "headers" else self.alignment != "rejected"
+        )
 
 
 def coregister_field(
@@ -126,11 +136,12 @@ def coregister_field(
         return replace(fit, agreements={fit.sign: found})
     if is_decisive(agreements, best, fit.sign):
         fit = attempt(replace(start, sign=best), tuning.ROUNDS)[0]
+    deep = cache(partial(deep_registration, hertz, reference, per_hz))
     if fit.sign and is_reshimmed is not False:
         rigid = fit
         shim = fit_shim(
             hertz,
-            reference,
+            deep(),
             lambda pose, shim: corrected(replace(rigid, pose=pose, shim=shim)),
             fit.pose,
             per_hz,
@@ -141,7 +152,19 @@ def coregister_field(
             # it.
             shimmed = refitted(replace(fit, shim=shim), 2, finest_only=True)
             fit = max(shimmed, fit, key=lambda f: registration.agreement(corrected(f), f.pose)[0])
+    if fit.sign and is_epi and fit.alignment == "registered":
+        # The outline of a gradient echo is not a spin echo's, and pulls the pose by up to 0.5 mm.
+        image, pose = corrected(fit).shrunk(deep().radius / 32), fit.pose
+        for _ in range(tuning.CONTRAST_STEPS):
+            pose = pose @ deep().as_motion(deep().step(image, pose))
+        fit = replace(fit, pose=pose)
     return replace(fit, agreements=agreements)
+
+
+def deep_registration(hertz: Image, reference: Image, per_hz: Array) -> ContrastRegistration:
+    """With little weight where the field is steep: dropout and pile-up move the edges there."""
+    slopes = steepness(hertz.data, hertz.zooms) * np.float32(np.linalg.norm(per_hz))
+    return ContrastRegistration.of_head(reference, Image(slopes / tuning.SHIM_STEEP, hertz.affine))
 
 
 def is_decisive(agreements: dict[int, float], rival: int, stated: int) -> bool:

@@ -9,7 +9,6 @@ from nibabel.affines import from_matvec
 
 from ..core.registration import tuning
 from ..core.registration.contrast import ContrastRegistration
-from ..core.space.columns import slope
 from ..core.space.image import Image
 from ..core.space.polynomials import quadratic_form
 from ..core.space.types import Array
@@ -37,7 +36,7 @@ def with_shim(field: Image, sign: float, shim: Array) -> Image:
 
 def fit_shim(
     field: Image,
-    reference: Image,
+    registration: ContrastRegistration,
     corrected: Callable[[Array, Array], Image],
     pose: Array,
     per_hz: Array,
@@ -47,8 +46,8 @@ def fit_shim(
 
     Parameters
     ----------
-    field, reference
-        The field map in Hz, and its undistorted image.
+    field, registration
+        The field map in Hz, and the registration to its undistorted image.
     corrected
         Gives the run as corrected for a pose and a change of shim.
     pose, per_hz
@@ -68,10 +67,6 @@ def fit_shim(
     approach. J Am Stat Assoc 68, 117-130.
     """
     mm_per_hz = np.linalg.norm(per_hz)
-    # Where the field is steep, dropout and pile-up move the edges too.
-    squares = sum(np.square(slope(field.data, axis) / field.zooms[axis]) for axis in range(3))
-    steepness = Image(np.sqrt(squares) * np.float32(mm_per_hz / tuning.SHIM_STEEP), field.affine)
-    registration = ContrastRegistration.of_head(reference, steepness)
     arms, radius = np.vstack([registration.arms, 0 * registration.trust + 1]), registration.radius
     values = np.einsum("ap,kab,bp->kp", arms, harmonics(), arms, optimize=True)
     to_arms = from_matvec(np.eye(3) / radius, -registration.centre / radius)

@@ -162,7 +162,7 @@ def aligned_anatomy(
             return other.anatomy  # the two are written in one head position
     model, size = fit.model, fit.reference.size
     epi = fit.unwarped_reference().moved(model.head_to_native @ np.linalg.inv(model.head_to_ref))
-    if fit.coregistration.alignment in ("registered", "estimated"):
+    if fit.coregistration.is_measured:
         if link.head_to_t1w is None:
             return None
         return place(

@@ -72,7 +72,8 @@ def save_scan(
     data: NDArray[Any],
     affine: NDArray[Any],
     session: str = "",
-    **metadata: Any,
+    /,
+    **metadata: object,
 ) -> None:
     image = nb.Nifti1Image(data.astype(np.int16), affine)
     image.header.set_xyzt_units("mm", "sec")
