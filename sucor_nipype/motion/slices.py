@@ -26,9 +26,13 @@ OVERDISPERSION = 1.5
 # As shares of the object's radius: the head's usual step from knot to knot, which follows Student's
 # t with so many degrees of freedom; and how far a knot may lie from the volume's rigid pose.
 USUAL_STEP, STEP_FREEDOM, MAX_OFFSET = 0.001, 1.0, 0.05
-# A volume is torn if its poses spread by this share of the radius, about 0.05 mm, and explain this
-# share of its misfit.
-MIN_SPREAD, MIN_GAIN = 0.0006, 0.015
+# A volume is torn if its poses spread by this share of the radius, about 0.13 mm, and explain this
+# share of its misfit. Interpolating the template alone makes a still head spread by up to 0.08 mm.
+MIN_SPREAD, MIN_GAIN = 0.0016, 0.015
+# With this gain the spread does not matter, since the rigid pose itself was wrong.
+PLAIN_GAIN = 0.1
+# If a first step finds less spread, no more are taken.
+FIRST_SPREAD = 0.0008
 SETTLED = 0.03
 
 
@@ -107,7 +111,7 @@ class SliceRegistration:
         still = np.zeros((self.basis.shape[1], 6))
         fine = self.fine.comparison(volume, template[1], pose, scanner_field)
         rigid = fine.linearize(self.motions(still))
-        if self.spread(self.step(rigid, still, 0.01)) < MIN_SPREAD / 2:
+        if self.spread(self.step(rigid, still, 0.01)) < FIRST_SPREAD:
             return None
         coarse, knots = self.coarse.comparison(volume, template[0], pose, scanner_field), still
         for comparison in coarse, fine:
@@ -118,9 +122,8 @@ class SliceRegistration:
                 doubt = float(np.sqrt(np.square(knots - before).sum(axis=1).mean()))
                 if doubt * self.radius < SETTLED * level.sigma:
                     break
-        if self.spread(knots) < MIN_SPREAD or found.misfit(rigid.scale) > (
-            1 - MIN_GAIN
-        ) * rigid.misfit(rigid.scale):
+        gain = 1 - found.misfit(rigid.scale) / (rigid.misfit(rigid.scale) + 1e-30)
+        if gain < (MIN_GAIN if self.spread(knots) > MIN_SPREAD else PLAIN_GAIN):
             return None
         mean = self.motions(knots.mean(axis=0) + still)[0]
         rest = np.linalg.solve(mean, self.motions(knots))

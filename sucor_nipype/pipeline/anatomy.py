@@ -27,7 +27,7 @@ MIN_DICE = 0.7
 # the cerebellum where a run does not.
 MARGIN, MIN_HEIGHT = 0.07, 1.05
 # A voxel of a tissue's mask is, with its surroundings, this near to the purest that there is.
-PURITY, SURROUNDINGS_VOXELS = {"white_matter": 0.95, "csf": 0.93}, 0.6
+PURITY, SURROUNDINGS_VOXELS = {"white_matter": 0.95, "csf": 0.85}, 0.6
 
 
 class Anatomy:

@@ -31,7 +31,7 @@ BRIGHTEST_WHITE = 1.35
 class Segmentation:
     """Shares from 0 to 1, and the brain's diameter in mm.
 
-    ``tissues`` has those of the ``white_matter`` and of the deep ``csf``. It is empty if the image
+    ``tissues`` has those of the deep ``white_matter`` and ``csf``. It is empty if the image
     lacks an adult's contrast.
     """
 
@@ -114,6 +114,7 @@ class Head:
         # In a newborn, or in an image of another weighting, the bright tissue is the cortex.
         if np.vdot(depth, white) <= white.sum() * depth[brain].mean():
             return {}
+        white *= depth > 0.92 * depth.max()  # near a coil's element, cortex may be as bright
         deep = depth > 0.97 * depth.max()
         fluid = min(quantile(data[deep], 0.005), grey / 2)
         csf = (1 - ramp(data, (fluid + grey) / 2, 0.8 * (grey - fluid))) * deep
