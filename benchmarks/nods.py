@@ -78,7 +78,7 @@ def simulated() -> Rows:
                 f"{modality}, {TITLES[kind]}",
                 len(seeds),
                 both[0],
-                f"{noise.min():.2f}",
+                f"{noise.min():.2f}" * (kind == "still"),
                 both[1],
             ]
 

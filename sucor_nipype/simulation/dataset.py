@@ -2,7 +2,7 @@
 
 ``sub-demo`` has a spin-echo pair, a task run and a T1w, with the head moving between them. Its
 sinuses are small, so that no signal folds over. The other heads have ordinary ones.
-``sub-dwi`` has a diffusion series with motion, eddy currents and dropout, and a reverse b=0.
+``sub-dwi`` has a diffusion series with motion, eddy currents and dropout, a reverse b=0 and a T1w.
 ``sub-gradient`` has only two opposed gradient-echo runs, each of which has lost other signal.
 ``sub-phase`` has a BOLD run and a gradient-echo field map, with the head moving between them.
 ``sub-single`` has a BOLD run and a T1w, and no reverse scan.
@@ -172,7 +172,8 @@ def write_spin_echoes(root: Path) -> Truth:
 
 
 def write_task(subject: Path, session: Session, random: Generator) -> nb.Nifti1Image:
-    """A block design, in which the head moves once. The active region is returned."""
+    """A block design, in which the head moves once. The active region is returned, where the T1w
+    has it."""
     head, protocol = session.phantom, Protocol(spin_echo=False, echo_time=0.03, snr=np.inf)
     world = phantoms.coordinates(head.body.shape, head.voxel)
     region = phantoms.soft(phantoms.ellipsoid(world, (-36, -4, 52), (13, 13, 13)) & head.region)
@@ -199,7 +200,7 @@ def write_task(subject: Path, session: Session, random: Generator) -> nb.Nifti1I
         subject / f"func/{subject.name}_task-tapping_events.tsv",
         {"onset": onsets} | {name: [text] * len(onsets) for name, text in events.items()},
     )
-    return nb.Nifti1Image(session.sample(region, motion=poses[0]), session.affine)
+    return nb.Nifti1Image(session.sample(region), session.affine)
 
 
 def write_diffusion(root: Path) -> Truth:
@@ -209,6 +210,8 @@ def write_diffusion(root: Path) -> Truth:
     save("dwi/dwi", case.series.get_fdata(), affine, **case.metadata, **links)
     for ending, table in ("bval", case.bvals), ("bvec", case.bvecs):
         write_table(root / f"sub-dwi/dwi/sub-dwi_dwi.{ending}", table)
+    t1w = anatomical(scanner.head, "T1w", np.random.default_rng(0), (6, -2, 3, 2, 4, -3))
+    save("anat/T1w", t1w.get_fdata(), t1w.affine)
     reverse = case.metadata | {"PhaseEncodingDirection": "j", "B0FieldIdentifier": "b0"}
     save("fmap/dir-PA_epi", case.reverse.get_fdata(), affine, **reverse)
     return Truth(*scanner.session.truth(), affine, dwi=case)

@@ -141,7 +141,7 @@ class DiffusionSession:
         nonlinear: float = 0.0,
     ) -> None:
         self.random = random = np.random.default_rng([seed, 3])
-        head = phantoms.head(random, recovery=random.uniform(0.5, 1))
+        self.head = head = phantoms.head(random, recovery=random.uniform(0.5, 1))
         head = halved(head) if voxel > 1.5 * head.voxel else head
         shape = tuple(2 * round(mm / voxel / 2) for mm in (184, 224, random.uniform(120, 150)))
         coil = (*random.normal(0, 0.15, 3), random.uniform(0.1, 0.7))

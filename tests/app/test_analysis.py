@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 from nibabel.affines import apply_affine
+from nibabel.processing import resample_from_to
 from scipy import ndimage
 
 from sucor_nipype.core.space.rigid import rigid_matrix
@@ -61,7 +62,11 @@ def columns(path):
 def test_the_fmri_tutorial_finds_the_activation(demo):
     Path("demo").symlink_to(demo)
     follow("docs/tutorial-fmri.md")
-    z, active = values("tapping_z.nii.gz"), values(demo / "truth_activation.nii.gz")
+    found = nb.load("tapping_z.nii.gz")
+    z, active = (
+        values(found),
+        values(resample_from_to(nb.load(demo / "truth_activation.nii.gz"), found, 1)),
+    )
     assert np.median(z[active > 0.5]) > 3.1
     assert np.mean(z[(z != 0) & ~ndimage.binary_dilation(active > 0.05, iterations=4)] > 3.1) < 0.01
 
