@@ -67,7 +67,7 @@ def one_draw(draw: tuple[str, int]) -> list[list[float]]:
 
 def simulated() -> Rows:
     yield [
-        *("Series", "Draws", "Error: median, worst", "Noise kept: least"),
+        *("Series", "Draws", "Error: median, worst", "Noise kept"),
         "Error with a wrong order: median, worst",
     ]
     for modality, seeds in SEEDS.items():

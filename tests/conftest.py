@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,6 +12,8 @@ os.environ.setdefault("NIPYPE_NO_ET", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from tests.support import ROOT, run_command, unavailable
+
+WARN = warnings.warn
 
 
 @pytest.fixture(scope="session")
@@ -58,3 +61,4 @@ def derivatives(data, tmp_path_factory):
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(warnings, "warn", WARN)  # fMRIPrep replaces it as it is imported

@@ -12,7 +12,7 @@ from ..errors import SucorError
 from ..io.layout import FIELD_SIDECAR, IN_T1W
 from ..io.nifti import stem
 from ..options import NATIVE, T1W, Options
-from ..pipeline.write import files_for
+from ..pipeline.write import TABLES, files_for
 from .index import BidsFile
 from .labels import first_files
 from .merging import belonging_together
@@ -170,13 +170,14 @@ def merge_outputs(batch: Sequence[RunPlan], plan: SubjectPlan, options: Options)
         others = plan.dwi_names - {shared_name([file]) for file in group}
         if name in plan.dwi_names or any({*name.split("_")} <= {*o.split("_")} for o in others):
             paths = files_for(Path(f"{shared_name(group[:1])}_desc-merged_dwi.nii.gz"))
+            paths["mask"] = Path(f"{shared_name(group[:1])}_desc-merged_mask.nii.gz")
         else:
             paths = files_for(Path(f"{name}_desc-preproc_dwi.nii.gz"))
             # An sbref of that name keeps its own reference and mask.
             if all(shared_name([file]) != name for file in plan.targets):
                 paths |= shared_files(name, "dwi")
         sources = [uri(corrected_name(file)) for file in group]
-        kept = {kind: path for kind, path in paths.items() if kind not in ("motion", "confounds")}
+        kept = {kind: path for kind, path in paths.items() if kind not in TABLES}
         outputs = Outputs(kept, {"Sources": sources, "SpatialReference": sources[0]})
         merges.append(Merge(in_each_space(outputs, plan), [*map(files.index, group)]))
     return merges

@@ -160,13 +160,14 @@ def stage_transforms(root: Path, outputs: Outputs, fit: ScanFit, destination: De
         centre = knots.affine[:3, :3] @ (np.array(knots.shape) - 1) / 2 + knots.affine[:3, 3]
         pose = never_parallel(fit.head_to_boldref(), knots.affine, fit.scan.series.affine, centre)
         itk.write_affine(root / files["to_fmap"], pose)
-    if "reference" not in files:
+    if "mask" not in files:
         return
     about = {
         "Sources": [uri(files["image"])],
         "SpatialReference": outputs.metadata["SpatialReference"],
     }
-    write_json(root / sidecar_beside(files["reference"]), about | {"SkullStripped": False})
+    if "reference" in files:
+        write_json(root / sidecar_beside(files["reference"]), about | {"SkullStripped": False})
     write_json(root / sidecar_beside(files["mask"]), about | {"Type": "Brain"})
     if "dwiref" in files:
         copy_file(root / files["reference"], root / files["dwiref"])

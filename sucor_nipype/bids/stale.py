@@ -120,6 +120,7 @@ def files_of(sidecar: Path, kept: Sequence[Path]) -> Iterator[Path]:
     too."""
     for name in sidecar.stem, sidecar.stem.replace(IN_T1W, ""):  # its tables have no space
         yield from with_sidecars(files_for(sidecar.with_name(f"{name}.nii.gz")))
+    yield from sidecar.parent.glob(f"{sidecar.stem.removesuffix('_dwi')}_mask.*")
     yield from figures_of(sidecar).values()
     if not any(
         base_of(other) == base_of(sidecar) and other.parent == sidecar.parent for other in kept

@@ -77,6 +77,7 @@ def run(args: argparse.Namespace) -> int:
     from ..io.atomic import refuse_to_overwrite, unwritable_as_error
     from ..io.content import files_beside
     from ..io.encoding import DIRECTION, READOUT, Remedies, assumptions
+    from ..io.motion import poses_path
     from ..io.nifti import open_image, stem
     from ..io.phase import files_of_map
     from ..io.scans import load_scans
@@ -117,7 +118,7 @@ def run(args: argparse.Namespace) -> int:
         poses = [pose_of_row(fieldmap.path, fieldmap.hertz, row) for row in args.inindex or ()]
     refuse_to_overwrite(inputs, [output])
     inputs += [table for path in inputs for table in files_beside(path)]
-    inputs += filter(None, [args.motion])
+    inputs += [args.motion, poses_path(args.motion)] if args.motion else []
     if fieldmap and args.opposite and options.register and not (fieldmap.reference or poses):
         remedy = "Give --inindex with topup's --out name, or else --reference"
         say(f"warning: any motion between the two scans is not corrected. {remedy}.", error=True)

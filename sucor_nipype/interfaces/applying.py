@@ -104,7 +104,9 @@ class ApplySuCor(SucorInterface):
         written = write(corrected, paths)
         log_warnings(corrected.messages())
         files = {"file": written.pop("image"), **written, **working_files(corrected, folder)}
-        return {f"out_{kind}": name for kind, name in files.items() if kind != "context"}
+        return {
+            f"out_{kind}": name for kind, name in files.items() if kind not in ("context", "poses")
+        }
 
 
 def working_files(corrected: CorrectedScan, folder: Path) -> dict[str, Path]:

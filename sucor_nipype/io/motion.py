@@ -81,6 +81,11 @@ def motion_path(corrected: Path) -> Path:
     return corrected.with_name(f"{run}_desc-{label}_timeseries.tsv")
 
 
+def poses_path(table: Path) -> Path:
+    """Where what its rows cannot hold is kept: the slices' poses, and the field's change."""
+    return table.with_suffix(".npz")
+
+
 def write_motion(
     path: Path, parameters: Array, displacement: Array, unregistered: Sequence[int] = ()
 ) -> Path:

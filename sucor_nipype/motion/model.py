@@ -108,7 +108,7 @@ class MotionModel:
 
 
 def write_model(path: Path, model: MotionModel) -> Path:
-    """A working file, from one Nipype node to another of the same release."""
+    """For another echo or part. It is a derivative too, so a later release must still read it."""
     transform = model.transform
     parts = {"": model, "transform": transform, "outliers": model.outliers}
     parts |= {"within": transform.within, "slopes": transform.slopes}
@@ -142,4 +142,4 @@ def read_model(path: Path) -> MotionModel:
         )
     except (ValueError, TypeError, KeyError, EOFError, BadZipFile) as error:
         remedy = "Give the out_series_transform of another echo or part of this run"
-        raise SucorError(path, "is not a series transform of this release", remedy) from error
+        raise SucorError(path, "is not a series transform of SuCor's", remedy) from error

@@ -26,13 +26,10 @@ OVERDISPERSION = 1.5
 # As shares of the object's radius: the head's usual step from knot to knot, which follows Student's
 # t with so many degrees of freedom; and how far a knot may lie from the volume's rigid pose.
 USUAL_STEP, STEP_FREEDOM, MAX_OFFSET = 0.001, 1.0, 0.05
-# A volume is torn if its poses spread by this share of the radius, about 0.13 mm, and explain this
-# share of its misfit. Interpolating the template alone makes a still head spread by up to 0.08 mm.
-MIN_SPREAD, MIN_GAIN = 0.0016, 0.015
-# With this gain the spread does not matter, since the rigid pose itself was wrong.
-PLAIN_GAIN = 0.1
-# If a first step finds less spread, no more are taken.
-FIRST_SPREAD = 0.0008
+# A volume is torn if its poses leave the rigid one by this share of the radius, about 0.13 mm, and
+# explain this share of its misfit. Interpolating the template alone makes a still head seem to move
+# by up to 0.08 mm.
+MIN_REACH, MIN_GAIN = 0.0016, 0.015
 SETTLED = 0.03
 
 
@@ -111,7 +108,7 @@ class SliceRegistration:
         still = np.zeros((self.basis.shape[1], 6))
         fine = self.fine.comparison(volume, template[1], pose, scanner_field)
         rigid = fine.linearize(self.motions(still))
-        if self.spread(self.step(rigid, still, 0.01)) < FIRST_SPREAD:
+        if self.reach(self.step(rigid, still, 0.01)) < MIN_REACH / 2:
             return None
         coarse, knots = self.coarse.comparison(volume, template[0], pose, scanner_field), still
         for comparison in coarse, fine:
@@ -123,7 +120,7 @@ class SliceRegistration:
                 if doubt * self.radius < SETTLED * level.sigma:
                     break
         gain = 1 - found.misfit(rigid.scale) / (rigid.misfit(rigid.scale) + 1e-30)
-        if gain < (MIN_GAIN if self.spread(knots) > MIN_SPREAD else PLAIN_GAIN):
+        if gain < MIN_GAIN or self.reach(knots) < MIN_REACH:
             return None
         mean = self.motions(knots.mean(axis=0) + still)[0]
         rest = np.linalg.solve(mean, self.motions(knots))
@@ -134,9 +131,9 @@ class SliceRegistration:
         return rigid_about(self.basis @ knots * np.repeat([1, self.radius], 3), self.centre)
 
     @staticmethod
-    def spread(knots: Array) -> float:
-        """About the RMS displacement of the brain from its mean place, in radii."""
-        return float(np.sqrt(knots.var(axis=0) @ np.repeat([0.4, 1], 3)))
+    def reach(knots: Array) -> float:
+        """About the RMS displacement of the brain from its rigid pose, in radii."""
+        return float(np.sqrt(np.square(knots).mean(axis=0) @ np.repeat([0.4, 1], 3)))
 
     def step(self, found: SliceEquations, knots: Array, doubt: float) -> Array:
         """The knots after one Gauss-Newton step. They may still be off by ``doubt``."""

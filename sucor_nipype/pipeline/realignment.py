@@ -15,14 +15,14 @@ from ..core.space.types import Array
 from ..core.tissue.missing_data import finite
 from ..errors import SucorError
 from ..io.kinds import Kind
-from ..io.motion import as_motions, as_parameters
+from ..io.motion import as_motions, as_parameters, poses_path
 from ..io.scans import Scan
 from ..io.slices import slice_order
 from ..motion.bold.refinement import field_slopes
 from ..motion.bold.series import realign
 from ..motion.dwi.series import DiffusionScan, fit_together
 from ..motion.dwi.volumes import GradientTableError, lacks_signs
-from ..motion.model import MotionModel
+from ..motion.model import MotionModel, read_model
 from ..transforms.series import SeriesTransform, WithinVolumes
 from .scan_fit import ScanFit
 from .signal_measures import like_reference
@@ -79,7 +79,11 @@ def realign_time_series(fit: ScanFit, table: Path | None) -> None:
             parameters[index] = in_other_frame(rows, head_to_ref)
         within = WithinVolumes(order[1], parameters)
         transform = replace(transform, slice_axis=order[0], within=within)
-    if table is None and scan.has_pe_axis:
+    if table and poses_path(table).is_file():
+        transform = with_detail_of(
+            checked_model(read_model(poses_path(table)), scan), transform, native
+        )
+    elif scan.has_pe_axis and scan.content.kind is Kind.MAGNITUDE:
         alike = np.setdiff1d(np.flatnonzero(like_reference(fit)), [*unregistered, *unmeasured])
         slopes = field_slopes(scan, alike, transform, fit.field, head_to_ref, fit.reference.size)
         transform = replace(transform, slopes=slopes)
@@ -90,6 +94,20 @@ def realign_time_series(fit: ScanFit, table: Path | None) -> None:
         head_to_native=native,
         unregistered=unregistered,
         unmeasured=[*unmeasured],
+    )
+
+
+def with_detail_of(
+    other: MotionModel, transform: SeriesTransform, native: Array
+) -> SeriesTransform:
+    """With another echo's poses of the slices, and its change of the field."""
+    within, slopes = other.transform.within, other.transform.slopes
+    to_other = np.linalg.solve(other.head_to_native, native)
+    return replace(
+        transform,
+        slice_axis=other.transform.slice_axis,
+        within=within and replace(within, parameters=in_other_frame(within.parameters, to_other)),
+        slopes=slopes and slopes.in_other_frame(to_other),
     )
 
 

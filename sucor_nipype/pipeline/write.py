@@ -15,13 +15,16 @@ from ..io.confounds import write_confounds
 from ..io.content import CORRECTED_MARK, write_context
 from ..io.encoding import ASSUMED
 from ..io.gradients import write_table
-from ..io.motion import DISPLACEMENT, motion_path, write_motion
+from ..io.motion import DISPLACEMENT, motion_path, poses_path, write_motion
 from ..io.nifti import header_like, image_like, stem, write_image, write_volumes
 from ..io.record import RECORD_KEY, TargetRecord, to_json
 from ..io.sidecars import LINK_KEYS
+from ..motion.model import write_model
 from .resample import CorrectedScan
 
 Paths = Mapping[str, Path]
+# The files that tell of a run over time, whatever its space.
+TABLES = ("motion", "poses", "confounds")
 
 
 def corrected_header(like: nb.Nifti1Image, dtype: type = np.float32) -> nb.Nifti1Header:
@@ -41,7 +44,8 @@ def files_for(image: Path) -> dict[str, Path]:
     if stem(image).endswith("_asl"):
         paths["context"] = image.with_name(f"{stem(image)}context.tsv")
     paths["confounds"] = image.with_name(f"{stem(image)}_desc-confounds_timeseries.tsv")
-    return {"image": image, **paths, "motion": motion_path(image)}
+    paths |= {"motion": motion_path(image), "poses": poses_path(motion_path(image))}
+    return {"image": image, **paths}
 
 
 def with_sidecars(paths: Paths) -> list[Path]:
@@ -108,6 +112,13 @@ def write(
             corrected.fit.model.unregistered,
         )
         write_motion(paths["motion"], corrected.motion_parameters, displacement, unregistered)
+    model = corrected.fit.model
+    if (
+        "poses" in paths
+        and not model.outliers
+        and (model.transform.slopes or model.transform.torn.any())
+    ):
+        write_model(paths["poses"], model)
     if "confounds" in paths and corrected.confounds:
         write_confounds(paths["confounds"], corrected.confounds)
     if "json" in paths:

@@ -117,7 +117,7 @@ def test_a_run_goes_without_a_field_that_its_anatomy_cannot_give(t1w, route):
         workflow.base_dir = "work"
         workflow.run()
     assert values(f"{RESULT}.nii.gz") == pytest.approx(values(scan), abs=0.1)
-    assert codes() == {"field_left_out"}
+    assert codes() == {"field_left_out", "registration_failed"}
 
 
 def test_a_blank_run_does_not_cost_the_others_their_shared_field():

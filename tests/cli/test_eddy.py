@@ -119,11 +119,11 @@ def test_a_field_on_another_grid_is_placed_by_its_flirt_matrix():
 
 def test_what_is_not_done_is_said(capsys):
     save_for_eddy()
-    assert call("eddy", *CALL, "--mporder=6", "--resamp=jac", "--fep=false") == 0
+    assert call("eddy", *CALL, "--mporder=6", "--rep_noise", "--resamp=jac", "--fep=false") == 0
     warnings = [line for line in capsys.readouterr().err.splitlines() if "warning" in line]
-    assert len(warnings) == 2
-    assert "--mporder is not supported" in warnings[0]
-    assert "--repol replaces them" in warnings[1]
+    assert len(warnings) == 3
+    for words in "--rep_noise is not supported", "--mporder needs", "--repol replaces them":
+        assert any(words in line for line in warnings)
 
 
 BAD = {

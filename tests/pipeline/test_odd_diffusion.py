@@ -182,8 +182,9 @@ def test_runs_are_merged_across_fields_and_boxes_but_not_across_schemes_or_echo_
         assert call("app", "bids", "out", "participant", "--merge-dwi", "--method", "ot") == 0
     said = capsys.readouterr().out
     assert "differ in MultipartID" in said and "differ in echo time" in said
-    first, second = np.split(values("out/sub-01/dwi/sub-01_desc-preproc_dwi.nii.gz"), 2, axis=3)
-    mask = values("out/sub-01/dwi/sub-01_desc-brain_mask.nii.gz") > 0
+    base = "out/sub-01/dwi/sub-01_run-1_desc-merged"  # the other runs would inherit a shorter name
+    first, second = np.split(values(f"{base}_dwi.nii.gz"), 2, axis=3)
+    mask = values(f"{base}_mask.nii.gz") > 0
     assert not mask[:, :, 0].any()
     assert ncc(first[mask], second[mask]) > 0.99
 

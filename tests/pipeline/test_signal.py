@@ -93,7 +93,7 @@ def test_temporal_snr_is_that_of_the_noise():
 
 def test_a_mask_takes_in_a_dark_lesion():
     image, brain = acquire(scanner(), "j", readout=1e-3), truth_of(scanner())[1]
-    middle = np.argwhere(brain).mean(axis=0) + [4, 0, 2]
+    middle = np.add(np.argwhere(brain).mean(axis=0), [4, 0, 2])
     lesion = np.linalg.norm(np.indices(brain.shape).T - middle, axis=-1).T < 4
     data = Image(np.float32(values(image) * (1 - 0.9 * lesion)), image.affine)
     assert analysis_mask(data, np.zeros(brain.shape, "f4"), 170)[lesion].all()

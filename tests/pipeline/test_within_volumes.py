@@ -94,6 +94,10 @@ def test_the_storage_order_and_the_route_do_not_matter():
     assert {"slice_to_volume", "field_slopes"} <= set(steps)
     again = ApplySuCor(**setting, series_transform=first.out_series_transform).run().outputs
     assert np.array_equal(values(reoriented(nb.load(again.out_file), "j", "LAS")[0]), found)
+    assert call("apply", "a.nii", "--fieldmap", "field.nii", "--realign", "-o", "b.nii") == 0
+    flags = "--fieldmap", "field.nii", "--motion", "b_desc-motion_timeseries.tsv"
+    assert call("apply", "a.nii", *flags, "-o", "c.nii") == 0
+    assert np.allclose(values("b.nii"), values("c.nii"), atol=0.05)
 
 
 def test_eddy_obeys_its_flags_for_motion_within_volumes():

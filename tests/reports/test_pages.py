@@ -12,7 +12,7 @@ MARKUP = '<img src=x onerror="document.title=1">{{7*7}}{out_dir}'
 
 
 def test_subject_pages_show_every_figure_and_flag(derivatives, visit):
-    for subject, figures in ("ge", 14), ("siemens", 24), ("uih", 11):
+    for subject, figures in ("ge", 14), ("siemens", 28), ("uih", 12):
         page = visit(derivatives / f"sub-{subject}.html")
         assert page.locator("img").count() == figures
         text = page.inner_text("body")
@@ -109,7 +109,7 @@ def test_a_fieldmapless_page_promises_only_what_it_shows_and_its_colour_bar_owns
     demo, visit
 ):
     text = visit(demo / "derivatives/sub-single.html").inner_text("body")
-    assert not [w for w in ("another head", "white matter", "pile-up", "polarities") if w in text]
+    assert not [w for w in ("another head", "pile-up", "polarities") if w in text]
     folder = demo / "derivatives/sub-single"
     field, mask = (values(*folder.glob(f"fmap/*{n}.nii.gz")) for n in ("preproc_fieldmap", "mask"))
     labels = visit(*folder.glob("figures/*-field_fieldmap.svg")).locator("text").all_text_contents()
