@@ -14,6 +14,7 @@ from . import (
     accuracy,
     anatomy,
     diffusion,
+    floors,
     hmc,
     nods,
     paper,
@@ -30,7 +31,7 @@ from .harness import DATA, ROOT, as_table, write_table
 
 NEED_ONLY_THE_CLONE = (
     *("protocols", "simulated", "status", "single", "masks", "realigned", "growth"),
-    *("dwi", "dwi-cost", "overruling", "maps", "nods", "t1w"),
+    *("dwi", "dwi-cost", "overruling", "maps", "nods", "t1w", "floors", "tenfold"),
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -74,6 +75,9 @@ tables = {
     "departures": accuracy.departures,
     "paper": paper.on_siemens,
     "speed": partial(speed.speed, args.pyhysco),
+    "floors": floors.floors,
+    "niimath": floors.beside_niimath,
+    "tenfold": floors.growth,
     "threads": speed.threads,
     "growth": speed.growth,
     "realigned": partial(hmc.accuracy, args.volreg),

@@ -8,10 +8,11 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from time import monotonic
 from typing import TypeVar
 
 Item = TypeVar("Item")
-PATIENCE_SECONDS = 1.0
+PATIENCE_SECONDS, LOG_SECONDS = 1.0, 5.0
 
 
 class Console(logging.StreamHandler):  # type: ignore[type-arg]
@@ -46,10 +47,19 @@ def say(text: object, error: bool = False) -> None:
 def with_progress(
     items: Iterable[Item], total: int, doing: str, unit: str = "volume"
 ) -> Iterator[Item]:
-    """Show a bar on a terminal, once the work has taken a while."""
+    """Once the work has taken a while, show a bar on a terminal, or else a line now and then."""
     if not sys.stderr.isatty():
-        return iter(items)
+        return with_log_lines(items, total, doing, unit)
     from tqdm import tqdm
 
     title = re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", doing)
     return iter(tqdm(items, title, total, leave=False, unit=unit, delay=PATIENCE_SECONDS))
+
+
+def with_log_lines(items: Iterable[Item], total: int, doing: str, unit: str) -> Iterator[Item]:
+    last = monotonic()
+    for count, item in enumerate(items, 1):
+        if monotonic() - last > LOG_SECONDS:
+            say(f"{doing}: {unit} {count} of {total}", error=True)
+            last = monotonic()
+        yield item

@@ -19,6 +19,7 @@ from ..io.nifti import ImageFile
 from ..io.phase import GradientEchoMap
 from ..io.scans import Scan, describe_grid, require_field
 from ..options import Options
+from .anatomical.estimation import fit_fieldmapless
 from .averaging import VolumeStatus, average
 from .fieldmap import checksum
 from .pepolar.estimation import fit_field
@@ -114,7 +115,6 @@ def require_pair(scans: Sequence[Scan], method: str) -> None:
 def from_anatomy(
     scans: Sequence[Scan], volumes: Sequence[EpiImage], anatomy: ImageFile
 ) -> FieldFit:
-    from .anatomical.estimation import fit_fieldmapless  # late: it loads SciPy
 
     name, image = scans[0].series.name, anatomy.opening()
     if volumes[1:]:

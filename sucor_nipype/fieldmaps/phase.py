@@ -12,6 +12,7 @@ from ..core.space.stencil import Stencil
 from ..core.space.types import Array
 from ..core.tissue.bias import bias_corrected, bias_field
 from ..core.tissue.masking import brain_mask
+from ..core.tissue.morphology import large_parts
 from ..core.tissue.statistics import diameter, median, robust_scale
 from ..errors import SucorError
 from ..io.phase import UNDISTORTED, GradientEchoMap
@@ -98,11 +99,9 @@ def unwrapped(radians: Array, region: Array) -> tuple[Array, Array]:
     Abdul-Rahman HS, et al. (2007). Fast and robust three-dimensional best path phase unwrapping
     algorithm. Appl Opt 46, 6623-6635.
     """
-    from scipy.ndimage import label  # late: both are slow to load
-    from skimage.restoration import unwrap_phase
+    from skimage.restoration import unwrap_phase  # late: it is slow to load
 
-    pieces = label(region)[0]
-    piece = pieces == np.bincount(pieces.ravel(), minlength=2)[1:].argmax() + 1
+    piece = large_parts(region, region, 0.999)
     # The library takes the voxels on its array's faces in a random order.
     padded = np.ma.array(np.pad(radians, 1), mask=~np.pad(piece, 1))
     return np.asarray(unwrap_phase(padded, rng=0).filled(0)[1:-1, 1:-1, 1:-1], "f4"), piece

@@ -10,7 +10,7 @@ from ..core.registration.rigid import motion_jacobian
 from ..core.space.columns import slope, steepness
 from ..core.space.image import EpiGrid, Image
 from ..core.space.rigid import centre_of, rigid_about, rigid_parameters
-from ..core.space.sampling import Interpolator
+from ..core.space.sampling import Interpolator, sample_all
 from ..core.space.separable import blur, gaussian_matrix, interpolation_matrix, transform
 from ..core.space.types import Array
 from ..core.tissue.statistics import robust_scale, tissue_level
@@ -277,8 +277,7 @@ class SliceComparison:
         head = (to_head[:, :3].astype(np.float32) @ level.points).swapaxes(0, 1).reshape(3, -1)
         to_voxels = np.linalg.inv(level.affine).astype(np.float32)
         voxels = to_voxels[:3, :3] @ head + to_voxels[:3, 3:]
-        taps = level.shifts.taps(voxels)
-        expected, shifts = self.template.values.summed(*taps), level.shifts.summed(*taps)
+        expected, shifts = sample_all([self.template.values, level.shifts], voxels)
         nearest = np.ravel_multi_index(
             tuple(np.rint(voxels).astype(np.intp)), level.trust.shape, "clip", "F"
         )

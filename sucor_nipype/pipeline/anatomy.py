@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
@@ -16,10 +15,8 @@ from ..core.space.separable import blur
 from ..core.space.types import Array
 from ..core.tissue.masking import brain_mask
 from ..core.tissue.missing_data import finite
+from ..core.tissue.segmentation import Segmentation, segment
 from ..io.nifti import ImageFile
-
-if TYPE_CHECKING:
-    from ..core.tissue.segmentation import Segmentation
 
 # A T1w's brain and a run's overlap by 0.85 or more, even with dropout or scalp in the latter.
 MIN_DICE = 0.7
@@ -42,8 +39,6 @@ class Anatomy:
 
     @cached_property
     def segmentation(self) -> Segmentation | None:
-        from ..core.tissue.segmentation import segment  # late: SciPy is slow to load
-
         return segment(self.image)
 
     def coregistrar(self, size: float) -> Coregistrar:

@@ -145,8 +145,11 @@ class Resampler:
         return SliceWarp(self, index) if self.transform.torn[index] else Warp(self, index)
 
     @cached_property
-    def slopes(self) -> list[Array]:
-        return [slope(self.shifts, axis) for axis in range(3)]
+    def slopes(self) -> Array:
+        """Those of the shifts along each axis; then, along PE, those of any `shift_slopes`."""
+        changes = self.shift_slopes if self.transform.slopes else ()
+        along_pe = (slope(change, self.pe) for change in changes)
+        return np.array([*(slope(self.shifts, axis) for axis in range(3)), *along_pe])
 
     @cached_property
     def static_warp(self) -> Warp:

@@ -35,11 +35,10 @@ class Warp:
         matrices = np.linalg.solve(resampler.scan_affine, self.to_world)[None]
         self.scanner_shift, tangent, shifts = with_scanner_field(resampler, pose, scanner_field)
         matrices[:, pe] += tangent
-        self.change, shape = None, shifts.shape
+        self.tilt, shape = np.zeros(0, np.float32), shifts.shape
         if slopes := resampler.transform.slopes:
-            tilt = (tilts(pose) - slopes.upright).astype(np.float32)
-            self.change = np.tensordot(tilt, resampler.shift_slopes, 1)
-            shifts = shifts + self.change
+            self.tilt = (tilts(pose) - slopes.upright).astype(np.float32)
+            shifts = shifts + np.tensordot(self.tilt, resampler.shift_slopes, 1)
         # From the output backwards, each pass is split off the map that is left.
         for axis in pe, resampler.slices, resampler.readout:
             steps, size = last_pass(matrices, axis), resampler.scan_shape[axis]
@@ -59,10 +58,8 @@ class Warp:
         # The scanner's field is a quadratic, so its slope is an affine function.
         row = 2 * along_pe @ self.scanner_shift + np.eye(4)[3]
         density = resampler.coordinate(row[None], resampler.shifts.shape)
-        for axis in np.flatnonzero(np.abs(along_pe) > 1e-6):
-            density += np.float32(along_pe[axis]) * resampler.slopes[axis]
-        if self.change is not None:
-            density += np.float32(along_pe[pe]) * slope(self.change, pe)
+        weights = np.r_[along_pe[:3], along_pe[pe] * self.tilt].astype(np.float32)
+        density += np.tensordot(weights, resampler.slopes, 1)
         return density.clip(0, np.inf, out=density)
 
     def __call__(self, volume: Array, modulate: bool = True) -> Array:

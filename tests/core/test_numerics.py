@@ -19,6 +19,7 @@ from sucor_nipype.core.space.dipole import Dipoles
 from sucor_nipype.core.space.rigid import rigid_matrix, rigid_parameters
 from sucor_nipype.core.space.sampling import Interpolator
 from sucor_nipype.core.space.separable import along, band_blocks
+from sucor_nipype.core.tissue import morphology
 from sucor_nipype.fieldmaps.pepolar.optimal_transport.bending import smooth_to_discrepancy
 from sucor_nipype.fieldmaps.pepolar.optimal_transport.transport import transport
 from sucor_nipype.motion.dwi.prediction import predicted_at
@@ -168,3 +169,18 @@ def test_threads_keep_order_nest_and_pass_errors_on():
         assert each(lambda n: sum(each(abs, range(n))), range(6)) == [0, 0, 1, 3, 6, 10]
         with pytest.raises(ZeroDivisionError):
             each(lambda n: 1 / n, [3, 2, 1, 0])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_morphology_is_scipys(seed):
+    random = np.random.default_rng(seed)
+    region = np.array(
+        random.random(random.integers(1, 14, 3)) < random.random(), order="CF"[seed % 2]
+    )
+    ours, (theirs, count) = morphology.label(region), ndimage.label(region)
+    assert not ours[~region].any() and ours[region].all()
+    assert len({*zip(ours[region], theirs[region], strict=True)}) == len({*ours[region]}) == count
+    assert np.array_equal(morphology.filled(region), ndimage.binary_fill_holes(region))
+    zooms, region[0, 0, 0] = random.uniform(0.5, 2, 3), True
+    expected = ndimage.distance_transform_edt(~region, zooms).clip(0, 2.5)
+    assert np.allclose(morphology.distance_from(region, zooms, 2.5), expected, atol=1e-5)

@@ -16,6 +16,8 @@ from ..space.separable import blur
 from ..space.types import Array
 from ..tissue.background import without_background_noise
 from ..tissue.bias import bias_corrected
+from ..tissue.missing_data import finite
+from ..tissue.morphology import large_parts
 from ..tissue.statistics import ramp
 from . import tuning
 from .rigid import register
@@ -49,8 +51,8 @@ class Coregistrar:
 
     def __init__(self, t1w: Image, size: float) -> None:
         self.size = size
-        finite = Image(np.nan_to_num(t1w.data, posinf=0, neginf=0), t1w.affine)
-        self.t1w = without_background_noise(finite, size).shrunk(size / 160)
+        clean = without_background_noise(Image(finite(t1w.data), t1w.affine), size)
+        self.t1w = clean.shrunk(size / tuning.ANATOMY_VOXELS)
 
     def search(self, epi: Image, mask: Array) -> AnatomicalFit | None:
         """None if no start leads to a clear peak, or if the two are mirror images."""
@@ -97,7 +99,10 @@ class Coregistrar:
             winner = max(winner, *others, key=peak)
         if peak(winner) < tuning.WEAK_PEAK:
             # The brain's smooth outline may not show a rotation at all, where the scalp does.
-            winner = max(winner, *(self.optimised(finest, start) for start in starts), key=peak)
+            across, count, bins = tuning.MI_LEVELS[-1]
+            sparse = self.similarity(epi, mask, across, count // 4, bins)
+            found = sorted((self.optimised(sparse, start) for start in starts), key=peak)
+            winner = max(winner, *(self.optimised(finest, each) for each in found[-2:]), key=peak)
         motion = np.linalg.inv(winner)
         return peak(winner), AnatomicalFit(motion, self.information(epi, mask, motion))
 
@@ -142,21 +147,22 @@ class Coregistrar:
 
     @cached_property
     def corrected(self) -> Image:
-        return bias_corrected(self.t1w.shrunk(self.size / tuning.ANATOMY_VOXELS), self.size)
+        return bias_corrected(self.t1w, self.size)
 
     @cached_property
     def without_scalp(self) -> Image:
         """The largest piece of thick tissue, which is the brain, and a margin around it."""
-        from scipy.ndimage import label  # late: it is slow to load
-
-        data, sigmas = self.corrected.data, tuning.THICK_SIGMA * self.size / self.corrected.zooms
-        pieces = label(blur(ramp(data, 0.6, 0.2), sigmas) > 0.88)[0]
-        core = pieces == np.bincount(pieces.ravel(), minlength=2)[1:].argmax() + 1
+        tissue = Image(ramp(self.corrected.data, 0.6, 0.2), self.corrected.affine)
+        tissue, image = (
+            each.shrunk(self.size / tuning.MI_LEVELS[-1][0]) for each in (tissue, self.corrected)
+        )
+        sigmas = tuning.THICK_SIGMA * self.size / image.zooms
+        core = large_parts(thick := blur(tissue.data, 0.9 * sigmas) > 0.88, thick, 0.999)
         bulk = blur(core.astype(np.float32), 4 * sigmas)
         core &= bulk > 0.3 * bulk.max()
         brain = ramp(blur(core.astype(np.float32), 2 * sigmas), 0.15, 0.1)
         # Fluid is told from what lies outside, since a BOLD scan may show only the outline.
-        return Image(brain * (0.35 + 0.65 * data), self.corrected.affine)
+        return Image(brain * (0.35 + 0.65 * image.data), image.affine)
 
     def fixed(self, epi: Image, mask: Array, voxel: float) -> tuple[Image, Image]:
         """An EPI volume between 0 and 1, and its brain with the edge around it."""

@@ -10,7 +10,7 @@ import numpy as np
 from ..space.columns import slope
 from ..space.image import Image
 from ..space.rigid import coverage
-from ..space.sampling import Interpolator
+from ..space.sampling import Interpolator, sample_all
 from ..space.separable import blur
 from ..space.types import Array
 from ..tissue.statistics import robust_scale
@@ -134,8 +134,7 @@ class MutualInformation:
     def linearize(self, motion: Array, nuisance: Array | None) -> Linearization:
         voxels, weights, places, table = self.histogram(motion)
         to_voxels = np.linalg.solve(self.moving.affine, motion)[:3, :3].astype(np.float32)
-        taps = self.samplers[1].taps(voxels)
-        gradient = to_voxels.T @ np.array([sampler.summed(*taps) for sampler in self.samplers[1:]])
+        gradient = to_voxels.T @ sample_all(self.samplers[1:], voxels)
         # The table's slope is interpolated between the middles of its cells. If it jumped at each
         # cell's edge, a rounding error that took one point across would change the whole step.
         steps = np.diff(table)

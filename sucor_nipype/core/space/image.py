@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import from_matvec
 
 from .rigid import coverage, is_identity, mapped_grid, resample, voxel_sizes
 from .separable import linear_matrix, shrink, transform
@@ -27,6 +28,12 @@ class Image:
         scaling = np.diag([*(old / new), 1.0])
         scaling[:3, 3] = (old / new - 1) / 2
         return Image(shrink(self.data, new.tolist()), self.affine @ scaling)
+
+    def cropped(self, low: Array, high: Array) -> Image:
+        """The voxels from ``low`` to ``high``, as far as it has them."""
+        starts = np.clip(np.floor(low), 0, np.subtract(self.data.shape, 1)).astype(int)
+        box = tuple(map(slice, starts, np.maximum(np.ceil(high).astype(int), starts) + 1))
+        return Image(self.data[box].copy("K"), self.affine @ from_matvec(np.eye(3), starts))
 
     def grown(self, shape: tuple[int, ...]) -> Array:
         """The values on a finer grid over the same field of view."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from .separable import mirror_prefilter, transform
+from .columns import spline_taps
+from .separable import transform
 from .types import Array
 
 BLOCK_POINTS = 2**14
@@ -27,7 +30,7 @@ def spline_weights(place: Array, order: int) -> tuple[Array, list[Array]]:
 class Interpolator:
     """An image that can be sampled anywhere. It repeats its edges, or wraps along one axis.
 
-    ResolutionLevel that move along one axis only are sampled far faster by `columns.interpolate`.
+    Points that move along one axis only are sampled far faster by `columns.interpolate`.
 
     Parameters
     ----------
@@ -46,23 +49,21 @@ class Interpolator:
             size = data.shape[periodic_axis]
             data = data.take(np.arange(-WRAP_MARGIN, size + WRAP_MARGIN) % size, periodic_axis)
         if order > 1:
-            data = transform([mirror_prefilter(size, order) for size in data.shape], data)
-        padded = np.pad(data, (1, 2), "reflect")
-        self.strides = [stride // padded.itemsize for stride in padded.strides]
-        self.coefficients = padded.ravel("K")
+            data = transform([spline_taps(size, order, False) for size in data.shape], data)
+        # A linear tap past the end has no weight, so it needs no padding.
+        data = data if data.flags.f_contiguous else np.ascontiguousarray(data)
+        self.strides = [
+            step // 4 * (size > 1) for step, size in zip(data.strides, data.shape, strict=True)
+        ]
+        self.coefficients = data.ravel("K")
 
     def __call__(self, points: Array) -> Array:
         """``points`` has the three indices along its first axis."""
-        flat = points.reshape(3, -1)
-        values = np.empty(flat.shape[1], np.float32)
-        for start in range(0, len(values), BLOCK_POINTS):
-            block = slice(start, start + BLOCK_POINTS)
-            values[block] = self.summed(*self.taps(flat[:, block].astype(np.float32)))
-        return values.reshape(points.shape[1:])
+        return sample_all([self], points.reshape(3, -1)).reshape(points.shape[1:])
 
     def taps(self, points: Array) -> tuple[Array, list[list[Array]]]:
         """The first index and the weights for (3, n) points. Images laid out alike share them."""
-        index, weights = np.full(points.shape[1], sum(self.strides)), []
+        index, weights = np.full(points.shape[1], sum(self.strides) * (self.order > 1)), []
         for axis, (place, size) in enumerate(zip(points, self.shape, strict=True)):
             wraps = axis == self.periodic_axis
             inside = place % size + WRAP_MARGIN if wraps else place.clip(0, size - 1)
@@ -80,6 +81,18 @@ class Interpolator:
             term = self.summed(index, weights[1:], offset + tap * self.strides[-len(weights)])
             terms.append(np.multiply(term, weight, out=term))
         return sum(terms[1:], terms[0])
+
+
+def sample_all(images: Sequence[Interpolator], points: Array) -> Array:
+    """The (images, n) values at (3, n) points, of images that are laid out alike."""
+    values = np.empty((len(images), points.shape[1]), np.float32)
+    for block in (
+        slice(start, start + BLOCK_POINTS) for start in range(0, points.shape[1], BLOCK_POINTS)
+    ):
+        taps = images[0].taps(points[:, block].astype(np.float32, copy=False))
+        for row, image in zip(values, images, strict=True):
+            row[block] = image.summed(*taps)
+    return values
 
 
 def scattered(region: Array, count: int) -> Array:

@@ -11,6 +11,7 @@ from ..space.image import Image
 from ..space.separable import blur
 from ..space.types import Array
 from .bias import bias_field
+from .morphology import distance_from, filled, large_parts
 from .statistics import ramp, tissue_level, tissue_threshold
 
 # Dropout shows as a dimming of the tissue beside it, where the field is steep: in log Hz across the
@@ -69,16 +70,13 @@ def analysis_mask(image: Image, field: Array, size: float) -> Array:
     -------
     3D boolean array
     """
-    from scipy import ndimage  # late: it is slow to load
-
-    parts = ndimage.label(brain_mask(image, size))[0]
-    volumes = np.r_[0, np.bincount(parts.ravel())[1:]]
-    brain = (volumes > MIN_ISLAND * volumes.max())[parts]
+    brain = large_parts(tight := brain_mask(image, size), tight, MIN_ISLAND)
     maps = brain.astype(np.float32), field, image.data
     share, hertz, signal = (Image(data, image.affine).shrunk(size / 64) for data in maps)
     inside, zooms = share.data > 0.5, share.zooms
     depth, distance = (
-        ndimage.distance_transform_edt(part, zooms) / size for part in (inside, ~inside)
+        distance_from(part, zooms / size, limit)
+        for part, limit in ((~inside, 1 / 24), (inside, MAX_REACH))
     )
 
     def nearby(values: Array, least_depth: float, sigma: float) -> Array:
@@ -95,8 +93,8 @@ def analysis_mask(image: Image, field: Array, size: float) -> Array:
     hollow[hollow] = beyond / size < MAX_BULGE * (dropout[hollow] - 0.15)
     bright = blur(relative.clip(0, 1.3), size / 70 / zooms) > MIN_BRIGHTNESS
     near = inside | hollow | (bright & (distance < MAX_THIN_PART))
-    grown = ndimage.binary_propagation(inside, mask=near)  # not across the skull
-    whole = ndimage.binary_fill_holes(grown).astype(np.float32)  # a lesion may be as dark as air
+    grown = large_parts(near, inside, 0)  # not across the skull
+    whole = filled(grown).astype(np.float32)  # a lesion may be as dark as air
     return brain | (Image(whole, share.affine).grown(brain.shape) > 0.5)
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ..space.image import Image
+from ..space.rigid import centre_of
 from ..space.separable import blur
 from ..space.types import Array
 from .background import without_background_noise
 from .bias import bias_corrected, bias_field
+from .morphology import filled, large_parts
 from .statistics import diameter, object_size, quantile, ramp, sample
 
 # Lengths are in mm of an adult, whose brain has this diameter, and are scaled to the head at hand.
@@ -25,6 +26,8 @@ RADIUS, VENTRICLE_DEPTH = 112, 20
 DARK, FAT = 0.45, 1.7
 # In units of white matter. Anything brighter is blood, or a lesion that took up contrast agent.
 BRIGHTEST_WHITE = 1.35
+# A second part that has this share of the largest is the other hemisphere.
+HEMISPHERE = 0.5
 
 
 @dataclass(frozen=True)
@@ -86,21 +89,21 @@ class Head:
     def core(self, raw: Image) -> Array:
         """Thick white matter. The neck's muscle may be as thick, and is darker in the raw image."""
         solid = (self.data > 1) & (self.data < FAT)
-        return large_pieces(self.around(solid, OPENING) > 0.8, np.square(raw.data))
+        return large_parts(self.around(solid, OPENING) > 0.8, np.square(raw.data), HEMISPHERE)
 
     def brain(self, core: Array) -> Array:
         """With its sulci, its cisterns and any lesion; and a thin layer of the fluid around it."""
         from skimage.segmentation import watershed  # late: it is slow to load
 
         places, tissue = np.ix_(*map(np.arange, core.shape)), self.data > DARK
-        arms = zip(places, ndimage.center_of_mass(core), self.per_mm, strict=True)
+        arms = zip(places, centre_of(core, np.eye(4)), self.per_mm, strict=True)
         far = sum(np.square((place - middle) / scale) for place, middle, scale in arms) > RADIUS**2
         thin_fat = (self.data > FAT) & (self.around(tissue, 3) < 0.75)
         markers = np.where(core, 1, 2 * (far | thin_fat)).astype(np.int8)
         basin = watershed(-self.data, markers, mask=tissue) == 1
-        thick = large_pieces(self.around(basin, OPENING) > 0.8, core)
+        thick = large_parts(self.around(basin, OPENING) > 0.8, core, HEMISPHERE)
         thick |= basin & (self.around(thick, OPENING) > 0.1)
-        wide = ndimage.binary_fill_holes(self.around(thick, CLOSING) > 0.2)
+        wide = filled(self.around(thick, CLOSING) > 0.2)
         return np.asarray((self.around(wide, CLOSING) > 0.78) | (self.around(thick, 2) > 0.3))
 
     def tissues(self, brain: Array) -> dict[str, Image]:
@@ -119,13 +122,6 @@ class Head:
         fluid = min(quantile(data[deep], 0.005), grey / 2)
         csf = (1 - ramp(data, (fluid + grey) / 2, 0.8 * (grey - fluid))) * deep
         return {"white_matter": Image(white, self.affine), "csf": Image(csf, self.affine)}
-
-
-def large_pieces(region: Array, weight: Array) -> Array:
-    """The connected parts that have over half of the greatest weight, as each hemisphere has."""
-    labels = ndimage.label(region)[0]
-    sums = np.bincount(labels[region], weight[region], minlength=1)
-    return np.asarray((sums > sums.max() / 2)[labels])
 
 
 def two_medians(values: Array) -> tuple[float, float]:

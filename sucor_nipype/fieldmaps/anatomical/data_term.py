@@ -6,9 +6,9 @@ import numpy as np
 
 from ...core.registration.similarity import correlation
 from ...core.space.columns import slope
+from ...core.space.image import Image
 from ...core.space.polynomials import quadratic_terms
-from ...core.space.rigid import coverage, mapped_grid
-from ...core.space.sampling import Interpolator
+from ...core.space.sampling import Interpolator, sample_all
 from ...core.space.separable import blur
 from ...core.space.types import Array
 from ...core.tissue.bias import bias_field
@@ -34,17 +34,15 @@ class AnatomicalDataTerm(DataTerm):
     ) -> None:
         self.level, self.reference = level, reference
         self.shares, self.depths = reference.maps(float(level.zooms.mean()))
-        points = mapped_grid(self.to_reference(transform), level.shape)
-        self.brain = Interpolator(self.depths[0], 1)(points) * (self.around(seen, 8) > 0.05)
-        covered = coverage(points, reference.brain.shape)
+        grid = transform @ level.to_mm, level.shape
+        self.brain = self.depths[0].on_grid(*grid) * (self.around(seen, 8) > 0.05)
+        covered = reference.brightness.covers(*grid)
         self.fov_weight = covered * (self.around(np.maximum(seen, self.brain), 4) > 0.1)
         self.region = self.fov_weight > 0
+        self.voxels = np.array([*np.nonzero(self.region), np.ones(self.region.sum())], np.float32)
         self.inside = self.region & (seen > 0.5)
         self.weights = self.fov_weight
         self.bias = np.log(self.mean_of(level.scans[0].data, seen, 20) + tuning.FAINT)
-
-    def to_reference(self, transform: Array) -> Array:
-        return np.linalg.solve(self.reference.affine, transform @ self.level.to_mm)
 
     def around(self, values: Array, sigma: float) -> Array:
         return blur(values, sigma * self.reference.mm / self.level.zooms)
@@ -54,14 +52,16 @@ class AnatomicalDataTerm(DataTerm):
 
     def resample_anatomy(self, transform: Array) -> None:
         """Find each voxel's shares of the classes."""
-        points = mapped_grid(self.to_reference(transform), self.level.shape)[:, self.region]
-        shares, (near, far) = (
-            [Interpolator(values, 1)(points) for values in maps]
-            for maps in (self.shares, self.depths)
-        )
+
+        def sampled(maps: list[Image]) -> Array:
+            to_maps = np.linalg.solve(maps[0].affine, transform @ self.level.to_mm)[:3]
+            points = to_maps.astype(np.float32) @ self.voxels
+            return sample_all([Interpolator(each.data, 1) for each in maps], points)
+
+        shares, (near, far) = sampled(self.shares), sampled(self.depths)
         depths = classes(near, 0, 1, tuning.DEPTH_CLASSES)
         depths += classes(far, 0.1, 1, tuning.DEPTH_CLASSES)[1:]
-        self.memberships = (np.array(shares)[:, None] * depths).reshape(-1, len(near))
+        self.memberships = (shares[:, None] * depths).reshape(-1, len(near))
 
     def regress_on_classes(self, values: Array, weight: Array) -> Array:
         return class_means(self.memberships, values[self.region], weight[self.region])

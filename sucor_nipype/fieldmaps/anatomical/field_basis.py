@@ -33,13 +33,7 @@ def field_basis(reference: AnatomicalReference) -> tuple[list[Image], Array]:
     affine[:3] *= reference.mm
     affine[:3, 3] += reference.centre
 
-    def boxed(values: Array) -> Array:
-        return Image(reference.around(values, 1.5), reference.affine).on_grid(affine, BOX_VOXELS)
-
-    brain, flesh = (
-        boxed(reference.brain),
-        boxed(ramp(reference.brightness, tuning.AIR_THRESHOLD, 0.15)),
-    )
+    brain, flesh = (each.on_grid(affine, BOX_VOXELS) for each in (reference.brain, reference.flesh))
     body = np.maximum(2 * flesh, 8 * smoothed(brain, 0.7)).clip(0, 1)
     outline = np.maximum(
         body, ramp(smoothed((5 * smoothed(body, 2.5)).clip(0, 1), 2.5), 0.87, 0.14)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
-from scipy import ndimage
+from nibabel.affines import apply_affine
 
 from ...core.space.image import Image
 from ...core.space.rigid import centre_of
-from ...core.space.separable import blur
+from ...core.space.separable import blur, gaussian_matrix, transform
 from ...core.space.types import Array
 from ...core.tissue.bias import bias_field
-from ...core.tissue.statistics import classes, median
+from ...core.tissue.morphology import large_parts
+from ...core.tissue.statistics import classes, median, ramp
 from . import tuning
 
 
@@ -19,44 +22,63 @@ class AnatomicalReference:
 
     def __init__(self, image: Image, mask: Image, size: float) -> None:
         self.mm, self.centre = size / tuning.ADULT_MM, centre_of(mask.data, mask.affine)
-        image = image.shrunk(tuning.FINEST_VOXEL * self.mm)
-        self.affine, self.zooms, shape = image.affine, image.zooms, image.data.shape
+        coarse = image.shrunk(tuning.COARSE_VOXEL * self.mm)
         padded = np.pad(mask.data.astype(np.float32), 1)
         corner = np.eye(4) - np.outer([1, 1, 1, 0], [0, 0, 0, 1])
-        seen = Image(padded, mask.affine @ corner).on_grid(self.affine, shape)
+        seen = Image(padded, mask.affine @ corner).on_grid(coarse.affine, coarse.data.shape)
+        self.zooms = coarse.zooms
         inner = self.around(seen, 3)
         inner = inner >= 0.8 * inner.max()
-        self.brightness = self.bias_corrected(image.data, inner)
-        self.brain = self.brain_near(seen, inner)
+        bias = self.bias_of(coarse.data, inner)
+        whole = Image(image.data / Image(bias, coarse.affine).grown(image.data.shape), image.affine)
+        flesh = Image(ramp(whole.data, tuning.AIR_THRESHOLD, 0.15), image.affine)
+        self.flesh = flesh.shrunk(coarse.zooms)
+        tissue = Image((whole.data > tuning.BRAIN_THRESHOLD).astype(np.float32), image.affine)
+        brain = self.brain_near(tissue.shrunk(coarse.zooms).data, seen, inner)
+        self.brain = Image(brain.astype(np.float32), coarse.affine)
+
+        voxels = apply_affine(
+            np.linalg.solve(image.affine, coarse.affine), np.argwhere(inner | (seen > 0.5))
+        )
+        margin = tuning.MARGIN * self.mm / image.zooms
+        self.brightness = whole.cropped(voxels.min(axis=0) - margin, voxels.max(axis=0) + margin)
 
     def around(self, values: Array, sigma: float) -> Array:
         return blur(values.astype(np.float32, copy=False), sigma * self.mm / self.zooms)
 
-    def bias_corrected(self, data: Array, inner: Array) -> Array:
-        data = data / np.float32(median(data[inner]) or 1)
+    def bias_of(self, image: Array, inner: Array) -> Array:
+        bias = np.full_like(image, median(image[inner]) or 1)
         for _ in range(2):
-            solid = inner & (data > 0.7) & (data < 1.5)
-            data /= bias_field(data, solid, tuning.COIL_SIGMA * self.mm / self.zooms, 1e-4, 1)
-        return data
+            solid = inner & ((data := image / bias) > 0.7) & (data < 1.5)
+            bias *= bias_field(data, solid, tuning.COIL_SIGMA * self.mm / self.zooms, 1e-4, 1)
+        return bias
 
-    def brain_near(self, seen: Array, inner: Array) -> Array:
+    def brain_near(self, share: Array, seen: Array, inner: Array) -> Array:
         """The thick tissue that the scan's brain touches.
 
         `brain_mask` would not do: the scan's outline is distorted, and a T1w's brain runs on into
         the scalp and the neck.
         """
-        tissue = (self.brightness > tuning.BRAIN_THRESHOLD) & (self.around(seen, 6) > 0.05)
-        labels, count = ndimage.label(self.around(tissue, 2.5) > 0.85)
-        shared = np.bincount(labels[inner], minlength=count + 1) * (np.arange(count + 1) > 0)
-        core = (shared > 0.02 * shared.max())[labels] | (self.around(seen, 5) > 0.97)
-        brain = core | (tissue & (self.around(core, 2.5) > 0.1))
+        share = share * (self.around(seen, 6) > 0.05)
+        core = large_parts(self.around(share, 2.2) > 0.85, inner, 0.02) | (
+            self.around(seen, 5) > 0.97
+        )
+        brain = core | ((share > 0.5) & (self.around(core, 2.5) > 0.1))
         return brain | (self.around(brain, 3) > 0.6)
 
-    def maps(self, voxel: float) -> tuple[list[Array], list[Array]]:
+    def maps(self, voxel: float) -> tuple[list[Image], list[Image]]:
         """The share of each class of brightness in voxels of that size, and the brain's nearby."""
-        sigmas = np.sqrt(np.maximum(np.square(0.42 * voxel / self.zooms) - 0.15, 0.01))
-        shares = classes(
-            self.brightness, tuning.DARKEST, tuning.BRIGHTEST, tuning.BRIGHTNESS_CLASSES
-        )
-        depths = [self.around(self.brain, sigma) for sigma in tuning.DEPTH_SIGMAS]
-        return [blur(share, sigmas) for share in shares], depths
+        fine = self.brightness
+        grid = fine.shrunk(0.55 * voxel)
+        # Sampling the maps will blur them too.
+        variances = np.maximum(np.square(0.42 * voxel) - 0.15 * np.square(grid.zooms), 0.02)
+        sizes = zip(fine.data.shape, grid.data.shape, np.sqrt(variances) / fine.zooms, strict=True)
+        matrices = [gaussian_matrix(*size) for size in sizes]
+        shares = [Image(transform(matrices, share), grid.affine) for share in self.classes]
+        depths = (self.around(self.brain.data, sigma) for sigma in tuning.DEPTH_SIGMAS)
+        return shares, [Image(depth, self.brain.affine) for depth in depths]
+
+    @cached_property
+    def classes(self) -> list[Array]:
+        limits = tuning.DARKEST, tuning.BRIGHTEST
+        return classes(self.brightness.data, *limits, tuning.BRIGHTNESS_CLASSES)

@@ -12,7 +12,9 @@ STAGES = (
 
 # The anatomical image
 
-FINEST_VOXEL = 1.5
+# The voxels of all but the classes of brightness; and how far around the scan's brain those are
+# kept.
+COARSE_VOXEL, MARGIN = 2.0, 16
 COIL_SIGMA = 18
 # As shares of the brain's usual brightness.
 DARKEST, BRIGHTEST, BRAIN_THRESHOLD, AIR_THRESHOLD = 0.1, 1.6, 0.5, 0.22

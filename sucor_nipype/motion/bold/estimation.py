@@ -8,7 +8,6 @@ from ...core.registration.rigid import motion_jacobian, register
 from ...core.registration.similarity import RobustDifference, correlation
 from ...core.space.columns import at_distorted_positions, slope
 from ...core.space.image import EpiImage, Image
-from ...core.space.rigid import coverage
 from ...core.space.sampling import Interpolator, scattered
 from ...core.space.separable import blur, gaussian_matrix, transform
 from ...core.space.types import Array
@@ -102,13 +101,14 @@ class ResolutionLevel:
         places = scattered(region > 0.1, count)
         steepness = np.linalg.norm([slope(shifts, axis) for axis in range(3)], axis=0)
         steepness = Interpolator(blur(steepness, 2 * sigma / reference.zooms), 1)(places)
-        self.shifts = Interpolator(shifts, 1)(places) * ratios[self.axis]
+        self.shifts = Interpolator(shifts, 1)(places) * np.float32(ratios[self.axis])
         places = (places + 0.5) * ratios[:, None] - 0.5
         self.values = Interpolator(image, 1)(places)
         slopes = np.array([Interpolator(slope(image, axis), 1)(places) for axis in range(3)])
         self.inside = self.measured(places, shape) / (1 + np.square(steepness / STEEP))
         places[self.axis] -= self.shifts
-        self.places = np.vstack([places, np.ones(places.shape[1])])
+        self.places = np.vstack([places, np.ones(places.shape[1])], dtype=np.float32)
+        self.to_voxels = np.linalg.inv(self.affine)
 
         world = (self.affine @ self.places)[:3]
         self.centre = world.mean(axis=1)
@@ -130,26 +130,30 @@ class ResolutionLevel:
 
     def measured(self, places: Array, shape: tuple[int, ...]) -> Array:
         """Near a slab's ends, smoothing takes in other tissue when the head has moved."""
-        weight = coverage(places, shape, ())
+        weights = []
         for axis in {0, 1, 2} - {self.axis}:
-            margin = min(self.sigmas[axis], (shape[axis] - 3) / 4)
-            depth = (shape[axis] - 1) / 2 - np.abs(places[axis] - (shape[axis] - 1) / 2)
-            weight *= np.clip(depth - margin + 0.5, 0, 1)
-        return weight
+            middle, margin = (
+                (shape[axis] - 1) / 2,
+                min(float(self.sigmas[axis]), (shape[axis] - 3) / 4),
+            )
+            weights.append((middle - margin + 0.5 - np.abs(places[axis] - middle)).clip(0, 1))
+        return np.multiply(*weights, dtype=np.float32)
 
     def align(self, image: Array, start: Array) -> tuple[Array, float]:
         """The motion, and the correlation that it leaves."""
-        sampler = Interpolator(image, 1)
+        sampler, last = Interpolator(image, 1), list[Array]()
 
         def sample(motion: Array) -> tuple[Array, Array]:
-            places = np.linalg.solve(self.affine, motion @ self.affine)[:3] @ self.places
+            to_voxels = (self.to_voxels @ motion @ self.affine)[:3].astype(np.float32)
+            places = to_voxels @ self.places
             places[self.axis] += self.shifts
-            return sampler(places), self.inside * self.measured(places, image.shape)
+            last[:] = sampler(places), self.inside * self.measured(places, image.shape)
+            return last[0], last[1]
 
         geometry = self.centre, self.size / 2, self.sigma
         similarity = RobustDifference(
             self.values, self.jacobian, sample, *geometry, OUTLIER_ONSET, prior=self.prior
         )
         motion = register(similarity, start, SETTLED, MAX_STEPS)
-        values, weights = sample(motion)
-        return motion, correlation(values[weights > 0], self.values[weights > 0])
+        seen = last[1][::4] > 0  # from before the last step, which was too short to matter
+        return motion, correlation(last[0][::4][seen], self.values[::4][seen])
