@@ -162,7 +162,7 @@ def beside_niimath() -> Rows:
             path.unlink()
         peer, *ours = (cost.cpu for cost in alternate(commands, 3).values())
         shown = (f"{cpu:.1f} s: {cpu / peer:.2f}" for cpu in ours)
-        yield [" × ".join(map(str, image.shape)), f"{peer:.1f} s", *shown]  # noqa: RUF001
+        yield [" × ".join(map(str, image.shape)), f"{peer:.1f} s", *shown]
         for path in Path().glob("*.nii"):
             path.unlink()
 

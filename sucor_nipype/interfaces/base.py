@@ -107,7 +107,7 @@ class SucorInterface(SimpleInterface):  # type: ignore[misc]
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
-        folder = Path(runtime.cwd)
+        folder = Path.cwd()  # Nipype has gone there, and its own name for it may be relative
         try:
             with threads(given(getattr(self.inputs, "nthreads", None)) or self.inputs.num_threads):
                 self._results.update(

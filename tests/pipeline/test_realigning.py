@@ -21,6 +21,7 @@ from sucor_nipype import apply
 from sucor_nipype.core.space.rigid import rigid_parameters
 from sucor_nipype.io.itk import read_affine
 from sucor_nipype.io.motion import PARAMETERS, read_motion
+from sucor_nipype.io.nifti import ImageFile
 from sucor_nipype.simulation.runs import READOUT_TIME, moving_run
 from tests.scanner import STILL
 from tests.support import (
@@ -37,6 +38,7 @@ from tests.support import (
     save_scan,
     scanner,
     small_estimate,
+    small_pair,
     stack,
     truth_of,
     values,
@@ -273,7 +275,7 @@ def test_a_long_run_is_streamed():
     assert peaks[2] < 1.2 * peaks[1]
 
 
-def test_progress_shows_on_a_terminal_only():
+def test_progress_shows_on_a_terminal_and_of_long_work_in_a_log():
     code = "from sucor_nipype import console as c; c.PATIENCE_SECONDS = 0\n"
     command = [sys.executable, "-c", code + "list(c.with_progress('ab', 2, 'correcting'))"]
     reader, terminal = pty.openpty()
@@ -281,3 +283,18 @@ def test_progress_shows_on_a_terminal_only():
     subprocess.run(command, stderr=terminal, check=True)
     assert re.search(rb"correcting: .* 0/2 .*volume", os.read(reader, 1000))
     assert subprocess.run(command, capture_output=True).stderr == b""
+    command[2] = command[2].replace("PATIENCE_SECONDS", "LOG_SECONDS")
+    assert b"correcting: volume 2 of 2\n" in subprocess.run(command, capture_output=True).stderr
+
+
+def test_a_compressed_run_is_unpacked_once(monkeypatch):
+    path = save_scan("bold.nii.gz", stack(*[small_pair()[0]] * 12), "j")
+    stored_volumes, unpacked = ImageFile.stored_volumes, []
+
+    def counted(series, path, indices):
+        unpacked.append(0 if series.copy else max(indices, default=-1) + 1)
+        return stored_volumes(series, path, indices)
+
+    monkeypatch.setattr(ImageFile, "stored_volumes", counted)
+    assert call("apply", path, "--realign", "-o", "out.nii") == 0
+    assert 12 <= sum(unpacked) < 16  # the first volume is also read to tell its kind
