@@ -12,7 +12,7 @@ from ..parallel import SLAB_VOXELS, each, slabs
 from .types import Array
 
 BLOCK_ROWS = 16
-TAIL = 1e-4
+TAIL, FINE_TAIL = 1e-4, 1e-5
 # With fewer multiplications than this, finding the band costs more than it saves.
 BANDED_PRODUCTS = 2**22
 
@@ -121,9 +121,9 @@ def natural_prefilter(count: int) -> Array:
     return extend @ np.linalg.inv(spline_basis(knots[2:-2], knots) @ extend)
 
 
-def narrowed(matrix: Array) -> Array:
+def narrowed(matrix: Array, tail: float = TAIL) -> Array:
     """An interpolation less its far tails, which makes its products twice as quick."""
-    kept = np.where(np.abs(matrix) > TAIL, matrix, 0)
+    kept = np.where(np.abs(matrix) > tail, matrix, 0)
     return kept / kept.sum(axis=1, keepdims=True)
 
 
@@ -170,7 +170,7 @@ def gaussian_matrix(size: int, new_size: int, sigma: float, periodic: bool = Fal
         for _ in range(30):
             weights /= weights.sum(axis=1, keepdims=True)
             weights /= weights.sum(axis=0, keepdims=True)
-    return without_dust(weights / weights.sum(axis=1, keepdims=True))
+    return narrowed(weights / weights.sum(axis=1, keepdims=True), FINE_TAIL).astype(np.float32)
 
 
 @lru_cache(maxsize=64)

@@ -12,7 +12,7 @@ from ...core.space.sampling import Interpolator, scattered
 from ...core.space.separable import blur, gaussian_matrix, transform
 from ...core.space.types import Array
 from ...core.tissue.masking import brain_mask
-from ...core.tissue.statistics import diameter, tissue_level
+from ...core.tissue.statistics import diameter, sample, tissue_level
 
 # Smoothing in voxels of a 64th of the object, and the points used, from coarse to fine.
 LEVELS = ((2.0, 2_500), (0.7, 16_000))
@@ -56,14 +56,18 @@ class MotionEstimator:
         brain = blur(
             brain_mask(reference, self.size).astype("f4"), self.size / 64 / reference.zooms
         )
-        self.levels = [ResolutionLevel(self, reference, carried, brain, *level) for level in LEVELS]
+        fine = ResolutionLevel(self, reference, carried, brain, *LEVELS[1])
+        self.levels = [ResolutionLevel(self, reference, carried, brain, *LEVELS[0], fine), fine]
 
     def estimate(self, data: Array) -> Array | None:
         """None for a volume too unlike the reference."""
-        motion, ncc = np.eye(4), 0.0
-        level = tissue_level(data)
-        for resolution in self.levels if level > 0 else ():
-            motion, ncc = resolution.align(resolution.contrast(data, level), motion)
+        (coarse, fine), smooth = self.levels, transform(self.levels[1].smoothing, data)
+        if (tissue := tissue_level(sample(smooth, 10_000))) <= 0:
+            return None
+        start = coarse.align(
+            coarse.contrast(transform(coarse.smoothing, smooth), tissue), np.eye(4)
+        )[0]
+        motion, ncc = fine.align(fine.contrast(smooth, tissue), start)
         return motion if ncc > MIN_NCC else None
 
 
@@ -78,7 +82,10 @@ def slab_prior(image: EpiImage, size: float) -> Array:
 
 
 class ResolutionLevel:
-    """Voxels in and around the brain, and how their values change with motion."""
+    """Voxels in and around the brain, and how their values change with motion.
+
+    Its ``smoothing`` takes a volume, or the smooth image of a ``finer`` level.
+    """
 
     def __init__(
         self,
@@ -88,16 +95,24 @@ class ResolutionLevel:
         region: Array,
         smoothing: float,
         count: int,
+        finer: ResolutionLevel | None = None,
     ) -> None:
         self.axis, self.size = reference.encoding.axis, estimator.size
-        sigma = self.sigma = smoothing * max(self.size / 64, reference.zooms.min())
+        self.sigma: float = smoothing * max(self.size / 64, reference.zooms.min())
+        sigma = self.sigma
         # So smooth an image needs few voxels.
         grid = Image(region, reference.affine).shrunk(sigma / MIN_SIGMA)
         self.affine, self.sigmas, shape = grid.affine, sigma / grid.zooms, grid.data.shape
-        sizes = zip(region.shape, shape, sigma / reference.zooms, strict=True)
-        self.smoothing = [gaussian_matrix(*size) for size in sizes]
+        source: Image = finer.smooth if finer else reference
+        rest = np.sqrt(sigma**2 - (finer.sigma if finer else 0) ** 2) / source.zooms
+        self.smoothing = [
+            gaussian_matrix(*size) for size in zip(source.data.shape, shape, rest, strict=True)
+        ]
+        self.smooth: Image = Image(transform(self.smoothing, source.data), grid.affine)
         ratios = reference.zooms / grid.zooms
-        image = self.contrast(reference.data, tissue_level(reference.data))
+        image = self.contrast(
+            self.smooth.data, tissue_level(sample((finer or self).smooth.data, 10_000))
+        )
         places = scattered(region > 0.1, count)
         steepness = np.linalg.norm([slope(shifts, axis) for axis in range(3)], axis=0)
         steepness = Interpolator(blur(steepness, 2 * sigma / reference.zooms), 1)(places)
@@ -123,10 +138,9 @@ class ResolutionLevel:
         self.prior = slab_prior(reference, self.size)
         self.jacobian = np.array([*motion_jacobian(arms, gradient), *others], np.float32)
 
-    def contrast(self, data: Array, tissue: float) -> Array:
+    def contrast(self, smooth: Array, tissue: float) -> Array:
         """Over the local mean, since the coil's bias does not move with the head."""
-        fine = transform(self.smoothing, data)
-        return fine / (blur(fine, 3 * self.sigmas) + np.float32(0.2 * tissue + 1e-20))
+        return smooth / (blur(smooth, 3 * self.sigmas) + np.float32(0.2 * tissue + 1e-20))
 
     def measured(self, places: Array, shape: tuple[int, ...]) -> Array:
         """Near a slab's ends, smoothing takes in other tissue when the head has moved."""
@@ -143,7 +157,7 @@ class ResolutionLevel:
         """The motion, and the correlation that it leaves."""
         sampler, last = Interpolator(image, 1), list[Array]()
 
-        def sample(motion: Array) -> tuple[Array, Array]:
+        def sampled(motion: Array) -> tuple[Array, Array]:
             to_voxels = (self.to_voxels @ motion @ self.affine)[:3].astype(np.float32)
             places = to_voxels @ self.places
             places[self.axis] += self.shifts
@@ -152,7 +166,7 @@ class ResolutionLevel:
 
         geometry = self.centre, self.size / 2, self.sigma
         similarity = RobustDifference(
-            self.values, self.jacobian, sample, *geometry, OUTLIER_ONSET, prior=self.prior
+            self.values, self.jacobian, sampled, *geometry, OUTLIER_ONSET, prior=self.prior
         )
         motion = register(similarity, start, SETTLED, MAX_STEPS)
         seen = last[1][::4] > 0  # from before the last step, which was too short to matter
