@@ -32,7 +32,7 @@ test-image:
 	bash container/test_image.sh
 
 test-slow: $(VENV)/installed-dev
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow
 
 test-install: $(VENV)/installed-dev
 	$(BIN)/pytest -m install

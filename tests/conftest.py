@@ -3,6 +3,7 @@
 import fcntl
 import os
 import warnings
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -14,6 +15,16 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from tests.support import ROOT, run_command, unavailable
 
 WARN = warnings.warn
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in items:
+        if mark := item.get_closest_marker("slow_after"):
+            seen[item.function] += 1
+            if seen[item.function] > mark.args[0]:
+                item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

@@ -52,6 +52,7 @@ def test_refined_beats_topup_on_simulations(data, case):
 
 
 @pytest.mark.parametrize("case", ["siemens", "canon", "ge", "phantom", "sim_hcp"])
+@pytest.mark.slow_after(2)
 def test_transport_reaches_the_papers_figures(data, case):
     result, ours = scored(data, case, "ot")
     assert ours["pair_ncc"] >= 0.933
@@ -79,6 +80,7 @@ def test_transport_reaches_the_papers_figures(data, case):
         ("phys_7t", {"truth_mae_hz": 5.5}, 0.3),
     ],
 )
+@pytest.mark.slow_after(2)
 def test_every_kind_of_scan_gets_its_field_and_no_false_motion(data, case, limits, most_turn):
     prefixes = ("", "check_") if "axes_mae_hz" in limits else ("",)
     results = [estimate(*real_pair(data, case, prefix)) for prefix in prefixes]
@@ -103,6 +105,7 @@ def test_every_kind_of_scan_gets_its_field_and_no_false_motion(data, case, limit
         ("phys_hcp_bold", {"truth_mae_hz": 2.2, "hot_mae_hz": 11}),
     ],
 )
+@pytest.mark.slow_after(2)
 def test_standard_protocols_from_another_simulator_are_right_and_pass(data, case, limits):
     result, ours = scored(data, case)
     assert all(ours[name] <= limit for name, limit in limits.items()), ours

@@ -22,7 +22,7 @@ from .signal_measures import sound_volumes
 MAX_STD_DVARS, CUTOFF_SECONDS = 1.5, 128
 # Components are kept up to this share of the variance, as in fMRIPrep. XCP-D takes five of each
 # tissue.
-COMPCOR_VARIANCE, MIN_COMPONENTS = 0.5, 5
+COMPCOR_VARIANCE, MIN_COMPONENTS, MAX_COMPONENTS = 0.5, 5, 100
 # MCFLIRT's sphere for the RMS deviation, over that for framewise displacement.
 RMSD_RADIUS = 80 / HEAD_RADIUS_MM
 
@@ -75,9 +75,15 @@ def compcor(prefix: str, samples: Array, drifts: Array, sound: Array) -> dict[st
     basis, series = np.linalg.qr(drifts[sound])[0], samples[sound].astype(float)
     series -= basis @ (basis.T @ series)
     series /= series.std(axis=0) + 1e-9 * np.abs(samples).max() + 1e-30
-    variances, vectors = (each[..., ::-1] for each in np.linalg.eigh(series @ series.T))
+    # The smaller of the two Gram matrices keeps the cost in proportion to a long run's length.
+    is_long = len(series) > series.shape[1]
+    gram = series.T @ series if is_long else series @ series.T
+    variances, vectors = (each[..., ::-1] for each in np.linalg.eigh(gram))
     count = np.searchsorted(variances.cumsum(), COMPCOR_VARIANCE * variances.sum()) + 1
-    count = min(max(count, MIN_COMPONENTS * (prefix != "a")), np.sum(variances > 1e-3))
+    count = min(
+        max(count, MIN_COMPONENTS * (prefix != "a")), np.sum(variances > 1e-3), MAX_COMPONENTS
+    )
+    vectors = series @ vectors[:, :count] / np.sqrt(variances[:count]) if is_long else vectors
     columns = np.zeros((count, len(sound)))
     columns[:, sound] = [v * np.sign(v[np.abs(v).argmax()]) for v in vectors.T[:count]] or 0
     return {f"{prefix}_comp_cor_{n:02}": column for n, column in enumerate(columns)}

@@ -94,7 +94,7 @@ class CorrectedScan:
         volumes, model = self.resampled(replace_outliers), self.fit.model
         if model.realigned:
             tissues = {} if model.outliers else self.tissues
-            self.signal = SignalStatistics({"brain": self.mask} | tissues)
+            self.signal = SignalStatistics({"brain": self.region} | tissues)
             volumes = self.signal.watch(volumes)
         return with_progress(volumes, len(self.scan.indices), f"{self.scan.name}: correcting")
 
@@ -144,6 +144,11 @@ class CorrectedScan:
         if self.scan.is_diffusion:
             mask &= self.reference.data > 0  # no tensor can be fitted without a b=0 signal
         return mask
+
+    @property
+    def region(self) -> Array:
+        """Where the signal is measured and shown: the mask or, if that is empty, everywhere."""
+        return self.mask if self.mask.any() else ~self.mask
 
     @cached_property
     def measured_share(self) -> Array:
@@ -210,6 +215,6 @@ class CorrectedScan:
         """Ask for it after the `volumes`, since it sums up the confounds."""
         measures = {}
         if self.signal:
-            litres = abs(np.linalg.det(self.space.affine)) * self.mask.sum() / 1e6
-            measures = signal_measures(self.fit, self.signal) | {"mask_ml": 1000 * float(litres)}
+            volume = abs(np.linalg.det(self.space.affine)) * self.mask.sum() / 1000
+            measures = signal_measures(self.fit, self.signal) | {"mask_ml": float(volume)}
         return record_of(self.fit, self.confounds, measures)

@@ -32,10 +32,12 @@ def image_in_t1w(data: Array, affine: Array) -> nb.Nifti1Image:
 
 
 def anatomical_images(anatomy: Anatomy) -> dict[str, nb.Nifti1Image]:
-    """The T1w's own voxels in the order LPS; and its ``mask``, if it shows a brain."""
+    """On its own voxels, in the order LPS. If it shows a brain, it loses its bias field and gets a
+    ``mask``."""
     t1w, found = anatomy.image, anatomy.segmentation
     arrays = {"image": t1w.data}
     if found:
+        arrays["image"] = t1w.data / Image(found.bias, found.brain.affine).grown(t1w.data.shape)
         arrays["mask"] = (found.brain.grown(t1w.data.shape) > 0.5).astype(np.uint8)
     turn = ornt_transform(io_orientation(t1w.affine), axcodes2ornt("LPS"))
     turned = {kind: nb.Nifti1Image(a, t1w.affine).as_reoriented(turn) for kind, a in arrays.items()}

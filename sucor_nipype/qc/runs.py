@@ -18,8 +18,8 @@ MAX_OUTLIER_PERCENT = 10.0
 MAX_FOLDED_PERCENT = 0.25
 MIN_TARGET_AGREEMENT = 0.4
 MAX_T1W_LOSS = 0.03
-# How far a region's signal may stray, in percent. A restless head makes it stray by up to 5 in a
-# time series; and in a DWI, anisotropy by up to 20.
+# How far a region's signal may stray, in percent. A restless head makes it stray by about 2.5 in a
+# time series; and in a DWI, anisotropy by up to 14.
 MAX_INSTABILITY, MAX_DWI_INSTABILITY = 10, 35
 # Under these, a run is little but noise.
 MIN_TSNR, MIN_NEIGHBOUR_CORRELATION = 5, 0.2

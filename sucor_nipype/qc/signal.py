@@ -10,7 +10,7 @@ import numpy as np
 from ..core.space.types import Array
 
 # Each measure is a mean or a median over voxels, for which so many are plenty.
-KEPT_VOXELS, KEPT_OF_TISSUE = 5000, 1500
+KEPT_VOXELS, KEPT_OF_TISSUE = 5000, 1000
 # The regions whose signal is followed are cubes, so many across the brain, with so many samples.
 REGIONS_ACROSS, MIN_SAMPLES = 5, 10
 

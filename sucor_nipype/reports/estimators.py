@@ -116,7 +116,7 @@ def draw_fieldmapless(draw: Figures, estimate: Assessment) -> dict[str, str]:
 
 def draw_phase(draw: Figures, estimate: Assessment) -> dict[str, str]:
     (_, measured), (magnitude, residual) = compared(draw, estimate)
-    return {"phase": draw.hertz([measured, residual], ("Measured", "Left"), magnitude)}
+    return {"phase": draw.hertz([measured, residual], ("Measured", "Residual"), magnitude)}
 
 
 def phase_agreement(record: Record) -> str:

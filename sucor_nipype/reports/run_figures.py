@@ -45,9 +45,10 @@ class RunMaps:
     @cached_property
     def draw(self) -> Figures:
         corrected = self.corrected
-        mask = corrected.mask if corrected.mask.any() else ~corrected.mask
         axis = corrected.scan.encoding.axis if corrected.is_native else 1
-        return Figures(Image(mask, corrected.space.affine), axis, corrected.fit.reference.size)
+        return Figures(
+            Image(corrected.region, corrected.space.affine), axis, corrected.fit.reference.size
+        )
 
     def watch(self, volumes: Iterable[Array]) -> Iterator[Array]:
         if not self.kind:

@@ -108,6 +108,7 @@ def test_simpleitk_puts_each_reference_on_a_t1w_that_was_moved():
         assert np.corrcoef(placed.T.ravel(), fine.sample(machine.head.t2w).ravel())[0, 1] > 0.93
 
 
+@pytest.mark.slow
 def test_a_runs_mask_holds_the_brain():
     found = []
     for case in map(scan_with_anatomy, range(2000, 2004)):  # spin and gradient echoes in turn

@@ -87,6 +87,7 @@ def test_a_dry_run_tells_the_plan_and_writes_nothing(data, capsys):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_the_awkward_dataset(data, capsys):
     assert call("app", data / "bids_awkward", "out", "participant") == 1
     errors = capsys.readouterr().err.splitlines()

@@ -139,6 +139,7 @@ def test_a_queue_refuses_a_work_folder_that_its_shell_would_misread(dataset, cap
     assert f"{work}: Nipype's SLURM plugin gives this path" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_many_jobs_share_an_output_and_a_work_folder(dataset):
     dataset.add_subject("02")
     assert call("app", "bids", "alone", *QUICK) == 0

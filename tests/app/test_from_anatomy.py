@@ -5,6 +5,7 @@ from pathlib import Path
 
 import nibabel as nb
 import numpy as np
+import pytest
 
 from sucor_nipype.bids.planner import plan_subject
 from sucor_nipype.bids.selection import Selection
@@ -68,6 +69,7 @@ def test_runs_of_one_protocol_share_a_fit_and_only_the_pe_axis_is_needed():
     assert [run.fmapid for run in plan.runs] == [*labels, None]
 
 
+@pytest.mark.slow
 def test_the_real_subject_without_its_pairs(data):
     for part in "anat", "func":
         shutil.copytree(data / "bids/sub-siemens" / part, f"bids/sub-siemens/{part}")
@@ -124,6 +126,7 @@ def test_the_image_is_the_named_one_or_the_sessions_own_or_the_nearest_and_the_p
         assert ("of another session" in said) == ("ses-4" not in name)
 
 
+@pytest.mark.slow
 def test_it_does_not_hide_a_pair_that_could_have_served(capsys):
     dataset = Dataset("bids")
     dataset.add_pair(B0FieldIdentifier="pair")

@@ -151,6 +151,7 @@ fsl.ApplyTOPUP(
 
 
 @STORAGE
+@pytest.mark.slow_after(1)
 def test_nipypes_interfaces_give_our_field(axis, axcodes):
     images, codes, fsl_codes = stored_pair(axis, axcodes)
     save_for_topup(images, fsl_codes)
@@ -193,6 +194,7 @@ shutil.copy(nodes["from_las_fmap"].result.outputs.out_file, "hz.nii.gz")
 
 
 @STORAGE
+@pytest.mark.slow_after(1)
 def test_sdcflows_own_topup_workflow_gives_our_field(axis, axcodes):
     need("sdcflows")
     images, codes, _ = stored_pair(axis, axcodes)
@@ -224,6 +226,7 @@ def mrtrix(*command):
 
 
 @pytest.mark.parametrize("design", ["pair", "all", "header"])
+@pytest.mark.slow_after(1)
 def test_dwifslpreproc_hands_our_field_to_eddy(data, design):
     script = shutil.which("dwifslpreproc") or unavailable("MRtrix is not installed")
     for name in "PA", "AP":

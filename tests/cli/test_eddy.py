@@ -89,6 +89,7 @@ def test_its_tables_are_laid_out_as_a_real_eddys(data):
             assert ours.shape == tuple(sizes.get(size, size) for size in theirs.shape), real.name
 
 
+@pytest.mark.slow
 def test_both_polarities_in_one_file_come_out_in_the_first_volumes_position():
     ap, pa = save_for_eddy("half"), series("half", "j", offset=1.5)
     order = np.arange(2 * len(ap.bvals)).reshape(2, -1).T.ravel()

@@ -91,6 +91,7 @@ SPOILED = {
 
 
 @pytest.mark.parametrize("name", SPOILED)
+@pytest.mark.slow_after(3)
 def test_what_cannot_give_a_field_is_refused_or_checked(name):
     scan, anatomy = SPOILED[name](*simulated(2000).images)
     try:

@@ -35,6 +35,7 @@ def error_in(result, region):
 @pytest.mark.parametrize("method", ["refined", "ot"])
 @pytest.mark.parametrize("readout", [0.05, 0])
 @pytest.mark.parametrize("blank", [0, np.nan])
+@pytest.mark.slow_after(3)
 def test_blank_slices_leave_the_rest_of_the_field_alone(method, readout, blank):
     first, second = acquire(MACHINE, "j"), acquire(MACHINE, "j-", readout)
     whole, cut = (

@@ -31,6 +31,7 @@ def require_a_right_field_and_verdict(protocol):
     assert error[chance > 20].mean() > 3 * error[chance <= 20].mean()
 
 
+@pytest.mark.slow
 def test_the_papers_protocol():
     require_a_right_field_and_verdict("hcp_dwi")
 
@@ -59,6 +60,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("protocol", ["long_dwi", "classic_bold"])
+@pytest.mark.slow
 def test_a_small_change_to_a_pair_changes_the_field_a_little(protocol):
     require_a_right_field_and_verdict(protocol)
     case, whole = solved(protocol)

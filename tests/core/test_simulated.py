@@ -23,6 +23,7 @@ def solved(case, method="refined"):
 
 
 @pytest.mark.parametrize("seed", [*FRESH, *HARD])
+@pytest.mark.slow_after(6)
 def test_the_field_helps_and_a_poor_one_does_not_pass(seed):
     case = simulate(seed)
     result, left = solved(case)

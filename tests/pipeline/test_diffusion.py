@@ -53,6 +53,7 @@ def usual():
 
 
 @pytest.mark.parametrize("kind", TABLES)
+@pytest.mark.slow_after(3)
 def test_any_table_is_taken_and_the_series_comes_nearer_the_truth(kind):
     case = series(kind)
     fit, outputs = fitted(case)
@@ -97,6 +98,7 @@ def test_anisotropy_that_a_sparse_table_cannot_predict_is_not_taken_for_motion(k
     assert case.error_mm(*found_in(fit)).mean() < 0.2
 
 
+@pytest.mark.slow
 def test_a_still_series_keeps_its_fa():
     case, scanner = series(restless=0, dropouts=0, eddy_mm=0), DiffusionSession(2000, 0, voxel=4.0)
     scanner.snr = np.inf
@@ -244,6 +246,7 @@ def test_equal_bvec_files_are_not_trusted_against_the_images():
 
 
 @pytest.mark.parametrize("case", TARGETS)
+@pytest.mark.slow_after(1)
 def test_the_reference_simulations(data, case):
     scans = [data / f"dwi/{case}/{name}.nii.gz" for name in ("dwi", "reverse")]
     assert call("estimate", *scans, "-o", "field") == 0
@@ -252,6 +255,7 @@ def test_the_reference_simulations(data, case):
     assert np.less_equal(scores(data, case, "out.nii", "out.bvec"), TARGETS[case]).all()
 
 
+@pytest.mark.slow
 def test_the_real_pair_together_and_each_series_alone(data):
     Path("dwi.json").write_text('{"bold": {"task": "none"}, "t1w": {"run": 9}}')
     flags = "--participant-label", "siemens", "--bids-filter-file", "dwi.json", "--nprocs", 1

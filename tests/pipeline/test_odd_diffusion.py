@@ -42,6 +42,7 @@ def plain():
 
 
 @pytest.mark.parametrize(("kind", "seed"), [("coarse", 2001), ("slab", 2002), ("high_b", 2003)])
+@pytest.mark.slow_after(1)
 def test_weak_evidence_moves_no_still_head(kind, seed):
     case = diffusion_series(seed, kind, still=True)
     model, _ = fitted(case, with_data(case.series, 0 * case.brain))
@@ -51,6 +52,7 @@ def test_weak_evidence_moves_no_still_head(kind, seed):
 
 
 @pytest.mark.parametrize("extra", ["noise as b=0", "noise as weighted", "ADC", "ADC as b=0"])
+@pytest.mark.slow_after(1)
 def test_a_volume_that_was_not_acquired_guides_nothing_and_is_named(extra):
     case, expected = plain()
     data, weighted = values(case.series), case.bvals > 0
@@ -69,6 +71,7 @@ def test_a_volume_that_was_not_acquired_guides_nothing_and_is_named(extra):
 
 
 @pytest.mark.parametrize("table", ["ms/um2", "s/m2", "short vectors"])
+@pytest.mark.slow_after(1)
 def test_other_ways_to_state_the_table_give_the_same(table):
     case = series("shells", dropouts=0)
     lengths = np.sqrt(case.bvals / case.bvals.max())
@@ -133,6 +136,7 @@ def test_a_series_in_blocks_comes_out_nearly_as_well_as_a_whole_one(monkeypatch)
     assert case.error_mm(*found_in(model)).mean() < whole + 0.15
 
 
+@pytest.mark.slow
 def test_two_polarities_show_the_eddy_field_that_all_directions_share():
     scanner, dataset = DiffusionSession(2004, 0.9, 4.0, nonlinear=1), Dataset("bids")
     table, gaps = gradient_table("twelve", scanner.random), []
@@ -166,6 +170,7 @@ def test_the_parts_of_a_complex_series_do_not_cancel():
     assert ncc(modulus, expected[case.brain]) > 0.995
 
 
+@pytest.mark.slow
 def test_runs_are_merged_across_fields_and_boxes_but_not_across_schemes_or_echo_times(capsys):
     case, dataset = series("twelve", restless=0, dropouts=0), Dataset("bids")
     runs = {

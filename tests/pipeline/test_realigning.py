@@ -67,6 +67,7 @@ def sizes(rows):
     return np.linalg.norm(rows.reshape(-1, 2, 3), axis=2) * [1, 180 / np.pi]
 
 
+@pytest.mark.slow
 def test_the_motion_of_a_run_from_the_k_space_simulator_is_found_and_undone():
     case = moving_run(2000, still=4, moved=5)
     result = apply(case.series, case.fieldmap, "j-", READOUT_TIME, realign=True)

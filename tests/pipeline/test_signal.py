@@ -63,16 +63,17 @@ def test_differences_are_realigned_unless_they_are_too_noisy():
     assert np.isnan(found["trans_x"][4]) and not found["unregistered"].any()
 
 
-def test_the_components_are_nipypes():
+@pytest.mark.parametrize("voxels", [40, 200])
+def test_the_components_are_nipypes(voxels):
     random = np.random.default_rng(0)
     samples = (
         100
-        + random.normal(size=(60, 3)) @ random.normal(size=(3, 200))
-        + random.normal(size=(60, 200))
+        + random.normal(size=(60, 3)) @ random.normal(size=(3, voxels))
+        + random.normal(size=(60, voxels))
     )
     theirs = need("nipype.algorithms.confounds").compute_noise_components(
-        samples.T.reshape(200, 1, 1, 60),
-        [nb.Nifti1Image(np.ones((200, 1, 1)), np.eye(4))],
+        samples.T.reshape(voxels, 1, 1, 60),
+        [nb.Nifti1Image(np.ones((voxels, 1, 1)), np.eye(4))],
         0.5,
         "polynomial",
         0,

@@ -109,6 +109,7 @@ def test_both_labels_swapped_are_revealed_by_the_target(subject, capsys):
 
 
 @pytest.mark.parametrize("witness", ["reference", "t1w", "none"])
+@pytest.mark.slow_after(1)
 def test_a_field_that_a_wrong_readout_time_makes_harmful_is_left_out(
     subject, capsys, monkeypatch, witness
 ):
@@ -123,6 +124,7 @@ def test_a_field_that_a_wrong_readout_time_makes_harmful_is_left_out(
 
 
 @pytest.mark.parametrize("name", ["anat/sub-siemens_T1w", "func/sub-siemens_task-faces_bold"])
+@pytest.mark.slow_after(1)
 def test_a_scan_that_cannot_be_registered_is_flagged(subject, capsys, name):
     image = nb.load(path := subject / f"{name}.nii.gz")
     noise = ndimage.gaussian_filter(np.random.default_rng(0).random(image.shape[:3]), 1) ** 8
@@ -130,6 +132,7 @@ def test_a_scan_that_cannot_be_registered_is_flagged(subject, capsys, name):
     assert "registration_failed" in flags_after_running(capsys)
 
 
+@pytest.mark.slow
 def test_a_t1w_from_another_session_is_found_far_from_its_header(subject, capsys):
     image = nb.load(path := subject / "anat/sub-siemens_T1w.nii.gz")
     nb.save(

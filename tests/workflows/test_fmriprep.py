@@ -71,6 +71,7 @@ def test_stock_fmriprep_reproduces_our_bold(data, derivatives):
 
 
 @pytest.mark.parametrize("axcodes", ["LAS", "RAS", "LPS", "PSL"])
+@pytest.mark.slow_after(1)
 def test_a_run_that_did_not_move_is_not_mirrored(tmp_path, axcodes):
     dataset = Dataset(tmp_path / "bids")
     for label, scan in zip(("PA", "AP"), zip(small_pair(), OPPOSED, strict=True), strict=True):
@@ -176,6 +177,7 @@ def test_the_verdict_is_logged_kept_and_left_for_the_report(tmp_path, caplog, mo
     assert "&lt;b&gt;moved was acquired with other shim" in part
 
 
+@pytest.mark.slow
 def test_a_graph_that_still_has_topup_is_refused(data):
     result = run_wrapped(data, START="fork", ADD_TOPUP="1")
     assert "BUILT True True True" in result.stdout, result.stderr

@@ -60,6 +60,7 @@ def test_sdcflows_corrects_the_pair_with_our_coefficients(data, tmp_path, axcode
 
 
 @pytest.mark.parametrize(("subject", "count"), [("siemens", 2), ("ge", 2), ("uih", 1)])
+@pytest.mark.slow_after(1)
 def test_sdcflows_own_workflow_runs_with_sucor_inside(data, tmp_path, monkeypatch, subject, count):
     monkeypatch.setattr(need("sdcflows.workflows.fit.pepolar"), "init_topup_wf", init_sucor_wf)
     monkeypatch.setenv("PATH", "")

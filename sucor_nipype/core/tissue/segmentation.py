@@ -32,7 +32,7 @@ HEMISPHERE = 0.5
 
 @dataclass(frozen=True)
 class Segmentation:
-    """Shares from 0 to 1, and the brain's diameter in mm.
+    """Shares from 0 to 1, the bias field on their grid, and the brain's diameter in mm.
 
     ``tissues`` has those of the deep ``white_matter`` and ``csf``. It is empty if the image
     lacks an adult's contrast.
@@ -40,6 +40,7 @@ class Segmentation:
 
     brain: Image
     tissues: dict[str, Image]
+    bias: Array
     size: float
 
 
@@ -73,7 +74,11 @@ def segment(t1w: Image) -> Segmentation | None:
     size, coarse = object_size(region, image.zooms), Image(region.astype(np.float32), image.affine)
     image = t1w.shrunk(size / 104)
     brain = coarse.grown(image.data.shape)
-    return Segmentation(Image(brain, image.affine), Head(image, size).tissues(brain > 0.5), size)
+    head = Head(image, size)
+    bright = head.flatten(brain > 0.5)
+    level = float(image.data[bright].mean()) if bright.any() else 1
+    bias = bias_field(image.data / np.float32(level), bright, COIL * head.per_mm, 1e-3, 1)
+    return Segmentation(Image(brain, image.affine), head.tissues(brain > 0.5), bias, size)
 
 
 class Head:
@@ -106,12 +111,16 @@ class Head:
         wide = filled(self.around(thick, CLOSING) > 0.2)
         return np.asarray((self.around(wide, CLOSING) > 0.78) | (self.around(thick, 2) > 0.3))
 
+    def flatten(self, brain: Array) -> Array:
+        """Put it in units of the white matter nearby, and say where that is."""
+        for _ in range(2):
+            data, (grey, level) = self.data, two_medians(self.data[brain])
+            bright = brain & (data > (grey + level) / 2) & (data < BRIGHTEST_WHITE * level)
+            self.data = data / bias_field(data, bright, COIL * self.per_mm, 1e-4, level)
+        return np.asarray(bright)
+
     def tissues(self, brain: Array) -> dict[str, Image]:
         data, depth = self.data, self.around(brain, VENTRICLE_DEPTH / 2)
-        for _ in range(2):
-            grey, level = two_medians(data[brain])
-            bright = brain & (data > (grey + level) / 2) & (data < BRIGHTEST_WHITE * level)
-            data = data / bias_field(data, bright, COIL * self.per_mm, 1e-4, level)
         grey = min(np.divide(*two_medians(data[brain])), 0.99)
         white = ramp(data, (grey + 1) / 2, 1 - grey) * (brain & (data < BRIGHTEST_WHITE))
         # In a newborn, or in an image of another weighting, the bright tissue is the cortex.
