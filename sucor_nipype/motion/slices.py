@@ -27,8 +27,7 @@ OVERDISPERSION = 1.5
 # t with so many degrees of freedom; and how far a knot may lie from the volume's rigid pose.
 USUAL_STEP, STEP_FREEDOM, MAX_OFFSET = 0.001, 1.0, 0.05
 # A volume is torn if its poses leave the rigid one by this share of the radius, about 0.13 mm, and
-# explain this share of its misfit. Interpolating the template alone makes a still head seem to move
-# by up to 0.08 mm.
+# explain this share of its misfit.
 MIN_REACH, MIN_GAIN = 0.0016, 0.015
 SETTLED = 0.03
 
@@ -75,6 +74,7 @@ class SliceRegistration:
         knots = np.linspace(0, count - 1, min(count, MAX_KNOTS))
         self.basis = np.array([np.interp(range(count), knots, row) for row in np.eye(len(knots))]).T
         self.products = (self.basis[:, :, None] * self.basis[:, None]).reshape(count, -1).T
+        self.bias = np.zeros((len(knots), 6))
         self.coarse, self.fine = (
             SliceLevel(self, grid, excitations, field, brain, pose, *level)
             for level in (COARSE, FINE)
@@ -83,6 +83,13 @@ class SliceRegistration:
     def template(self, image: Array) -> list[Template]:
         """From an image on the field's grid, corrected with no Jacobian modulation."""
         return [level.template(image) for level in (self.coarse, self.fine)]
+
+    def calibrate(self, volume: Array, template: list[Template]) -> None:
+        """Take the ``volume`` that a template was made from as still. Interpolating the template
+        alone makes it seem to move by about 0.1 mm."""
+        fine = self.fine.comparison(volume, template[1], np.eye(4), None)
+        for _ in range(self.fine.steps):
+            self.bias = self.step(fine.linearize(self.motions(self.bias)), self.bias, 0.001)
 
     def fit(
         self,
@@ -107,14 +114,14 @@ class SliceRegistration:
         """
         still = np.zeros((self.basis.shape[1], 6))
         fine = self.fine.comparison(volume, template[1], pose, scanner_field)
-        rigid = fine.linearize(self.motions(still))
+        rigid = fine.linearize(self.motions(self.bias))
         if self.reach(self.step(rigid, still, 0.01)) < MIN_REACH / 2:
             return None
         coarse, knots = self.coarse.comparison(volume, template[0], pose, scanner_field), still
         for comparison in coarse, fine:
             level, doubt = comparison.level, 0.01
             for _ in range(level.steps):
-                found = comparison.linearize(self.motions(knots))
+                found = comparison.linearize(self.motions(knots + self.bias))
                 knots, before = self.step(found, knots, doubt), knots
                 doubt = float(np.sqrt(np.square(knots - before).sum(axis=1).mean()))
                 if doubt * self.radius < SETTLED * level.sigma:

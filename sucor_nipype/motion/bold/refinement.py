@@ -39,6 +39,7 @@ class SliceMotion:
         setting = order.slices(excitations), hertz, brain, np.eye(4), size
         self.registration = SliceRegistration(image.grid, *setting)
         self.template = self.registration.template(head.data)
+        self.registration.calibrate(image.data, self.template)
 
     def fit(self, volume: Array, motion: Array) -> tuple[Array, Array] | None:
         return self.registration.fit(self.order.arrange(volume), self.template, motion)
