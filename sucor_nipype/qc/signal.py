@@ -32,7 +32,9 @@ class SignalStatistics:
     def watch(self, volumes: Iterable[Array]) -> Iterator[Array]:
         previous = None
         for volume in volumes:
-            found = {name: volume.ravel("F").take(at) for name, at in self.voxels.items()}
+            found = {
+                name: volume.ravel("F").take(at, mode="wrap") for name, at in self.voxels.items()
+            }
             for name, values in found.items():
                 self.means[name].append(float(values.mean()))
                 self.kept[name].append(values[:: self.every[name]].copy())

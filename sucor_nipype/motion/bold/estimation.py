@@ -9,7 +9,7 @@ from ...core.registration.similarity import RobustDifference, correlation
 from ...core.space.columns import at_distorted_positions, slope
 from ...core.space.image import EpiImage, Image
 from ...core.space.sampling import Interpolator, scattered
-from ...core.space.separable import blur, gaussian_matrix, transform
+from ...core.space.separable import blur, gaussian_matrix, linear_matrix, transform
 from ...core.space.types import Array
 from ...core.tissue.masking import brain_mask
 from ...core.tissue.statistics import diameter, sample, tissue_level
@@ -109,6 +109,12 @@ class ResolutionLevel:
             gaussian_matrix(*size) for size in zip(source.data.shape, shape, rest, strict=True)
         ]
         self.smooth: Image = Image(transform(self.smoothing, source.data), grid.affine)
+        # The local mean is smoother still, so it is taken on fewer voxels.
+        fewer = [max(size // 2, 1) for size in shape]
+        self.averaging = (
+            [gaussian_matrix(*size) for size in zip(shape, fewer, 2.9 * self.sigmas, strict=True)],
+            [*map(linear_matrix, fewer, shape)],
+        )
         ratios = reference.zooms / grid.zooms
         image = self.contrast(
             self.smooth.data, tissue_level(sample((finer or self).smooth.data, 10_000))
@@ -140,7 +146,8 @@ class ResolutionLevel:
 
     def contrast(self, smooth: Array, tissue: float) -> Array:
         """Over the local mean, since the coil's bias does not move with the head."""
-        return smooth / (blur(smooth, 3 * self.sigmas) + np.float32(0.2 * tissue + 1e-20))
+        mean = transform(self.averaging[0], smooth) + np.float32(0.2 * tissue + 1e-20)
+        return smooth * transform(self.averaging[1], 1 / mean)
 
     def measured(self, places: Array, shape: tuple[int, ...]) -> Array:
         """Near a slab's ends, smoothing takes in other tissue when the head has moved."""
