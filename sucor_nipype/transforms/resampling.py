@@ -17,7 +17,7 @@ from nibabel.orientations import (
     ornt_transform,
 )
 
-from ..core.space.columns import counting, interp_columns, interpolate, slope
+from ..core.space.columns import counting, interpolate, on_even_grid, slope
 from ..core.space.image import EpiGrid, EpiImage, Image
 from ..core.space.rigid import coverage, is_identity, mapped_grid
 from ..core.space.types import Array, Encoding
@@ -119,7 +119,6 @@ class Resampler:
         pe, slices = self.pe, self.slices
         matrices = np.linalg.solve(self.scan_affine, self.middle_pose @ self.voxels_to_head)[None]
         arrivals = self.coordinate(matrices[:, pe], self.shifts.shape) + self.shifts
-        arrivals = np.maximum.accumulate(arrivals, axis=pe)
         shifts = on_even_grid(self.shifts, arrivals, self.scan_shape[pe], pe)
         steps = last_pass(matrices @ np.linalg.inv(last_pass(matrices, pe)), slices)
         return {slices: shifts, self.readout: self.before_pass(shifts, steps, slices)[0]}
@@ -183,13 +182,6 @@ class Resampler:
             changes[columns, first.astype(int)] += 1
             changes[columns, past.astype(int)] -= 1
         return np.asarray(changes.cumsum(axis=1)[:, :-1].reshape(self.space.shape) / len(poses))
-
-
-def on_even_grid(values: Array, places: Array, count: int, axis: int) -> Array:
-    """Values that lie at rising ``places`` along an axis, at 0 to ``count - 1`` instead."""
-    values, places = (np.broadcast_to(a, places.shape).swapaxes(axis, 2) for a in (values, places))
-    even = np.broadcast_to(np.arange(count), (*places.shape[:2], count))
-    return np.ascontiguousarray(interp_columns(even, places, values).swapaxes(axis, 2))
 
 
 def jacobian(field: Array, encoding: Encoding) -> Array:

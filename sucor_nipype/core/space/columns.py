@@ -274,3 +274,15 @@ def steepness(image: Array, zooms: Array) -> Array:
     """The length of the gradient, per mm."""
     slopes = (np.square(slope(image, axis) / np.float32(zooms[axis])) for axis in range(3))
     return np.sqrt(sum(slopes))
+
+
+def on_even_grid(values: Array, places: Array, count: int, axis: int) -> Array:
+    """Values that lie at ``places`` along an axis, at 0 to ``count - 1`` instead.
+
+    Where the places fold they are sorted, which treats both directions alike.
+    """
+    values, places = (np.broadcast_to(a, places.shape).swapaxes(axis, 2) for a in (values, places))
+    order = np.argsort(places, axis=2, kind="stable")
+    values, places = (np.take_along_axis(each, order, 2) for each in (values, places))
+    even = np.broadcast_to(np.arange(count), (*places.shape[:2], count))
+    return np.ascontiguousarray(interp_columns(even, places, values).swapaxes(axis, 2))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.registration.rigid import motion_jacobian, register
 from ...core.registration.similarity import RobustDifference, correlation
-from ...core.space.columns import at_distorted_positions, slope
+from ...core.space.columns import counting, on_even_grid, slope
 from ...core.space.image import EpiImage, Image
 from ...core.space.sampling import Interpolator, scattered
 from ...core.space.separable import blur, gaussian_matrix, linear_matrix, transform
@@ -51,8 +51,8 @@ class MotionEstimator:
 
     def __init__(self, reference: EpiImage, field: Array) -> None:
         self.size, axis = diameter(reference), reference.encoding.axis
-        shifts = field.swapaxes(axis, 2) * np.float32(reference.encoding.voxels_per_hz)
-        carried = at_distorted_positions(shifts, shifts).swapaxes(axis, 2)
+        shifts, count = field * np.float32(reference.encoding.voxels_per_hz), field.shape[axis]
+        carried = on_even_grid(shifts, counting(count, axis) + shifts, count, axis)
         brain = blur(
             brain_mask(reference, self.size).astype("f4"), self.size / 64 / reference.zooms
         )
