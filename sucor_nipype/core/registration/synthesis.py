@@ -10,7 +10,7 @@ from ..space.separable import blur
 from ..space.types import Array
 from ..tissue.bias import bias_corrected, bias_field
 from ..tissue.masking import brain_mask
-from ..tissue.statistics import class_means, classes, median
+from ..tissue.statistics import class_means, classes, median, spread_over
 from .epi import EpiRegistration, FixedLevel
 from .similarity import correlation
 
@@ -67,7 +67,9 @@ class SynthesisRegistration(EpiRegistration):
         seen = bias_corrected(moving.shrunk(self.size / VOXELS_ACROSS), self.size)
         seen, predicted = seen.moved(np.linalg.inv(motion)), np.zeros(region.shape, np.float32)
         values, covered = seen.on_grid(*grid, order=2), seen.covers(*grid)
-        predicted[region] = class_means(self.memberships, values[region], covered[region]).clip(0)
+        some = spread_over(self.memberships.shape[1])
+        means = class_means(self.memberships[:, some], values[region][some], covered[region][some])
+        predicted[region] = (means @ self.memberships).clip(0)
         return values, predicted, covered
 
     def fixed_levels(self, moving: Image, motion: Array, voxels: list[float]) -> list[FixedLevel]:

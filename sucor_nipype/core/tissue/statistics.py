@@ -126,13 +126,14 @@ def classes(values: Array, low: float, high: float, count: int) -> list[Array]:
 
 
 def class_means(memberships: Array, values: Array, weight: Array) -> Array:
-    """The weighted least-squares fit of some values by one value for each class.
-
-    ``memberships`` is (classes, voxels). Some tens of thousands of the voxels are enough to fit.
-    """
-    every = memberships.shape[1] // 25_000 + 1
-    chosen = np.ascontiguousarray(memberships[:, ::every])
-    weighted = chosen * weight[::every]
-    normal = (weighted @ chosen.T).astype(float)
+    """One value for each class, by weighted least squares. ``memberships`` is (classes, voxels)."""
+    root = np.sqrt(weight)
+    weighted = memberships * root
+    normal = (weighted @ weighted.T).astype(float)
     normal += (1e-5 * np.trace(normal) / len(normal) + 1e-12) * np.eye(len(normal))
-    return np.linalg.solve(normal, weighted @ values[::every]).astype(np.float32) @ memberships
+    return np.linalg.solve(normal, weighted @ (values * root)).astype(np.float32)
+
+
+def spread_over(count: int) -> slice:
+    """Enough of so many voxels for `class_means`."""
+    return slice(None, None, count // 25_000 + 1)

@@ -6,13 +6,12 @@ import numpy as np
 
 from ...core.registration.similarity import correlation
 from ...core.space.columns import slope
-from ...core.space.image import Image
 from ...core.space.polynomials import quadratic_terms
 from ...core.space.sampling import Interpolator, sample_all
 from ...core.space.separable import blur
 from ...core.space.types import Array
 from ...core.tissue.bias import bias_field
-from ...core.tissue.statistics import class_means, classes, median, robust_scale
+from ...core.tissue.statistics import class_means, classes, median, robust_scale, spread_over
 from ..refinement.data_term import DataTerm
 from ..refinement.forward import Corrected
 from ..refinement.level import Level
@@ -33,13 +32,25 @@ class AnatomicalDataTerm(DataTerm):
         self, level: Level, reference: AnatomicalReference, seen: Array, transform: Array
     ) -> None:
         self.level, self.reference = level, reference
-        self.shares, self.depths = reference.maps(float(level.zooms.mean()))
+        shares, depths = reference.maps(float(level.zooms.mean()))
+        self.to_maps, self.maps = (
+            np.linalg.inv(shares[0].affine),
+            [Interpolator(each.data, 1) for each in shares],
+        )
         grid = transform @ level.to_mm, level.shape
-        self.brain = self.depths[0].on_grid(*grid) * (self.around(seen, 8) > 0.05)
+        near, far = (depth.on_grid(*grid) for depth in depths)
+        self.brain = near * (self.around(seen, 8) > 0.05)
         covered = reference.brightness.covers(*grid)
         self.fov_weight = covered * (self.around(np.maximum(seen, self.brain), 4) > 0.1)
         self.region = self.fov_weight > 0
         self.voxels = np.array([*np.nonzero(self.region), np.ones(self.region.sum())], np.float32)
+        self.fitted = spread_over(self.voxels.shape[1])
+        # The depths are smooth, so they need not follow the small motions within a level.
+        near, far = near[self.region], far[self.region]
+        self.depths = np.array(
+            classes(near, 0, 1, tuning.DEPTH_CLASSES)
+            + classes(far, 0.1, 1, tuning.DEPTH_CLASSES)[1:]
+        )
         self.inside = self.region & (seen > 0.5)
         self.weights = self.fov_weight
         self.bias = np.log(self.mean_of(level.scans[0].data, seen, 20) + tuning.FAINT)
@@ -52,19 +63,17 @@ class AnatomicalDataTerm(DataTerm):
 
     def resample_anatomy(self, transform: Array) -> None:
         """Find each voxel's shares of the classes."""
-
-        def sampled(maps: list[Image]) -> Array:
-            to_maps = np.linalg.solve(maps[0].affine, transform @ self.level.to_mm)[:3]
-            points = to_maps.astype(np.float32) @ self.voxels
-            return sample_all([Interpolator(each.data, 1) for each in maps], points)
-
-        shares, (near, far) = sampled(self.shares), sampled(self.depths)
-        depths = classes(near, 0, 1, tuning.DEPTH_CLASSES)
-        depths += classes(far, 0.1, 1, tuning.DEPTH_CLASSES)[1:]
-        self.memberships = (shares[:, None] * depths).reshape(-1, len(near))
+        to_maps = (self.to_maps @ transform @ self.level.to_mm)[:3].astype(np.float32)
+        self.shares = sample_all(self.maps, to_maps @ self.voxels)
+        shares, depths = (each[:, self.fitted].copy() for each in (self.shares, self.depths))
+        self.memberships = (shares[:, None] * depths).reshape(-1, depths.shape[1])
 
     def regress_on_classes(self, values: Array, weight: Array) -> Array:
-        return class_means(self.memberships, values[self.region], weight[self.region])
+        means = class_means(
+            self.memberships, *(each[self.region][self.fitted] for each in (values, weight))
+        )
+        by_depth = means.reshape(len(self.shares), -1).T @ self.shares
+        return np.asarray(np.einsum("dv,dv->v", by_depth, self.depths))
 
     def compare(self, side: Corrected) -> None:
         """Learn from the scan as it is corrected so far, and set the residual and its slopes.
