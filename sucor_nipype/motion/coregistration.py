@@ -154,10 +154,8 @@ def coregister_field(
             fit = max(shimmed, fit, key=lambda f: registration.agreement(corrected(f), f.pose)[0])
     if fit.sign and is_epi and fit.alignment == "registered":
         # The outline of a gradient echo is not a spin echo's, and pulls the pose by up to 0.5 mm.
-        image, pose = corrected(fit).shrunk(deep().radius / 32), fit.pose
-        for _ in range(tuning.CONTRAST_STEPS):
-            pose = pose @ deep().as_motion(deep().step(image, pose))
-        fit = replace(fit, pose=pose)
+        image = corrected(fit).shrunk(deep().radius / 32)
+        fit = replace(fit, pose=deep().refined(image, fit.pose, tuning.CONTRAST_STEPS)[0])
     return replace(fit, agreements=agreements)
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -20,6 +21,7 @@ from ..tissue.missing_data import finite
 from ..tissue.morphology import large_parts
 from ..tissue.statistics import ramp
 from . import tuning
+from .anatomical_detail import align_by_detail
 from .rigid import register
 from .search import candidate_motions
 from .similarity import MutualInformation, mutual_information
@@ -33,8 +35,17 @@ class AnatomicalFit:
     information: float
 
 
+class Placement(NamedTuple):
+    """An EPI volume's pose at the ``peak`` of mutual information; and by the brain's detail, if
+    that was needed and confirmed one. Both take its world points to those of the T1w."""
+
+    peak: float
+    rough: Array
+    exact: Array | None
+
+
 class Coregistrar:
-    """Coregisters a T1w or T2w with EPI volumes, by mutual information.
+    """Coregisters a T1w or T2w with EPI volumes, by mutual information and then by detail.
 
     Parameters
     ----------
@@ -55,26 +66,42 @@ class Coregistrar:
         self.t1w = clean.shrunk(size / tuning.ANATOMY_VOXELS)
 
     def search(self, epi: Image, mask: Array) -> AnatomicalFit | None:
-        """None if no start leads to a clear peak, or if the two are mirror images."""
+        """None if no start leads to a sure pose, or if the two are mirror images."""
         levels = self.levels(epi, mask)
-        peak, fit = self.best(epi, mask, levels)
-        is_sound = peak > tuning.MIN_PEAK and self.mirror_gain(levels, fit) < tuning.MIRRORED
-        return fit if is_sound else None
+        peak, rough, exact = self.best(epi, mask, levels)
+        if (exact is None and peak < tuning.WEAK_PEAK) or self.is_mirrored(levels, rough):
+            return None
+        if peak >= tuning.CLEAR_PEAK:
+            exact = align_by_detail(self.corrected, epi, mask, rough, self.size)
+        motion = np.linalg.inv(rough if exact is None else exact)
+        # The uncorrected volume is measured at the peak of its information, so this one is too.
+        return AnatomicalFit(motion, self.information(epi, mask, np.linalg.inv(rough)))
 
-    def mirror_gain(self, levels: Sequence[MutualInformation], fit: AnatomicalFit) -> float:
-        """The information with left and right exchanged, over that of the fit.
+    def is_mirrored(self, levels: Sequence[MutualInformation], motion: Array) -> bool:
+        """Whether the images share more information with left and right exchanged.
 
         A head is nearly symmetric, so its mirror image fits too. Only its sulci can tell.
         """
-        motion, mirror = np.linalg.inv(fit.motion), np.diag([-1.0, 1, 1, 1])
-        mirror[0, 3] = 2 * levels[-1].centre[0]
-        return levels[-1](self.fittest(levels, [motion @ mirror])) / levels[-1](motion)
+        mirror, finest = np.diag([-1.0, 1, 1, 1]), levels[-1]
+        mirror[0, 3] = 2 * finest.centre[0]
+        return finest(self.fittest(levels, [motion @ mirror])) > tuning.MIRRORED * finest(motion)
 
-    def best(
-        self, epi: Image, mask: Array, levels: Sequence[MutualInformation] = ()
-    ) -> tuple[float, AnatomicalFit]:
-        """The best alignment from the headers or a global search, and the height of its peak."""
-        levels = levels or self.levels(epi, mask)
+    def best(self, epi: Image, mask: Array, levels: Sequence[MutualInformation] = ()) -> Placement:
+        """Search until a peak is clear, or the brain's detail confirms a pose."""
+        tried = None
+        for peak, rough in self.ever_wider_searches(epi, mask, levels or self.levels(epi, mask)):
+            if peak >= tuning.CLEAR_PEAK:
+                break
+            if peak > tuning.MIN_PEAK and rough is not tried:
+                exact, tried = align_by_detail(self.corrected, epi, mask, rough, self.size), rough
+                if exact is not None:
+                    return Placement(peak, rough, exact)
+        return Placement(peak, rough, None)
+
+    def ever_wider_searches(
+        self, epi: Image, mask: Array, levels: Sequence[MutualInformation]
+    ) -> Iterator[tuple[float, Array]]:
+        """The highest peak so far and its motion: from the headers, a global search, and hops."""
         starts, finest = [np.eye(4)], levels[-1]
 
         def peak(motion: Array) -> float:
@@ -87,24 +114,23 @@ class Coregistrar:
         # Rivals are compared by their peaks, since a scan with little contrast can share more
         # information with the scalp or the neck than with its own brain.
         winner = self.fittest(levels, starts)
-        if peak(winner) < tuning.CLEAR_PEAK:
-            fixed, region = self.fixed(epi, mask, levels[0].scale)
-            starts += candidate_motions(fixed, region, levels[0].moving, self.size)[: tuning.STARTS]
-            winner = max(winner, self.fittest(levels, starts[1:]), key=peak)
-        if peak(winner) < tuning.CLEAR_PEAK:
-            # The coarsest level goes by the outline, whose distortion can slide a slab astray.
-            hops = np.r_[np.eye(6), -np.eye(6)] * tuning.HOP * np.repeat([1, self.size / 3], 3)
-            starts += [winner @ rigid_about(hop, finest.centre) for hop in hops]
-            others = self.fittest(levels[1:], starts), self.optimised(finest, starts[0])
-            winner = max(winner, *others, key=peak)
+        yield peak(winner), winner
+        fixed, region = self.fixed(epi, mask, levels[0].scale)
+        starts += candidate_motions(fixed, region, levels[0].moving, self.size)[: tuning.STARTS]
+        winner = max(winner, self.fittest(levels, starts[1:]), key=peak)
+        yield peak(winner), winner
+        # The coarsest level goes by the outline, whose distortion can slide a slab astray.
+        hops = np.r_[np.eye(6), -np.eye(6)] * tuning.HOP * np.repeat([1, self.size / 3], 3)
+        starts += [winner @ rigid_about(hop, finest.centre) for hop in hops]
+        others = self.fittest(levels[1:], starts), self.optimised(finest, starts[0])
+        winner = max(winner, *others, key=peak)
         if peak(winner) < tuning.WEAK_PEAK:
             # The brain's smooth outline may not show a rotation at all, where the scalp does.
             across, count, bins = tuning.MI_LEVELS[-1]
             sparse = self.similarity(epi, mask, across, count // 4, bins)
             found = sorted((self.optimised(sparse, start) for start in starts), key=peak)
             winner = max(winner, *(self.optimised(finest, each) for each in found[-2:]), key=peak)
-        motion = np.linalg.inv(winner)
-        return peak(winner), AnatomicalFit(motion, self.information(epi, mask, motion))
+        yield peak(winner), winner
 
     def levels(self, epi: Image, mask: Array) -> list[MutualInformation]:
         return [self.similarity(epi, mask, *level) for level in tuning.MI_LEVELS]

@@ -168,20 +168,28 @@ class ContrastRegistration:
         precision = np.linalg.solve(np.eye(count) + floor * precision, precision)
         return Offset(offset, precision, correlation(target, target - residual))
 
+    def refined(self, moving: Image, motion: Array, steps: int = 1) -> tuple[Array, Offset]:
+        """A motion after so many steps, and the last of them."""
+        for _ in range(steps):
+            step = self.step(moving, motion)
+            motion = motion @ self.as_motion(step)
+        return motion, step
+
+    def error(self, offset: Offset) -> float:
+        """The standard error of a rigid offset, in mm."""
+        return float(self.radius / np.sqrt(np.trace(offset.precision) / 6 + 1e-6))
+
     def search(self, moving: Image) -> Offset:
         """The whole rigid offset, of up to several voxels.
 
         It is refined from the `coarse_motion`, unless the images agree better with none.
         """
-
-        def refined(motion: Array) -> tuple[Array, Offset]:
-            step = self.step(moving, motion)
-            return motion @ self.as_motion(step), step
-
-        starts = np.eye(4), refined(coarse_motion(self.fixed, moving, self.brain, self.radius))[0]
-        motion, step = max(map(refined, starts), key=lambda found: found[1].agreement)
-        for _ in range(tuning.CONTRAST_STEPS):
-            motion, step = refined(motion)
+        coarse = coarse_motion(self.fixed, moving, self.brain, self.radius)
+        starts = np.eye(4), self.refined(moving, coarse)[0]
+        motion, _ = max(
+            (self.refined(moving, each) for each in starts), key=lambda found: found[1].agreement
+        )
+        motion, step = self.refined(moving, motion, tuning.CONTRAST_STEPS)
         shift = (apply_affine(motion, self.centre) - self.centre) / self.radius
         return step._replace(parameters=np.r_[rigid_parameters(motion)[:3], shift])
 
@@ -205,5 +213,4 @@ def register_contrasts(fixed: Image, moving: Image) -> tuple[Array, float]:
     """The motion from one head to the other, and its error in mm."""
     registration = ContrastRegistration.of_head(fixed)
     offset = registration.search(moving.shrunk(registration.radius / 32))
-    error = registration.radius / np.sqrt(np.trace(offset.precision) / 6 + 1e-6)
-    return registration.as_motion(offset), float(error)
+    return registration.as_motion(offset), registration.error(offset)

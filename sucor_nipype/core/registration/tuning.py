@@ -31,17 +31,41 @@ SEARCH_VOXELS, SEARCH_STEP_DEGREES, SEARCH_DEGREES = 24, 18, 45
 MAX_TURN_DEGREES = 80
 # So many of its motions are tried beside the headers', and so many survive each level.
 STARTS, SURVIVORS = 11, (4, 1, 1)
+# A fit's peak is its information over that a tenth of the head away.
 # Under this peak, the search goes on: from the headers to the global search, and from that to the
 # finer levels and to hops of so many radians.
 # Slabs that had slid astray in simulations reached 2.85.
 CLEAR_PEAK, HOP = 3, 0.2
-# Under this one, every start is also tried on the finest level alone, which is slow.
+# Under this one, every start is also tried on the finest level alone, which is slow; and a pose
+# needs the deep detail to confirm it. A BOLD scan with little contrast was 5 mm off at 2.05.
 WEAK_PEAK = 2.4
-# A true fit is a peak: a tenth of the head away, the information is far lower.
-# On real heads, true fits are 1.9 to 9 times higher, and those that went astray at most 1.35.
-MIN_PEAK = 1.8
+# Fits that went far astray on real heads had at most 1.35.
+MIN_PEAK = 1.5
 # One image is mirrored if its mirror image shares this many times the information.
 MIRRORED = 1.03
+
+# EPI to what the anatomical image predicts. Lengths here are in mm, for a head of this diameter.
+ADULT_MM = 175
+# The voxels of all but the classes of brightness; and how far around the scan's brain those are
+# kept.
+COARSE_VOXEL, MARGIN = 2.0, 16
+COIL_SIGMA = 18
+# As shares of the brain's usual brightness.
+DARKEST_CLASS, BRIGHTEST_CLASS, BRAIN_THRESHOLD, AIR_THRESHOLD = 0.1, 1.6, 0.5, 0.22
+BRIGHTNESS_CLASSES, DEPTH_CLASSES = 7, 4
+# Dark voxels are fluid or bone, by how much brain lies within each of these.
+DEPTH_SIGMAS = 2.5, 6
+# Under this share of tissue, the logarithm would follow the noise.
+FAINT = 0.05
+# The bias field is smoother than the first. Only what is finer than the second tells of
+# displacement.
+BIAS_SIGMA, DETAIL_SIGMA = 10, 2.5
+MISFIT_ONSET, MISFIT_BLUR = 2.0, 0.8
+# The rigid fit: voxels across the object, the longest stretch of a step, and the most steps.
+PREDICTION_VOXELS, PREDICTION_RELAXATION, PREDICTION_STEPS = 40, 4, 20
+# The deep detail confirms a pose if it fixes it to this share of its resolution. True poses had
+# up to 0.10, and those that were 3 mm or more off had 0.13 and over.
+CONFIRMED_ERROR = 0.115
 
 # EPI to EPI of another contrast
 # The regression's own smoothing, as a share of the caller's: more blurs away the sulci that the two

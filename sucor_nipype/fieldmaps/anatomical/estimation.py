@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ...core.registration.anatomical import Coregistrar
+from ...core.registration.anatomical_reference import AnatomicalReference
 from ...core.space.grid import WorkingGrid
 from ...core.space.image import EpiImage, Image
 from ...core.space.rigid import rigid_matrix
@@ -27,7 +28,6 @@ from ..solution import AnatomyMatch, FieldFit
 from . import tuning
 from .data_term import AnatomicalDataTerm
 from .field_basis import AIR_SHAPES, field_basis
-from .reference import AnatomicalReference
 
 MIN_COVERED = 0.3
 
@@ -69,16 +69,17 @@ def fit_fieldmapless(volume: EpiImage, anatomical: Image) -> FieldFit | None:
     """
     size = diameter(volume)
     anatomy, mask = Coregistrar(anatomical, size), Image(brain_mask(volume, size), volume.affine)
-    # A distorted gradient echo may show no clear peak. The fit itself is the better judge.
-    start = anatomy.best(volume, mask.data)[1]
-    if anatomy.covered(volume, mask.data, start.motion).sum() < MIN_COVERED * mask.data.sum():
+    # A distorted gradient echo may show no sure pose. The fit itself is the better judge.
+    _, rough, exact = anatomy.best(volume, mask.data)
+    start = np.linalg.inv(rough if exact is None else exact)
+    if anatomy.covered(volume, mask.data, start).sum() < MIN_COVERED * mask.data.sum():
         return None
     grid = WorkingGrid([volume])
     scan = grid.take(volume)
     # To the problem, the anatomy is a scan that no field moves.
     scans = [scan, GriddedEpi(scan.data, np.zeros(3), scan.axis)]
     problem = Problem(scans, grid, size, scan.data > tissue_threshold(scan.data))
-    reference = AnatomicalReference(anatomy.corrected.moved(start.motion), mask, size)
+    reference = AnatomicalReference(anatomy.corrected.moved(start), mask, size)
     shapes, covariance = field_basis(reference)
 
     levels = [Level(problem, stage) for stage in tuning.STAGES]
@@ -92,9 +93,9 @@ def fit_fieldmapless(volume: EpiImage, anatomical: Image) -> FieldFit | None:
         fields.append(state.whole.on_grid(problem.whole))
 
     on_scan = volume.affine, volume.data.shape
-    overall, local = term.agreement()
+    overall, local = term.prediction.agreement()
     support = Image(100 * local.clip(0, 1), voxels).on_grid(*on_scan)
-    aligned = anatomy.t1w.moved(grid.frame @ np.linalg.solve(state.transform, start.motion))
+    aligned = anatomy.t1w.moved(grid.frame @ np.linalg.solve(state.transform, start))
     picture = aligned.shrunk(float(volume.zooms.min()) / 1.5).on_grid(*on_scan)
     picture = picture * aligned.covers(*on_scan)
     return FieldFit(
@@ -102,7 +103,7 @@ def fit_fieldmapless(volume: EpiImage, anatomical: Image) -> FieldFit | None:
         motions=[np.eye(4)],
         pair=(0, 0),
         size=size,
-        smoothing=term.scale,
+        smoothing=term.prediction.noise,
         converged=state.whole.converged,
         coarse=grid.restore(fields[0]),
         uncertainty=np.zeros_like(volume.data),
@@ -122,31 +123,36 @@ def optimise(
     """Gauss-Newton steps for the field, the shapes' strengths and the anatomy's transform."""
     level, transform, strengths = term.level, start.transform, start.strengths
     scan, rest, prior = level.scans[0], start.rest.on_grid(level.nodes), SmoothnessPrior(level)
-    model, brain = ScanModel(scan, level, np.eye(4), rest), level.mean_at_nodes(term.brain)
+    model, brain = (
+        ScanModel(scan, level, np.eye(4), rest),
+        level.mean_at_nodes(term.prediction.brain),
+    )
     bases = np.array([s.on_grid(transform @ level.nodes_to_mm, rest.shape, 2) for s in shapes])
     on_faces = [level.on_faces(basis) for basis in bases]
     precision = np.eye(6 + len(shapes)) * 1e-3
-    voxel = np.prod(level.zooms / term.reference.mm)
+    voxel = np.prod(level.zooms / term.prediction.reference.mm)
     precision[6:, 6:] = np.linalg.inv(covariance) * tuning.SAMPLE_VOLUME / voxel
 
     def whole() -> Array:
         return rest + np.tensordot(strengths.astype(np.float32), bases, 1)
 
+    change, nuisance = np.zeros_like(rest), np.zeros(len(precision))
     for _ in range(level.stage.steps):
         side = model.correct(level.on_faces(whole()))
-        term.resample_anatomy(transform)
-        term.compare(side)
+        term.compare(side, transform)
         columns = dict(enumerate([*term.motion_columns, *map(term.jacobian_product, on_faces)]))
         del columns[3 + scan.axis]  # a shift along PE is a constant field
         links, values = [Link(term, columns=columns)], np.r_[np.zeros(6), strengths]
         equations = partial(NormalEquations, level, links, [FoldPenalty(side)], values, precision)
         step = gauss_newton_step(equations, [term], prior, rest, brain)
-        rest, strengths = rest + step.field, strengths + step.nuisance[6:]
+        change = tuning.RELAXATION * step.field + tuning.MOMENTUM * change
+        nuisance = tuning.RELAXATION * step.nuisance + tuning.MOMENTUM * nuisance
+        rest, strengths = rest + change, strengths + nuisance[6:]
 
         # A scanner centres its frequency, so the constant goes back into the transform.
         constant = median(whole()[brain >= 0.5 * brain.max()])
         rest -= np.float32(constant)
         shift = np.eye(6)[3 + scan.axis] * constant * scan.voxels_per_hz * level.zooms[scan.axis]
-        transform = moved(transform, step.nuisance[:6], level) @ rigid_matrix(-shift)
+        transform = moved(transform, nuisance[:6], level) @ rigid_matrix(-shift)
     fit = Fit(level, rest, [transform], [], step_length=step.length)
     return FieldmaplessFit(fit, strengths, replace(fit, field=whole()))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...core.registration.anatomical_reference import AnatomicalReference
 from ...core.space.dipole import Dipoles
 from ...core.space.image import Image
 from ...core.space.polynomials import quadratic_terms
@@ -12,7 +13,6 @@ from ...core.space.separable import blur
 from ...core.space.types import Array
 from ...core.tissue.statistics import ramp
 from . import tuning
-from .reference import AnatomicalReference
 
 # Air against tissue, in ppm, times the frequency at 3 T in MHz.
 AIR_HZ = 9.4 * 127.7

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from nibabel.affines import apply_affine
 
-from ...core.space.image import Image
-from ...core.space.rigid import centre_of
-from ...core.space.separable import blur, gaussian_matrix, transform
-from ...core.space.types import Array
-from ...core.tissue.bias import bias_field
-from ...core.tissue.morphology import large_parts
-from ...core.tissue.statistics import classes, median, ramp
+from ..space.image import Image
+from ..space.rigid import centre_of
+from ..space.separable import blur, gaussian_matrix, transform
+from ..space.types import Array
+from ..tissue.bias import bias_field
+from ..tissue.morphology import large_parts
+from ..tissue.statistics import classes, median, ramp
 from . import tuning
 
 
@@ -80,5 +80,5 @@ class AnatomicalReference:
 
     @cached_property
     def classes(self) -> list[Array]:
-        limits = tuning.DARKEST, tuning.BRIGHTEST
+        limits = tuning.DARKEST_CLASS, tuning.BRIGHTEST_CLASS
         return classes(self.brightness.data, *limits, tuning.BRIGHTNESS_CLASSES)
