@@ -22,47 +22,49 @@ class AnatomicalReference:
 
     def __init__(self, image: Image, mask: Image, size: float) -> None:
         self.mm, self.centre = size / tuning.ADULT_MM, centre_of(mask.data, mask.affine)
-        coarse = image.shrunk(tuning.COARSE_VOXEL * self.mm)
-        padded = np.pad(mask.data.astype(np.float32), 1)
         corner = np.eye(4) - np.outer([1, 1, 1, 0], [0, 0, 0, 1])
-        seen = Image(padded, mask.affine @ corner).on_grid(coarse.affine, coarse.data.shape)
-        self.zooms = coarse.zooms
-        inner = self.around(seen, 3)
+        mask = Image(np.pad(mask.data.astype(np.float32), 1), mask.affine @ corner)
+        head = image.shrunk(tuning.HEAD_VOXEL * self.mm)
+        seen = mask.on_grid(head.affine, head.data.shape)
+        inner = blur(seen, 3 * self.mm / head.zooms)
         inner = inner >= 0.8 * inner.max()
-        bias = self.bias_of(coarse.data, inner)
-        whole = Image(image.data / Image(bias, coarse.affine).grown(image.data.shape), image.affine)
-        flesh = Image(ramp(whole.data, tuning.AIR_THRESHOLD, 0.15), image.affine)
-        self.flesh = flesh.shrunk(coarse.zooms)
-        tissue = Image((whole.data > tuning.BRAIN_THRESHOLD).astype(np.float32), image.affine)
-        brain = self.brain_near(tissue.shrunk(coarse.zooms).data, seen, inner)
-        self.brain = Image(brain.astype(np.float32), coarse.affine)
+        bias = Image(self.bias_of(head, inner), head.affine)
+        whole = Image(image.data / bias.grown(image.data.shape), image.affine)
+        self.flesh = Image(ramp(whole.data, tuning.AIR_THRESHOLD, 0.15), image.affine).shrunk(
+            head.zooms
+        )
 
         voxels = apply_affine(
-            np.linalg.solve(image.affine, coarse.affine), np.argwhere(inner | (seen > 0.5))
+            np.linalg.solve(image.affine, head.affine), np.argwhere(inner | (seen > 0.5))
         )
         margin = tuning.MARGIN * self.mm / image.zooms
-        self.brightness = whole.cropped(voxels.min(axis=0) - margin, voxels.max(axis=0) + margin)
+        self.brightness = near = whole.cropped(
+            voxels.min(axis=0) - margin, voxels.max(axis=0) + margin
+        )
+        tissue = Image((near.data > tuning.BRAIN_THRESHOLD).astype(np.float32), near.affine)
+        tissue = tissue.shrunk(tuning.COARSE_VOXEL * self.mm)
+        self.zooms = tissue.zooms
+        brain = self.brain_near(tissue.data, mask.on_grid(tissue.affine, tissue.data.shape))
+        self.brain = Image(brain.astype(np.float32), tissue.affine)
 
     def around(self, values: Array, sigma: float) -> Array:
         return blur(values.astype(np.float32, copy=False), sigma * self.mm / self.zooms)
 
-    def bias_of(self, image: Array, inner: Array) -> Array:
-        bias = np.full_like(image, median(image[inner]) or 1)
+    def bias_of(self, image: Image, inner: Array) -> Array:
+        bias = np.full_like(image.data, median(image.data[inner]) or 1)
         for _ in range(2):
-            solid = inner & ((data := image / bias) > 0.7) & (data < 1.5)
-            bias *= bias_field(data, solid, tuning.COIL_SIGMA * self.mm / self.zooms, 1e-4, 1)
+            solid = inner & ((data := image.data / bias) > 0.7) & (data < 1.5)
+            bias *= bias_field(data, solid, tuning.COIL_SIGMA * self.mm / image.zooms, 1e-4, 1)
         return bias
 
-    def brain_near(self, share: Array, seen: Array, inner: Array) -> Array:
+    def brain_near(self, share: Array, seen: Array) -> Array:
         """The thick tissue that the scan's brain touches.
 
         `brain_mask` would not do: the scan's outline is distorted, and a T1w's brain runs on into
         the scalp and the neck.
         """
-        share = share * (self.around(seen, 6) > 0.05)
-        core = large_parts(self.around(share, 2.2) > 0.85, inner, 0.02) | (
-            self.around(seen, 5) > 0.97
-        )
+        share, deep = share * (self.around(seen, 6) > 0.05), self.around(seen, 5) > 0.97
+        core = large_parts(self.around(share, 2.2) > 0.85, seen, 0.02) | deep
         brain = core | ((share > 0.5) & (self.around(core, 2.5) > 0.1))
         return brain | (self.around(brain, 3) > 0.6)
 

@@ -46,9 +46,9 @@ MIRRORED = 1.03
 
 # EPI to what the anatomical image predicts. Lengths here are in mm, for a head of this diameter.
 ADULT_MM = 175
-# The voxels of all but the classes of brightness; and how far around the scan's brain those are
-# kept.
-COARSE_VOXEL, MARGIN = 2.0, 16
+# The voxels of the bias field and the head's outline; those of the brain's mask; and how far around
+# the scan's brain the rest is kept.
+HEAD_VOXEL, COARSE_VOXEL, MARGIN = 2.8, 2.0, 16
 COIL_SIGMA = 18
 # As shares of the brain's usual brightness.
 DARKEST_CLASS, BRIGHTEST_CLASS, BRAIN_THRESHOLD, AIR_THRESHOLD = 0.1, 1.6, 0.5, 0.22
