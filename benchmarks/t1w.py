@@ -23,6 +23,7 @@ SEEDS = range(1000, 1016)
 MEASURES = {
     "Two runs of one session lie apart by (mm)": max,
     "Two runs of two sessions (mm)": max,
+    "A run lies off the T1w by (mm)": max,
     "Share of the brain that a run's mask holds": min,
     "Dice of that mask": min,
     "Purity of the white matter's mask": min,
@@ -33,7 +34,7 @@ MEASURES = {
 def measures(subject: Subject, out: Path) -> list[float]:
     """The `MEASURES` of a folder that has both spaces, each in the worst run."""
     anatomy = Anatomy(open_image(*out.glob("sub-01/*/anat/*T1w.nii.gz")))
-    references, scores = [], []
+    references, scores, errors = [], [], []
     for (session, name), shares in subject.shares.items():
         base = f"{out}/sub-01/ses-{session}/func/sub-01_ses-{session}_{name[5:-5]}"
         references.append(
@@ -44,15 +45,19 @@ def measures(subject: Subject, out: Path) -> list[float]:
             shares["brain"] > 0.5,
         )
         motion = itk.read_affine(Path(f"{base}_from-preproc_to-T1w_mode-image_xfm.txt"))
+        errors.append(subject.to_t1w[session, name] @ motion)
         tissues = tissue_masks(anatomy.segmentation, np.linalg.solve(motion, subject.affine), mask)
         held = np.sum(mask & brain)
         purities = (shares[tissue][region].mean() for tissue, region in tissues.items())
         scores.append([held / brain.sum(), 2 * held / (mask.sum() + brain.sum()), *purities])
     brain = anatomy.segmentation.brain
     points = apply_affine(brain.affine, np.argwhere(brain.data > 0.5)[::50])
+
+    def gap(motion: np.ndarray) -> float:
+        return np.linalg.norm(apply_affine(motion, points) - points, axis=1).mean()
+
     motions = map(EpiRegistration(references[0]).align, references[1:])
-    gaps = (np.linalg.norm(apply_affine(m, points) - points, axis=1).mean() for m in motions)
-    return [*gaps, *np.min(scores, axis=0)]
+    return [*map(gap, motions), max(map(gap, errors)), *np.min(scores, axis=0)]
 
 
 def one_draw(seed: int) -> list[float]:

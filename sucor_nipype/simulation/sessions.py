@@ -9,6 +9,7 @@ from pathlib import Path
 import nibabel as nb
 import numpy as np
 
+from ..core.space.rigid import rigid_about
 from ..io.atomic import write_json
 from . import phantoms
 from .anatomicals import anatomical, posed, with_hidden_contrast
@@ -23,13 +24,15 @@ DEGREES, READOUT_TIME, VOLUMES = 5, 0.04, 4
 class Subject:
     """``scans`` are by their names within a session, and each has its sidecar.
 
-    ``shares`` has, for each run, the true shares of ``brain``, ``white_matter`` and ``csf``.
+    ``shares`` has, for each run, the true shares of ``brain``, ``white_matter`` and ``csf``; and
+    ``to_t1w`` the true map from its world points to those of the T1w.
     """
 
     t1w: nb.Nifti1Image
     scans: dict[tuple[str, str], tuple[Array, dict[str, object]]]
     affine: Array
     shares: dict[tuple[str, str], dict[str, Array]]
+    to_t1w: dict[tuple[str, str], Array]
 
     def save(self, root: Path) -> None:
         """As ``sub-01`` of a dataset."""
@@ -46,7 +49,8 @@ def two_sessions(seed: int, voxel: float | None = None) -> Subject:
     head, voxel = phantoms.head(random, random.uniform(0.6, 1.1)), voxel or random.uniform(2.2, 3.2)
     t1w = anatomical(head, "T1w", random, STILL)
     bias = array_field(t1w.shape, t1w.header.get_zooms(), random) ** random.random()
-    t1w = posed(nb.Nifti1Image(np.float32(t1w.get_fdata() * bias), t1w.affine), random)
+    at_rest = t1w.affine
+    t1w = posed(nb.Nifti1Image(np.float32(t1w.get_fdata() * bias), at_rest), random)
     shape = tuple(round(mm / voxel) for mm in (196, 228, 160))
     coil = (*random.normal(0, 0.15, 3), random.uniform(0.1, 0.8))
     scanner = Session(head, shape, (voxel,) * 3, (0, 0, 8), coil=coil)
@@ -57,7 +61,7 @@ def two_sessions(seed: int, voxel: float | None = None) -> Subject:
         axis = random.normal(size=3)
         return (*DEGREES * axis / np.linalg.norm(axis), *random.normal(0, 2, 3))
 
-    scans, shares = {}, {}
+    scans, shares, to_t1w = {}, {}, {}
     for session, poses in ("1", [STILL, turned()]), ("2", [turned()]):
         for label, direction in ("AP", "j-"), ("PA", "j"):
             keys = {"PhaseEncodingDirection": direction, "TotalReadoutTime": READOUT_TIME}
@@ -76,4 +80,6 @@ def two_sessions(seed: int, voxel: float | None = None) -> Subject:
             name = session, f"func/task-rest_run-{number}_bold"
             scans[name] = with_noise(np.stack([clean] * VOLUMES, -1), 18, random), keys
             shares[name] = {key: scanner.voxel_means(share, pose) for key, share in maps.items()}
-    return Subject(t1w, scans, scanner.affine, shares)
+            motion = rigid_about(np.r_[np.radians(pose[:3]), pose[3:]], np.array(scanner.centre))
+            to_t1w[name] = t1w.affine @ np.linalg.inv(motion @ at_rest)
+    return Subject(t1w, scans, scanner.affine, shares, to_t1w)

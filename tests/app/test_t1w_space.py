@@ -157,8 +157,9 @@ def test_two_sessions_agree_and_their_tissue_masks_are_pure():
     subject = two_sessions(0, voxel=3.2)
     subject.save(Path("bids"))
     assert app(*BOTH) == 0
-    *apart, held, dice, white, fluid = measures(subject, Path("out"))
-    assert max(apart) < 0.3 and held > 0.99 and dice > 0.95 and min(white, fluid) > 0.95
+    *apart, off, held, dice, white, fluid = measures(subject, Path("out"))
+    assert max(apart) < 0.3 and off < 0.4
+    assert held > 0.99 and dice > 0.95 and min(white, fluid) > 0.95
 
     # An earlier session's T1w would put later results in another space.
     (new := Path("bids/sub-01/ses-1/anat/sub-01_ses-1_T1w.nii.gz")).rename(
