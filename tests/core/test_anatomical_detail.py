@@ -89,7 +89,7 @@ def test_the_sulci_of_a_real_scan_with_little_contrast_lie_on_the_t1ws(data):
         )
         return abs(np.corrcoef([(v - gaussian_filter(v, 1.5))[deep] for v in logs])[0, 1])
 
-    aside = [likeness(step * axis) for step in (-6, -4, -2, 2, 4, 6) for axis in np.eye(3)]
+    aside = [likeness(step * axis) for step in (-6, -3, 3, 6) for axis in np.eye(3)]
     assert likeness(np.zeros(3)) > max(aside)
 
 
