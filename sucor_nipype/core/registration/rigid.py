@@ -85,12 +85,10 @@ def register(
         problem = similarity.linearize(motion, nuisance)
         if problem.weights.mean() < tuning.MIN_OVERLAP:
             break
-        # Only the gradient says where the optimum is, so a sample gives the Hessian.
-        every = len(problem.weights) // tuning.HESSIAN_POINTS + 1
-        rows = problem.jacobian[:, ::every] * np.sqrt(every * problem.weights[::every])
-        normal = (rows @ rows.T).astype(float)
+        weighted = problem.jacobian * problem.weights
+        normal = (weighted @ problem.jacobian.T).astype(float)
         normal += np.diag(tuning.DAMPING * np.diag(normal) + 1e-12)
-        gradient = (problem.jacobian @ (problem.weights * problem.residual)).astype(float)
+        gradient = (weighted @ problem.residual).astype(float)
         if problem.prior is not None:
             shift = motion[:3, :3] @ similarity.centre + motion[:3, 3] - similarity.centre
             normal[:6, :6] += problem.prior

@@ -1,7 +1,7 @@
 """The constants of rigid registration, with their reasons. Lengths are shares of the object."""
 
 # The solver
-TOLERANCE, MAX_STEPS, HESSIAN_POINTS = 0.005, 15, 4_000
+TOLERANCE, MAX_STEPS = 0.005, 15
 # Levenberg's term, as a share of the diagonal. It only keeps a blank direction from diverging.
 DAMPING = 1e-5
 # With less weight than this on the points, a step would follow a few of them anywhere.
