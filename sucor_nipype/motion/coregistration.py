@@ -155,7 +155,7 @@ def coregister_field(
     if fit.sign and is_epi and fit.alignment == "registered":
         # The outline of a gradient echo is not a spin echo's, and pulls the pose by up to 0.5 mm.
         image = corrected(fit).shrunk(deep().radius / 32)
-        fit = replace(fit, pose=deep().refined(image, fit.pose, tuning.CONTRAST_STEPS)[0])
+        fit = replace(fit, pose=deep().refined(image, fit.pose)[0])
     return replace(fit, agreements=agreements)
 
 

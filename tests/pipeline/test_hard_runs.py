@@ -9,6 +9,9 @@ import numpy as np
 import pytest
 
 from sucor_nipype import estimate
+from sucor_nipype.core.registration.contrast import register_contrasts
+from sucor_nipype.core.space.image import Image
+from sucor_nipype.core.space.rigid import rigid_parameters
 from sucor_nipype.io.motion import PARAMETERS, read_motion
 from tests.scanner import STILL
 from tests.support import (
@@ -114,6 +117,21 @@ def test_an_asl_series_comes_out_where_its_m0_is():
     truth = machine().sample(asl_signal(1.5, 0))
     result = values("out/sub-01/perf/sub-01_desc-preproc_asl.nii.gz")[..., 0]
     assert ncc(result, truth) > max(0.97, ncc(result, machine().sample(asl_signal(1.5, 0), NOD)))
+
+
+def test_an_m0_and_a_suppressed_volume_are_aligned_whatever_the_turn_between_them():
+    random, errors = np.random.default_rng(0), []
+
+    def image(delay, motion):
+        clean = machine().sample(asl_signal(delay, 0), motion=motion)
+        noisy = np.abs(random.normal(clean, 0.02 * np.percentile(clean, 90)))
+        return Image(noisy.astype(np.float32), machine().affine)
+
+    for delay in [0.8, 1.5, 2.5] * 7:
+        motion = (*random.uniform(-3.5, 3.5, 3), *random.uniform(-2, 2, 3))
+        found = register_contrasts(image(10, STILL), image(delay, motion))[0]
+        errors.append(np.abs(np.degrees(rigid_parameters(found)[:3]) - motion[:3]).max())
+    assert max(errors) < 0.3
 
 
 def wrecked(seed):

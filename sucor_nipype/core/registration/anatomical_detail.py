@@ -55,7 +55,7 @@ def by_deep_detail(
     fixed = Image(small.on_grid(start @ epi.affine, epi.data.shape), epi.affine)
     sigma, centre = 0.7 * max(size / 64, epi.zooms.min()), centre_of(brain.data, epi.affine)
     registration = ContrastRegistration(fixed, brain.data, sigma, centre, size / 2)
-    motion, offset = registration.refined(epi, np.eye(4), tuning.CONTRAST_STEPS + 1)
+    motion, offset = registration.refined(epi, np.eye(4))
     is_confirmed = registration.error(offset) < tuning.CONFIRMED_ERROR * sigma
     return start @ np.linalg.inv(motion) if is_confirmed else None
 

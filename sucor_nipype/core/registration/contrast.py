@@ -168,11 +168,21 @@ class ContrastRegistration:
         precision = np.linalg.solve(np.eye(count) + floor * precision, precision)
         return Offset(offset, precision, correlation(target, target - residual))
 
-    def refined(self, moving: Image, motion: Array, steps: int = 1) -> tuple[Array, Offset]:
-        """A motion after so many steps, and the last of them."""
-        for _ in range(steps):
+    def refined(self, moving: Image, motion: Array) -> tuple[Array, Offset]:
+        """A motion after its steps have settled, and the last of them.
+
+        Edges that lie a voxel apart share little, so a step from there is far too long, and is cut.
+        """
+        for _ in range(tuning.CONTRAST_STEPS):
             step = self.step(moving, motion)
-            motion = motion @ self.as_motion(step)
+            # The deep voxels lie about half the radius from an axis of rotation.
+            length = (
+                np.linalg.norm(step.parameters * np.repeat([0.5, 1], 3)) * self.radius / self.sigma
+            )
+            share = 1 / np.hypot(1, length / tuning.CONTRAST_LONGEST)
+            motion = motion @ self.as_motion(step._replace(parameters=share * step.parameters))
+            if length < tuning.CONTRAST_SETTLED:
+                break
         return motion, step
 
     def error(self, offset: Offset) -> float:
@@ -182,14 +192,11 @@ class ContrastRegistration:
     def search(self, moving: Image) -> Offset:
         """The whole rigid offset, of up to several voxels.
 
-        It is refined from the `coarse_motion`, unless the images agree better with none.
+        It is refined from the `coarse_motion`, unless the images agree better from none.
         """
-        coarse = coarse_motion(self.fixed, moving, self.brain, self.radius)
-        starts = np.eye(4), self.refined(moving, coarse)[0]
-        motion, _ = max(
-            (self.refined(moving, each) for each in starts), key=lambda found: found[1].agreement
-        )
-        motion, step = self.refined(moving, motion, tuning.CONTRAST_STEPS)
+        starts = np.eye(4), coarse_motion(self.fixed, moving, self.brain, self.radius)
+        found = (self.refined(moving, start) for start in starts)
+        motion, step = max(found, key=lambda each: each[1].agreement)
         shift = (apply_affine(motion, self.centre) - self.centre) / self.radius
         return step._replace(parameters=np.r_[rigid_parameters(motion)[:3], shift])
 

@@ -71,12 +71,14 @@ CONFIRMED_ERROR = 0.115
 # The regression's own smoothing, as a share of the caller's: more blurs away the sulci that the two
 # contrasts share. It keeps this share of the radius from the brain's edge.
 CONTRAST_SMOOTHING, CONTRAST_DEPTH = 0.6, 0.1
-# The variance as a multiple of what the cells' scatter implies; and the longest step, in
-# smoothings.
+# The variance as a multiple of what the cells' scatter implies; and the likely size of an
+# offset, in smoothings.
 CONTRAST_DISPERSION, CONTRAST_REACH = 1.5, 3.0
 # Its least error, as a share of the smoothing.
 CONTRAST_ERROR = 0.05
-COARSE_CONTRAST_STEPS, CONTRAST_STEPS = 16, 2
+COARSE_CONTRAST_STEPS, CONTRAST_STEPS = 16, 8
+# In smoothings: the longest step that is taken, and one so short that it is the last.
+CONTRAST_LONGEST, CONTRAST_SETTLED = 1.0, 0.05
 
 # A field's reference to a scan
 ROUNDS = 3
