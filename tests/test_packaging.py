@@ -45,6 +45,15 @@ def rank_of(parts):
     return next((LAYERS.index(name) for name in names if name in LAYERS), None)
 
 
+def test_the_image_has_every_dependency():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    locked, removed = (
+        {line.partition("==")[0] for line in (ROOT / "container" / name).read_text().splitlines()}
+        for name in ("requirements.lock", "unneeded.txt")
+    )
+    assert {Requirement(each).name for each in project["dependencies"]} <= locked - removed
+
+
 def test_imports_point_one_way():
     package, backwards = ROOT / "sucor_nipype", []
     for path in package.glob("*/**/*.py"):
