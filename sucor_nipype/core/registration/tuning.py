@@ -64,7 +64,7 @@ MISFIT_ONSET, MISFIT_BLUR = 2.0, 0.8
 # The rigid fit: voxels across the object, the longest stretch of a step, and the most steps.
 PREDICTION_VOXELS, PREDICTION_RELAXATION, PREDICTION_STEPS = 40, 4, 20
 # The deep detail confirms a pose if it fixes it to this share of its resolution. True poses had
-# up to 0.10, and those that were 3 mm or more off had 0.13 and over.
+# 0.05 to 0.11, and those that were 3 mm or more off had 0.12 and over.
 CONFIRMED_ERROR = 0.115
 
 # EPI to EPI of another contrast
