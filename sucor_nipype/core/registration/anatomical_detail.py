@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..space.image import Image
-from ..space.rigid import centre_of
 from ..space.types import Array
 from ..tissue.statistics import tissue_level
 from . import tuning
@@ -53,10 +52,9 @@ def by_deep_detail(
     epi, brain = (each.shrunk(size / 64) for each in (epi, brain))
     small = anatomy.shrunk(float(epi.zooms.min()) / 1.5)
     fixed = Image(small.on_grid(start @ epi.affine, epi.data.shape), epi.affine)
-    sigma, centre = 0.7 * max(size / 64, epi.zooms.min()), centre_of(brain.data, epi.affine)
-    registration = ContrastRegistration(fixed, brain.data, sigma, centre, size / 2)
+    registration = ContrastRegistration.of_brain(fixed, brain.data, size / 2)
     motion, offset = registration.refined(epi, np.eye(4))
-    is_confirmed = registration.error(offset) < tuning.CONFIRMED_ERROR * sigma
+    is_confirmed = registration.error(offset) < tuning.CONFIRMED_ERROR * registration.sigma
     return start @ np.linalg.inv(motion) if is_confirmed else None
 
 

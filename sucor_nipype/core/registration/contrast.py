@@ -100,6 +100,13 @@ class ContrastRegistration:
         brain, trust = brain_mask(fixed, 2 * radius).astype(np.float32), None
         if steepness:
             trust = (1 + np.square(steepness.on_grid(fixed.affine, brain.shape))) ** -2
+        return cls.of_brain(fixed, brain, radius, trust)
+
+    @classmethod
+    def of_brain(
+        cls, fixed: Image, brain: Array, radius: float, trust: Array | None = None
+    ) -> ContrastRegistration:
+        """For a volume whose brain is known, with voxels of no less than a 32nd of the radius."""
         sigma = 0.7 * max(radius / 32, fixed.zooms.min())
         return cls(fixed, brain, sigma, centre_of(brain, fixed.affine), radius, trust)
 

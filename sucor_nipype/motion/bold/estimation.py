@@ -61,14 +61,19 @@ class MotionEstimator:
 
     def estimate(self, data: Array) -> Array | None:
         """None for a volume too unlike the reference."""
-        (coarse, fine), smooth = self.levels, transform(self.levels[1].smoothing, data)
-        if (tissue := tissue_level(sample(smooth, 10_000))) <= 0:
+        coarse, fine = self.levels
+        smooth = transform(fine.smoothing, data)
+        if (tissue := smooth_tissue_level(smooth)) <= 0:
             return None
-        start = coarse.align(
-            coarse.contrast(transform(coarse.smoothing, smooth), tissue), np.eye(4)
-        )[0]
+        smoother = transform(coarse.smoothing, smooth)
+        start, _ = coarse.align(coarse.contrast(smoother, tissue), np.eye(4))
         motion, ncc = fine.align(fine.contrast(smooth, tissue), start)
         return motion if ncc > MIN_NCC else None
+
+
+def smooth_tissue_level(smooth: Array) -> float:
+    """The reference and the volumes must be scaled alike. A smooth image needs few samples."""
+    return tissue_level(sample(smooth, 10_000))
 
 
 def slab_prior(image: EpiImage, size: float) -> Array:
@@ -116,9 +121,7 @@ class ResolutionLevel:
             [*map(linear_matrix, fewer, shape)],
         )
         ratios = reference.zooms / grid.zooms
-        image = self.contrast(
-            self.smooth.data, tissue_level(sample((finer or self).smooth.data, 10_000))
-        )
+        image = self.contrast(self.smooth.data, smooth_tissue_level((finer or self).smooth.data))
         places = scattered(region > 0.1, count)
         steepness = np.linalg.norm([slope(shifts, axis) for axis in range(3)], axis=0)
         steepness = Interpolator(blur(steepness, 2 * sigma / reference.zooms), 1)(places)
