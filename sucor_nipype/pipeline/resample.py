@@ -94,7 +94,7 @@ class CorrectedScan:
         volumes, model = self.resampled(replace_outliers), self.fit.model
         if model.realigned:
             tissues = {} if model.outliers else self.tissues
-            self.signal = SignalStatistics({"brain": self.region} | tissues)
+            self.signal = SignalStatistics({"brain": self.region} | tissues, len(self.scan.indices))
             volumes = self.signal.watch(volumes)
         return with_progress(volumes, len(self.scan.indices), f"{self.scan.name}: correcting")
 

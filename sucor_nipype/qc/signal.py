@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -13,12 +12,25 @@ from ..core.space.types import Array
 KEPT_VOXELS, KEPT_OF_TISSUE = 5000, 1000
 # The regions whose signal is followed are cubes, so many across the brain, with so many samples.
 REGIONS_ACROSS, MIN_SAMPLES = 5, 10
+# So many values are worked on at once, and so many volumes give the median signal.
+BLOCK_VALUES, MEDIAN_VOLUMES = 2**17, 200
+
+
+def expected_change(series: Array) -> Array:
+    """For (volumes, voxels): the RMS change between volumes that each voxel's noise would give."""
+    lower, upper = np.percentile(series, [25, 75], axis=0, method="lower")
+    centred = series - series.mean(axis=0)
+    lag = (centred[1:] * centred[:-1]).sum(axis=0) / (np.square(centred).sum(axis=0) + 1e-30)
+    return np.asarray(np.sqrt(2 * (1 - lag)) * (upper - lower) / 1.349)
 
 
 class SignalStatistics:
-    """Follows some masks through a run, without holding the run. The first is named ``brain``."""
+    """Follows some masks through a run of ``count`` volumes, without holding the run.
 
-    def __init__(self, masks: Mapping[str, Array]) -> None:
+    The first mask is named ``brain``. ``samples`` has an array of (volumes, voxels) for each.
+    """
+
+    def __init__(self, masks: Mapping[str, Array], count: int) -> None:
         self.shape = masks["brain"].shape
         self.voxels = {name: np.flatnonzero(mask.ravel("F")) for name, mask in masks.items()}
         self.every = {
@@ -26,27 +38,32 @@ class SignalStatistics:
             for name, voxels in self.voxels.items()
         }
         self.means: dict[str, list[float]] = {name: [] for name in masks}
-        self.kept: dict[str, list[Array]] = {name: [] for name in masks}
+        self.samples = {
+            name: np.zeros((count, len(voxels[:: self.every[name]])), np.float32)
+            for name, voxels in self.voxels.items()
+        }
         self.changes: list[float] = []
 
     def watch(self, volumes: Iterable[Array]) -> Iterator[Array]:
         previous = None
-        for volume in volumes:
+        for index, volume in enumerate(volumes):
             found = {
                 name: volume.ravel("F").take(at, mode="wrap") for name, at in self.voxels.items()
             }
             for name, values in found.items():
                 self.means[name].append(float(values.mean()))
-                self.kept[name].append(values[:: self.every[name]].copy())
+                self.samples[name][index] = values[:: self.every[name]]
             change = np.full(1, np.nan) if previous is None else found["brain"] - previous
             self.changes.append(float(np.sqrt(np.vdot(change, change) / len(change))))
             previous = found["brain"]
             yield volume
 
-    @cached_property
-    def samples(self) -> dict[str, Array]:
-        """For each mask, (volumes, voxels)."""
-        return {name: np.array(rows) for name, rows in self.kept.items()}
+    def by_voxel(self, statistic: Callable[[Array], Array], chosen: Array) -> Array:
+        """A statistic of each brain voxel's ``chosen`` volumes, in blocks that keep copies
+        small."""
+        samples = self.samples["brain"]
+        blocks = np.array_split(samples, samples.size // BLOCK_VALUES + 1, axis=1)
+        return np.concatenate([statistic(block[chosen].astype(float)) for block in blocks])
 
     def dvars(self, sound: Array) -> dict[str, Array]:
         """Plain and standardised DVARS. Only the ``sound`` volumes say what to expect.
@@ -55,13 +72,10 @@ class SignalStatistics:
         ----------
         Nichols TE (2013). Notes on creating a standardized version of DVARS. arXiv:1704.01469.
         """
-        series, changes = self.samples["brain"][sound].astype(float), np.array(self.changes)
-        lower, upper = np.percentile(series, [25, 75], axis=0, method="lower")
-        centred = series - series.mean(axis=0)
-        lag = (centred[1:] * centred[:-1]).sum(axis=0) / (np.square(centred).sum(axis=0) + 1e-30)
-        expected = np.mean(np.sqrt(2 * (1 - lag)) * (upper - lower) / 1.349)
+        changes, expected = np.array(self.changes), self.by_voxel(expected_change, sound).mean()
+        spaced = np.flatnonzero(sound)[:: sound.sum() // MEDIAN_VOLUMES + 1]
         return {
-            "dvars": changes * 1000 / (np.median(np.abs(series)) or np.inf),
+            "dvars": changes * 1000 / (np.median(np.abs(self.samples["brain"][spaced])) or np.inf),
             "std_dvars": changes / (expected or np.inf),
         }
 
@@ -69,13 +83,9 @@ class SignalStatistics:
         """The median over the brain of each voxel's mean over its standard deviation."""
         if chosen.sum() < 3:
             return None
-        series = self.samples["brain"][chosen].astype(float)
-        spread = series.std(axis=0, ddof=1)
-        return (
-            float(np.median(series.mean(axis=0)[spread > 0] / spread[spread > 0]))
-            if spread.any()
-            else None
-        )
+        mean = self.by_voxel(lambda series: series.mean(axis=0), chosen)
+        spread = self.by_voxel(lambda series: series.std(axis=0, ddof=1), chosen)
+        return float(np.median(mean[spread > 0] / spread[spread > 0])) if spread.any() else None
 
     def instability(self, groups: Iterable[Array]) -> float | None:
         """In percent: how far the signal strays, in the worst tenth of the regions and the volumes.

@@ -1,6 +1,5 @@
 """sucor-applytopup, against what the real applytopup wrote."""
 
-import tracemalloc
 from pathlib import Path
 
 import nibabel as nb
@@ -8,6 +7,7 @@ import numpy as np
 import pytest
 
 from sucor_nipype import restore
+from tests.memory import LENGTHS, MAX_GROWTH_BYTES, peak_bytes
 from tests.support import (
     OPPOSED,
     call,
@@ -92,12 +92,9 @@ def test_one_polarity_is_refused_by_lsr_with_a_remedy_that_works(flags, capsys):
 @pytest.mark.parametrize("method", ["jac", "lsr"])
 def test_a_long_series_is_streamed(flags, method):
     peaks = []
-    for count in 20, 80:
+    for count in LENGTHS:
         for name, image in zip("ab", small_pair(), strict=True):
             nb.save(stack(*[with_data(image, values(image))] * count), f"{name}.nii")
-        tracemalloc.start()
-        assert call("applytopup", "-i", "a,b", "-x", "1,2", "-m", method, *flags) == 0
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert nb.load("out.nii.gz").shape[3] == 80
-    assert peaks[1] < 1.2 * peaks[0]
+        peaks.append(peak_bytes("applytopup", "-i", "a,b", "-x", "1,2", "-m", method, *flags))
+    assert nb.load("out.nii.gz").shape[3] == LENGTHS[1]
+    assert peaks[1] - peaks[0] < MAX_GROWTH_BYTES

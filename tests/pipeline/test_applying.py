@@ -1,7 +1,5 @@
 """Applying a field: the sign rule, moving the field, and restoring a pair."""
 
-import tracemalloc
-
 import nibabel as nb
 import numpy as np
 import pytest
@@ -11,6 +9,7 @@ from sucor_nipype import SucorError, apply, restore
 from sucor_nipype.core.registration.epi import EpiRegistration
 from sucor_nipype.core.space.rigid import rigid_matrix
 from sucor_nipype.interfaces import ApplySuCor
+from tests.memory import LENGTHS, MAX_GROWTH_BYTES, peak_bytes
 from tests.support import (
     OPPOSED,
     acquire,
@@ -179,16 +178,12 @@ def test_headers_keep_their_tr_units_and_both_transforms():
 def test_a_long_series_is_streamed():
     nb.save(small_estimate().fieldmap, "field.nii")
     peaks = []
-    for count in (20, 20, 200):
+    for count in LENGTHS:
         save_scan("scan.nii", stack(*[small_pair()[0]] * count), "j")
-        tracemalloc.start()
-        assert call("apply", "scan.nii", "--fieldmap", "field.nii", "-o", "out.nii.gz") == 0
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 1.2 * peaks[1]
-    assert np.array_equal(
-        nb.load("out.nii.gz").dataobj[..., 199], nb.load("out.nii.gz").dataobj[..., 0]
-    )
+        peaks.append(peak_bytes("apply", "scan.nii", "--fieldmap", "field.nii", "-o", "out.nii.gz"))
+    assert peaks[1] - peaks[0] < MAX_GROWTH_BYTES
+    written = nb.load("out.nii.gz").dataobj
+    assert np.array_equal(written[..., LENGTHS[1] - 1], written[..., 0])
 
 
 def test_a_field_in_other_units_is_converted_or_refused(capsys):

@@ -7,7 +7,6 @@ import re
 import subprocess
 import sys
 import termios
-import tracemalloc
 from functools import cache
 from pathlib import Path
 
@@ -23,6 +22,7 @@ from sucor_nipype.io.itk import read_affine
 from sucor_nipype.io.motion import PARAMETERS, read_motion
 from sucor_nipype.io.nifti import ImageFile
 from sucor_nipype.simulation.runs import READOUT_TIME, moving_run
+from tests.memory import LENGTHS, MAX_GROWTH_BYTES, peak_bytes
 from tests.scanner import STILL
 from tests.support import (
     Dataset,
@@ -266,14 +266,11 @@ def test_blank_and_spoiled_volumes_and_a_single_slice_do_no_harm():
 
 def test_a_long_run_is_streamed():
     nb.save(small_estimate().fieldmap, "field.nii")
-    peaks = []
-    for count in 20, 20, 100:
+    peaks, flags = [], ("--fieldmap", "field.nii", "-o", "out.nii", "--realign")
+    for count in LENGTHS:
         scan = save_scan("run.nii", run_of(*[STILL] * count), "j-")
-        tracemalloc.start()
-        assert call("apply", scan, "--fieldmap", "field.nii", "-o", "out.nii", "--realign") == 0
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 1.2 * peaks[1]
+        peaks.append(peak_bytes("apply", scan, *flags))
+    assert peaks[1] - peaks[0] < MAX_GROWTH_BYTES
 
 
 def test_progress_shows_on_a_terminal_and_of_long_work_in_a_log():

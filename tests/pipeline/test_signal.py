@@ -84,7 +84,7 @@ def test_the_components_are_nipypes(voxels):
 
 def test_temporal_snr_is_that_of_the_noise():
     signal, random = (
-        SignalStatistics({"brain": np.ones((20, 20, 20), bool)}),
+        SignalStatistics({"brain": np.ones((20, 20, 20), bool)}, 100),
         np.random.default_rng(0),
     )
     assert len([*signal.watch(random.normal(200, 5, (100, 20, 20, 20)))]) == 100
