@@ -6,8 +6,9 @@ import glob
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -56,10 +57,17 @@ def atomic(path: Path) -> Iterator[Path]:
             partial.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> Path:
-    with atomic(path) as partial:
-        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+def write_lines(path: Path, lines: Iterable[str]) -> Path:
+    with (
+        atomic(path) as partial,
+        partial.open("w", encoding="utf-8", errors="backslashreplace") as file,
+    ):
+        file.writelines(lines)
     return path
+
+
+def write_text(path: Path, text: str) -> Path:
+    return write_lines(path, [text])
 
 
 def write_json(path: Path, content: Any) -> Path:
@@ -68,10 +76,10 @@ def write_json(path: Path, content: Any) -> Path:
     )
 
 
-def write_columns(path: Path, columns: Mapping[str, Sequence[str]]) -> Path:
-    """A TSV file."""
-    lines = [list(columns), *zip(*columns.values(), strict=True)]
-    return write_text(path, "".join("\t".join(line) + "\n" for line in lines))
+def write_columns(path: Path, columns: Mapping[str, Iterable[str]]) -> Path:
+    """A TSV file, a row at a time: a long run's confounds can have a column for each volume."""
+    rows = chain([columns], zip(*columns.values(), strict=True))
+    return write_lines(path, ("\t".join(row) + "\n" for row in rows))
 
 
 def copy_file(source: Path, path: Path, link: bool = False) -> Path:

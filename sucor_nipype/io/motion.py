@@ -90,7 +90,7 @@ def write_motion(
     path: Path, parameters: Array, displacement: Array, unregistered: Sequence[int] = ()
 ) -> Path:
     """``displacement`` is the framewise displacement of the confounds."""
-    columns = {
+    columns: dict[str, Iterable[str]] = {
         name: [f"{v:.7f}" for v in values]
         for name, values in zip(PARAMETERS, parameters.T, strict=True)
     }
@@ -101,8 +101,8 @@ def write_motion(
     return write_columns(path, columns)
 
 
-def as_cells(values: Array) -> list[str]:
-    return ["n/a" if np.isnan(value) else f"{value + 0.0:.8g}" for value in values]
+def as_cells(values: Array) -> Iterable[str]:
+    return ("n/a" if np.isnan(value) else f"{value + 0.0:.8g}" for value in values)
 
 
 def has_own_sidecar(path: Path) -> bool:
