@@ -17,6 +17,8 @@ from sucor_nipype.core.registration.epi import EpiRegistration
 from sucor_nipype.core.registration.similarity import mutual_information
 from sucor_nipype.core.space.image import EpiImage, Image
 from sucor_nipype.core.space.types import Array
+from sucor_nipype.core.tissue.masking import brain_mask
+from sucor_nipype.core.tissue.statistics import diameter
 from sucor_nipype.fieldmaps.estimation import solve
 from sucor_nipype.fieldmaps.fieldmap import load_fieldmap
 from sucor_nipype.io.encoding import Remedies
@@ -57,7 +59,7 @@ def tables(args: argparse.Namespace) -> tuple[list[list[object]], list[list[obje
     grid = scans[0].series
     fields = {"Uncorrected": (np.zeros(grid.shape, np.float32), None)}
     if args.topup_field:
-        field = load_fieldmap(args.topup_field, grid).field.on_grid(grid.affine, grid.shape)
+        field = load_fieldmap(args.topup_field, grid).hertz.on_grid(grid.affine, grid.shape)
         fields["TOPUP"] = field, args.topup_seconds
     for method in "ot", "refined":
         start = time.perf_counter()
@@ -70,8 +72,11 @@ def tables(args: argparse.Namespace) -> tuple[list[list[object]], list[list[obje
     # The T1w is aligned once, to the mean of all corrections, so that it favours none.
     before, *corrected = means.values()
     consensus = Image(np.mean(corrected, axis=0), grid.affine)
-    anatomy = compare_with_t1w(open_image(args.t1w), Image(before, grid.affine), consensus)
-    t1w, mask = anatomy.aligned, anatomy.mask
+    whole_t1w = open_image(args.t1w).opening()
+    if not (anatomy := compare_with_t1w(whole_t1w, Image(before, grid.affine), consensus)):
+        raise SucorError(args.t1w, "cannot be aligned to the scans", "Give one of the same head")
+    t1w = anatomy.aligned.on_grid(grid.affine, grid.shape)
+    mask = brain_mask(consensus, diameter(consensus))
     upward = next(a for a, (world, _) in enumerate(nb.io_orientation(grid.affine)) if world == 2)
     levels = [int(height * grid.shape[upward]) for height in HEIGHTS]
 

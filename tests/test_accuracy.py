@@ -5,6 +5,7 @@ import runpy
 import numpy as np
 import pytest
 
+from benchmarks import paper
 from sucor_nipype import estimate
 from tests.support import flag_codes, read_json, real_pair, scorer, values
 
@@ -135,3 +136,14 @@ def test_a_nod_is_found_although_it_changes_the_field(data, most):
 def test_transport_does_not_pass_where_it_is_wrong(data, case):
     sidecar = estimate(*real_pair(data, case), method="ot").sidecar
     assert "field_uncertain" in flag_codes(sidecar)
+
+
+def test_the_papers_tables_show_what_each_correction_gains(data):
+    folder = data / "pairs/siemens"
+    files = [folder / f"{name}.nii.gz" for name in ("pos", "neg", "T1w", "topup_hz")]
+    arguments = paper.parser.parse_args(map(str, [*files[:3], "--topup-field", files[3]]))
+    (_, raw, *corrected), _ = paper.tables(arguments)
+    assert [row[0] for row in corrected] == ["TOPUP", "SuCor `ot`", "SuCor `refined`"]
+    for _, information, correlation, *_ in corrected:
+        assert float(information) > 1.1 * float(raw[1])
+        assert float(correlation) > 0.933 > float(raw[2])
